@@ -1,0 +1,101 @@
+//! What a policy is told, and what it answers.
+
+use crate::disk::profile::Profile;
+use crate::media::RateIndex;
+use crate::units::{Bytes, Direction, Ino, Rate, StreamId, Time};
+use serde::{Deserialize, Serialize};
+use std::sync::Arc;
+use std::time::Duration;
+
+/// One stream's claim on the pool.
+#[derive(Clone, Debug)]
+pub struct Demand {
+    pub id: StreamId,
+    pub direction: Direction,
+    /// Passes a worst-case test and is never postponed.
+    pub guaranteed: bool,
+    /// Of the bytes in each second.
+    pub mean: Rate,
+    pub deviation: Rate,
+    pub peak: Rate,
+    pub file: Ino,
+    /// Absent for recordings and for readers known only by their pace.
+    pub index: Option<Arc<RateIndex>>,
+    pub position: Bytes,
+    /// A recording writes this many; a reader may choose among them.
+    pub copies: u8,
+    /// Where on the disks the rest of the file lies, or will be written: 0 is outermost, 1 innermost.
+    pub zone: f64,
+    /// Which of the configured shares pays for it.
+    pub service: Option<usize>,
+    pub started: Time,
+    /// It was let in as a follower, on the strength of the cache.
+    pub admitted_from_memory: bool,
+    /// How long it has been postponed so far.
+    pub postponed_for: Duration,
+    pub supply: Supply,
+}
+
+/// How the memory plan serves a stream.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Supply {
+    /// The cache holds everything between it and a stream ahead of it, and has room to go on doing so.
+    pub from_memory: bool,
+    /// Bytes moved for each positioning of an arm.
+    pub access: Bytes,
+    /// How long before it is due an access is queued.
+    pub lead: Duration,
+}
+
+/// A disk in service.
+#[derive(Clone, Debug)]
+pub struct DiskView {
+    pub profile: Arc<Profile>,
+    /// Recent service times over what the profile predicts for the same accesses; 1 until measured.
+    pub slowdown: f64,
+    /// The recent mean time to position the arm, before `slowdown`, once enough were seen under load.
+    pub positioning: Option<Duration>,
+    /// Its part of the stored bytes. The parts of all disks in service add up to 1.
+    pub share: f64,
+}
+
+/// One rate's results from `cmfs calibrate`. Part of the on-disk format.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Calibration {
+    pub rate: Rate,
+    /// Streams carried when all play one file.
+    pub single_file: u32,
+    /// Streams carried when each plays its own.
+    pub unique_files: u32,
+}
+
+#[derive(Clone, Copy)]
+pub struct Situation<'a> {
+    pub now: Time,
+    pub disks: &'a [DiskView],
+    /// Those that hold a reservation, oldest first.
+    pub streams: &'a [Demand],
+    pub block: Bytes,
+    pub round: Duration,
+    /// The `cache=` budget.
+    pub memory: Bytes,
+    /// Empty until the pool is calibrated.
+    pub calibration: &'a [Calibration],
+}
+
+/// What the disks did for streams in the second that just ended, summed over the pool.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Served {
+    pub bytes: Bytes,
+    pub accesses: u64,
+    pub busy: Duration,
+}
+
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+#[error("{detail}")]
+pub struct Refusal {
+    /// What ran out, in a word or two: "disk time", "buffer memory", "copy bandwidth", "share".
+    pub short: &'static str,
+    /// The figures, in a sentence for the log.
+    pub detail: String,
+}

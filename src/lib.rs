@@ -1,0 +1,20 @@
+//! cmfs, a continuous-media filesystem. The product is the `cmfs` command; [`run`] is all of its Rust API.
+//!
+//! `docs/architecture.md` describes the modules and which may import which.
+
+mod admission;
+mod cache;
+mod control;
+mod disk;
+mod fuse;
+mod media;
+#[path = "../mkfs/mod.rs"]
+mod mkfs;
+mod sim;
+mod text;
+#[path = "../tools/mod.rs"]
+mod tools;
+mod units;
+mod volume;
+
+pub use tools::run;

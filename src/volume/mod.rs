@@ -1,0 +1,3 @@
+//! The filesystem as a plain Rust API.
+
+pub mod status;

@@ -1,0 +1,198 @@
+//! What a pool says about itself. These are the keys of `--json` output, so they may only grow.
+//! Every string is already safe to print.
+
+use crate::units::{Bytes, Direction, DiskId, Rate};
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub label: String,
+    pub uuid: String,
+    pub health: Health,
+    /// Why the pool is not healthy, each with its remedy.
+    pub problems: Vec<String>,
+    pub copies: u8,
+    pub block_size: Bytes,
+    pub admission: String,
+    /// The part of the pool's capacity that streams have reserved.
+    pub load: f64,
+    pub space: Space,
+    pub cache: CacheStatus,
+    pub counters: Counters,
+    pub disks: Vec<DiskStatus>,
+    pub streams: Vec<StreamStatus>,
+    pub room: Vec<Room>,
+    pub jobs: Vec<JobStatus>,
+    /// Oldest first.
+    pub refusals: Vec<RefusalStatus>,
+    /// Files with a range of which no good copy could be read.
+    pub damaged_files: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Health {
+    Healthy,
+    /// A disk is missing, failed or slow, or a file is damaged.
+    Degraded,
+    /// Too few disks are left to commit anything.
+    Failed,
+}
+
+/// In bytes of files at the pool's default number of copies.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Space {
+    pub total: Bytes,
+    pub available: Bytes,
+    pub files: u64,
+    pub files_available: u64,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct CacheStatus {
+    pub budget: Bytes,
+    pub used: Bytes,
+    pub unwritten: Bytes,
+}
+
+/// Since the pool was mounted.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Counters {
+    pub admitted: u64,
+    pub refused: u64,
+    /// Disk accesses for streams, and those of them that ended after their bytes were due.
+    pub stream_reads: u64,
+    pub late_reads: u64,
+    pub late_writes: u64,
+    /// Bytes that programs read without and with a wait for a disk.
+    pub hit_bytes: u64,
+    pub miss_bytes: u64,
+    pub repairs: u64,
+    pub commits: u64,
+    pub checkpoints: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DiskStatus {
+    pub id: DiskId,
+    pub name: String,
+    pub state: DiskState,
+    pub size: Bytes,
+    pub used: Bytes,
+    /// The part of the last second or so that it was busy.
+    pub load: f64,
+    pub queued: u64,
+    /// The recent mean for one request to the device.
+    pub service_ms: f64,
+    /// Recent service times over what its profile predicts.
+    pub slowdown: f64,
+    pub busy_seconds: f64,
+    pub read_bytes: u64,
+    pub written_bytes: u64,
+    pub io_errors: u64,
+    pub checksum_errors: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum DiskState {
+    Online,
+    Slow,
+    Leaving,
+    Failed,
+    Missing,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct StreamStatus {
+    pub program: String,
+    pub pid: u32,
+    pub uid: u32,
+    pub file: String,
+    pub direction: Direction,
+    pub class: Class,
+    /// Zero where none is known.
+    pub rate: Rate,
+    /// Playing time read ahead, or for a recording not yet on disk.
+    pub buffered_s: f64,
+    pub from_cache: bool,
+    pub late_reads: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Class {
+    Guaranteed,
+    Stream,
+    /// Closed, its reservation kept for a reopen.
+    Lingering,
+    /// Has a rate but no reservation, and is served from slack until there is room.
+    Postponed,
+    /// Its reservation lapsed while it was paused.
+    Idle,
+    Background,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Room {
+    pub rate: Rate,
+    pub streams: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct JobStatus {
+    pub id: u64,
+    /// "scrub", "add", "remove", "replace", "copies", "restripe" or "resync".
+    pub kind: String,
+    pub done: Bytes,
+    pub total: Bytes,
+    pub repaired: u64,
+    /// Extents that could not be read or mended.
+    pub lost: u64,
+    pub finished: bool,
+    /// Why it ended short.
+    pub error: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RefusalStatus {
+    pub seconds_ago: f64,
+    pub program: String,
+    pub uid: u32,
+    pub file: String,
+    pub needed: Rate,
+    pub short: String,
+    pub detail: String,
+}
+
+/// One file or directory, for `cmfs stat`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FileStatus {
+    pub size: Bytes,
+    pub copies: u8,
+    /// "fixed" or "ctl".
+    pub layout: String,
+    pub format: Option<String>,
+    pub duration_s: Option<f64>,
+    pub mean_rate: Option<Rate>,
+    pub peak_rate: Option<Rate>,
+    /// The rate comes from `user.cmfs.rate`, not from the container.
+    pub declared: bool,
+    pub blocks: Vec<BlockStatus>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct BlockStatus {
+    pub offset: u64,
+    pub length: Bytes,
+    /// Its playing time.
+    pub seconds: Option<f64>,
+    pub copies: Vec<CopyStatus>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct CopyStatus {
+    pub disk: DiskId,
+    pub name: String,
+    pub address: u64,
+}
