@@ -10,6 +10,7 @@ mod fuse;
 mod media;
 #[path = "../mkfs/mod.rs"]
 mod mkfs;
+mod scheduler;
 mod sim;
 mod text;
 #[path = "../tools/mod.rs"]

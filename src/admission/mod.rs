@@ -1,5 +1,23 @@
 //! May one more stream start? One file for each paper, behind one trait.
 
+mod config;
 mod situation;
 
+pub use config::{Config, PolicyName};
 pub use situation::*;
+
+/// The part of each disk's time that every policy leaves to background work.
+pub const BACKGROUND_FLOOR: f64 = 0.05;
+/// The part of each disk's time that commits take while anything records.
+pub const COMMIT_COST: f64 = 0.04;
+
+pub trait Policy: Send {
+    /// Whether `newcomer` fits beside `s.streams`. It is also asked hypothetically, so it reserves nothing.
+    fn admit(&mut self, s: &Situation, newcomer: &Demand) -> Result<(), Refusal>;
+
+    /// The part of the capacity that `s.streams` take; 1 is full.
+    fn load(&self, s: &Situation) -> f64;
+
+    /// Called each second while streams run.
+    fn observe(&mut self, _: &Situation, _: Served) {}
+}

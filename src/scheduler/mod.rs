@@ -1,0 +1,3 @@
+//! One deadline queue for each disk.
+
+pub mod order;
