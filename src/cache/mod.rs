@@ -1,1 +1,3 @@
 //! What stays in memory.
+
+pub mod rank;

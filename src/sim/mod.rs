@@ -1,1 +1,5 @@
 //! Modelled disks and a virtual clock.
+
+pub mod figure;
+pub mod papers;
+pub mod plot;
