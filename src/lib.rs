@@ -12,6 +12,7 @@ mod media;
 mod mkfs;
 mod scheduler;
 mod sim;
+mod sys;
 mod text;
 #[path = "../tools/mod.rs"]
 mod tools;

@@ -1,0 +1,34 @@
+//! System calls that have no safe wrapper. All of the crate's `unsafe` is here.
+
+use nix::unistd::ForkResult;
+use std::io;
+
+/// A scheduling class of ionice(1).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum IoClass {
+    Realtime,
+    BestEffort,
+    Idle,
+}
+
+/// Best effort if the thread has set no class, or is gone.
+pub fn io_class(thread: u32) -> IoClass {
+    const WHO_PROCESS: libc::c_long = 1;
+    const CLASS_SHIFT: u32 = 13;
+    // SAFETY: ioprio_get takes two integers and touches no memory.
+    let priority = unsafe { libc::syscall(libc::SYS_ioprio_get, WHO_PROCESS, thread as libc::c_long) };
+    match priority >> CLASS_SHIFT {
+        1 => IoClass::Realtime,
+        3 => IoClass::Idle,
+        _ => IoClass::BestEffort,
+    }
+}
+
+/// Forks, unless the process has already started a thread.
+pub fn fork() -> io::Result<ForkResult> {
+    if std::fs::read_dir("/proc/self/task")?.count() != 1 {
+        return Err(io::Error::other("cannot fork a process that has threads"));
+    }
+    // SAFETY: this is the only thread, so the child inherits no lock that another one holds.
+    Ok(unsafe { nix::unistd::fork() }?)
+}
