@@ -1,1 +1,9 @@
-//! How commands reach a mounted pool.
+//! How commands reach a running pool: one JSON request and one answer on a Unix socket.
+
+mod address;
+mod client;
+mod protocol;
+mod wire;
+
+pub use client::{Client, ControlError};
+pub use protocol::Task;

@@ -1,0 +1,73 @@
+# `make help` lists the targets.
+
+PREFIX ?= /usr/local
+CARGO ?= cargo
+TARGET := $(or $(CARGO_TARGET_DIR),target)
+RELEASE := $(TARGET)/release
+# The program to install, pack, demonstrate or measure.
+CMFS ?= $(RELEASE)/cmfs
+SOURCES := Cargo.toml Cargo.lock $(shell find src mkfs tools -type f)
+LINTERS := $(TARGET)/linters
+SHELL_SCRIPTS := .ci/run scripts/setup packaging/install packaging/debian/build
+PYTHON_SCRIPTS := bench scripts/demo.py
+
+export CARGO DESTDIR PREFIX
+export PYTHONDONTWRITEBYTECODE := 1
+
+.PHONY: all help test lint demo bench install uninstall deb reference clean
+
+all: $(RELEASE)/cmfs ## Build target/release/cmfs, with mkfs.cmfs, fsck.cmfs and mount.cmfs beside it
+	@for helper in mkfs fsck mount; do ln -sf cmfs "$(RELEASE)/$$helper.cmfs"; done
+
+# A file target, so that `sudo make install` after `make` needs no cargo.
+$(RELEASE)/cmfs: $(SOURCES)
+	@scripts/setup build
+	$(CARGO) build --release --locked
+	@touch "$@"
+
+help: ## List the targets
+	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile | expand -t 12
+
+test: ## Run every test, those through real mounts among them
+	@scripts/setup test
+	$(CARGO) test --locked --no-fail-fast
+
+lint: $(LINTERS)/ready ## Check the format, lints and types of the code and the scripts
+	$(CARGO) fmt --check
+	$(CARGO) clippy --locked --all-targets -- -D warnings
+	shellcheck $(SHELL_SCRIPTS)
+	"$(LINTERS)/bin/ruff" format --check $(PYTHON_SCRIPTS)
+	"$(LINTERS)/bin/ruff" check $(PYTHON_SCRIPTS)
+	"$(LINTERS)/bin/mypy" --strict $(PYTHON_SCRIPTS)
+
+$(LINTERS)/ready: .ci/requirements.txt
+	@scripts/setup lint
+	python3 -m venv "$(LINTERS)"
+	"$(LINTERS)/bin/pip" install --quiet --disable-pip-version-check -r $<
+	@touch "$@"
+
+demo: $(CMFS) ## Play real clips from modelled disks until a player is refused
+	@scripts/setup demo
+	@python3 scripts/demo.py "$(CMFS)"
+
+bench: $(CMFS) ## Measure beside mergerfs and btrfs, as root; ARGS=--help shows the choices
+	@scripts/setup bench
+	$(CARGO) build --release --locked --example rig
+	CMFS="$(CMFS)" RIG="$(RELEASE)/examples/rig" python3 -m bench $(ARGS)
+
+install: $(CMFS) ## Install under PREFIX (/usr/local), staged in DESTDIR if that is set
+	@packaging/install "$(CMFS)"
+
+uninstall: ## Remove what `make install` put there
+	@packaging/install --remove
+
+deb: $(CMFS) ## Build the Debian package, under target/
+	@scripts/setup deb
+	@packaging/debian/build "$(CMFS)" "$(TARGET)"
+
+reference: ## Write docs/reference.md from the command definitions
+	$(CARGO) run --locked --quiet -- manual "$(TARGET)/manual"
+	cp "$(TARGET)/manual/doc/cmfs/reference.md" docs/
+
+clean: ## Remove everything that was built
+	$(CARGO) clean

@@ -1,0 +1,91 @@
+//! Finding a pool's socket from its mount.
+//!
+//! The socket is in the abstract namespace, so it needs no directory and vanishes with its daemon. Its name
+//! is `cmfs/DEVICE/STAMP`. Anyone may bind such a name, so the stamp cannot be guessed beforehand, and a
+//! client believes only a socket that belongs to root or to the user who mounted.
+
+use nix::sys::stat::makedev;
+use std::ffi::OsString;
+use std::hash::{BuildHasher, RandomState};
+use std::io;
+use std::os::unix::ffi::OsStringExt;
+use std::path::PathBuf;
+use std::time::SystemTime;
+
+/// A FUSE mount, as the kernel lists it.
+#[derive(Debug, PartialEq)]
+pub struct Mount {
+    pub device: u64,
+    pub point: PathBuf,
+    pub owner: u32,
+}
+
+impl Mount {
+    /// The topmost FUSE mount that `wanted` accepts. Asks no filesystem anything.
+    pub fn find(wanted: impl Fn(&Mount) -> bool) -> io::Result<Option<Mount>> {
+        let table = std::fs::read("/proc/self/mountinfo")?;
+        Ok(table.rsplit(|&byte| byte == b'\n').filter_map(Mount::parse).find(wanted))
+    }
+
+    fn parse(line: &[u8]) -> Option<Mount> {
+        let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
+        let dash = fields.iter().position(|&field| field == b"-")?;
+        let text = |at: usize| str::from_utf8(fields.get(at)?).ok();
+        text(dash + 1).filter(|kind| kind.starts_with("fuse"))?;
+        let (major, minor) = text(2)?.split_once(':')?;
+        let owner = text(dash + 3)?.split(',').find_map(|option| option.strip_prefix("user_id="))?;
+        Some(Mount {
+            device: makedev(major.parse().ok()?, minor.parse().ok()?),
+            point: unescape(fields.get(4)?),
+            owner: owner.parse().ok()?,
+        })
+    }
+
+    fn prefix(&self) -> String {
+        format!("cmfs/{}/", self.device)
+    }
+
+    pub fn new_socket_name(&self) -> String {
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos();
+        format!("{}{now:020}-{:016x}", self.prefix(), RandomState::new().hash_one(now))
+    }
+
+    /// Newest first: the kernel reuses a device number while the last daemon may still be closing.
+    pub fn socket_names(&self) -> io::Result<Vec<String>> {
+        let (table, prefix) = (std::fs::read("/proc/net/unix")?, self.prefix());
+        let mut names: Vec<String> = String::from_utf8_lossy(&table)
+            .lines()
+            .filter_map(|line| line.rsplit_once(" @"))
+            .filter(|(_, name)| name.starts_with(&prefix))
+            .map(|(_, name)| name.to_owned())
+            .collect();
+        names.sort_by(|a, b| b.cmp(a));
+        names.dedup();
+        Ok(names)
+    }
+}
+
+/// The kernel writes spaces, tabs, newlines and backslashes in octal.
+fn unescape(mut field: &[u8]) -> PathBuf {
+    let mut path = Vec::new();
+    while let Some((&first, rest)) = field.split_first() {
+        let octal = rest.get(..3).and_then(|digits| u8::from_str_radix(str::from_utf8(digits).ok()?, 8).ok());
+        let (byte, used) = octal.filter(|_| first == b'\\').map_or((first, 0), |byte| (byte, 3));
+        path.push(byte);
+        field = &rest[used..];
+    }
+    OsString::from_vec(path).into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn reads_the_mount_table() {
+        let line = br"61 25 0:55 / /srv/my\040films rw shared:3 - fuse.cmfs pool rw,user_id=1000,group_id=7";
+        let expected = Mount { device: makedev(0, 55), point: "/srv/my films".into(), owner: 1000 };
+        assert_eq!(Mount::parse(line), Some(expected));
+        assert_eq!(Mount::parse(b"25 1 254:0 / / rw - ext4 /dev/vda rw"), None);
+    }
+}

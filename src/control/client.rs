@@ -1,0 +1,149 @@
+//! The commands' side of the control socket.
+
+use super::address::Mount;
+use super::protocol::{Failure, Greeting, Request, Task};
+use super::wire::{self, Timed};
+use crate::admission::Calibration;
+use crate::disk::profile::Profile;
+use crate::media::RateIndex;
+use crate::text::printable_path;
+use crate::units::{DiskId, Ino, MIB};
+use crate::volume::status::{FileStatus, JobStatus, Status};
+use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, UnixAddr, sockopt};
+use serde::de::DeserializeOwned;
+use std::io::{self, ErrorKind};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::time::Duration;
+
+/// Long enough for sleeping disks to spin up while one is added.
+const PATIENCE: Duration = Duration::from_secs(120);
+const MAX_ANSWER: u64 = 256 * MIB;
+
+#[derive(Debug, thiserror::Error)]
+pub enum ControlError {
+    #[error("{0}: {1}")]
+    Path(String, io::Error),
+    #[error("{0} is not in a mounted cmfs pool; give the mountpoint (`findmnt -t fuse.cmfs` lists them)")]
+    NotAPool(String),
+    #[error("{0}: the pool's daemon has ended; mount the pool again")]
+    Gone(String),
+    #[error("{0}: no cmfs daemon answers; give a pool's mountpoint, from outside any container")]
+    Unreachable(String),
+    #[error("{0}: the pool's daemon did not answer ({1}); see its log")]
+    Silent(String, io::Error),
+    #[error(transparent)]
+    Refused(#[from] Failure),
+}
+
+type Result<T> = std::result::Result<T, ControlError>;
+
+pub struct Client {
+    /// As the user named the pool.
+    shown: String,
+    socket: String,
+    owner: u32,
+    greeting: Greeting,
+}
+
+impl Client {
+    /// Finds the daemon of the pool in which `path` lies.
+    pub fn connect(path: &Path) -> Result<Client> {
+        let shown = printable_path(path);
+        let mount = match mount_of(path) {
+            Ok(Some(mount)) => mount,
+            Ok(None) => return Err(ControlError::NotAPool(shown)),
+            Err(error) if error.kind() == ErrorKind::NotConnected => return Err(ControlError::Gone(shown)),
+            Err(error) => return Err(ControlError::Path(shown, error)),
+        };
+        let names = mount.socket_names().map_err(|error| ControlError::Silent(shown.clone(), error))?;
+        let reached = names.into_iter().find_map(|name| Some((dial(&name, mount.owner).ok()?, name)));
+        let Some((stream, socket)) = reached else { return Err(ControlError::Unreachable(shown)) };
+        let greeting = exchange(stream, &Request::Greet, &shown)?;
+        Ok(Client { shown, socket, owner: mount.owner, greeting })
+    }
+
+    /// Fails unless the caller may change the pool. The daemon checks each request too.
+    pub fn require_privilege(&self) -> Result<()> {
+        if self.greeting.privileged { Ok(()) } else { Err(Failure::NotPermitted.into()) }
+    }
+
+    /// The name of the model whose timing the pool's disks run with.
+    pub fn emulated_model(&self) -> Option<&str> {
+        self.greeting.emulate.as_deref()
+    }
+
+    pub fn status(&self) -> Result<Status> {
+        self.ask(&Request::Status)
+    }
+
+    pub fn describe(&self, ino: Ino) -> Result<FileStatus> {
+        self.ask(&Request::Describe(ino))
+    }
+
+    pub fn declare_index(&self, ino: Ino, format: &str, index: RateIndex) -> Result<()> {
+        self.ask(&Request::DeclareIndex { ino, format: format.to_owned(), index })
+    }
+
+    pub fn set_calibration(&self, calibration: Vec<Calibration>) -> Result<()> {
+        self.ask(&Request::SetCalibration(calibration))
+    }
+
+    /// Returns the id of the job.
+    pub fn start(&self, task: Task) -> Result<u64> {
+        self.ask(&Request::Start(task))
+    }
+
+    pub fn job(&self, id: u64) -> Result<JobStatus> {
+        self.ask(&Request::Job(id))
+    }
+
+    /// The daemon opens `path`, which must be absolute. Returns the id of the job that fills the disk.
+    pub fn add_disk(&self, path: &Path, profile: Profile, replaces: Option<DiskId>) -> Result<u64> {
+        self.ask(&Request::AddDisk { path: path.into(), profile, replaces })
+    }
+
+    fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
+        match dial(&self.socket, self.owner) {
+            Ok(stream) => exchange(stream, request, &self.shown),
+            Err(error) if error.kind() == ErrorKind::WouldBlock => Err(Failure::Busy.into()),
+            Err(_) => Err(ControlError::Gone(self.shown.clone())),
+        }
+    }
+}
+
+fn mount_of(path: &Path) -> io::Result<Option<Mount>> {
+    match path.metadata() {
+        Ok(found) => Mount::find(|mount| mount.device == found.dev()),
+        // Without allow_other, the kernel keeps even root out of a user's mount.
+        Err(denied) if denied.kind() == ErrorKind::PermissionDenied && nix::unistd::geteuid().is_root() => {
+            let point = std::path::absolute(path)?;
+            Mount::find(|mount| mount.point == point)?.ok_or(denied).map(Some)
+        }
+        Err(error) => Err(error),
+    }
+}
+
+/// Connects without waiting, and only to a socket of root's or of `owner`'s.
+pub(super) fn dial(name: &str, owner: u32) -> io::Result<UnixStream> {
+    let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
+    let stream = UnixStream::from(socket::socket(AddressFamily::Unix, SockType::Stream, flags, None)?);
+    socket::connect(stream.as_raw_fd(), &UnixAddr::new_abstract(name.as_bytes())?)?;
+    if ![0, owner].contains(&socket::getsockopt(&stream, sockopt::PeerCredentials)?.uid()) {
+        return Err(ErrorKind::PermissionDenied.into());
+    }
+    stream.set_nonblocking(false)?;
+    Ok(stream)
+}
+
+pub(super) fn exchange<T: DeserializeOwned>(stream: UnixStream, request: &Request, shown: &str) -> Result<T> {
+    let mut stream = Timed::new(stream, PATIENCE);
+    // A daemon that turns a request away says why before it has read all of it.
+    let sent = wire::send(&mut stream, request);
+    match wire::receive::<std::result::Result<T, Failure>>(&mut stream, MAX_ANSWER) {
+        Ok(answer) => Ok(answer?),
+        Err(error) => Err(ControlError::Silent(shown.to_owned(), sent.err().unwrap_or(error))),
+    }
+}

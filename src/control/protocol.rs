@@ -1,0 +1,48 @@
+//! What may be asked of a daemon. The answer is a `Result<T, Failure>`.
+
+use crate::admission::Calibration;
+use crate::disk::profile::Profile;
+use crate::media::RateIndex;
+use crate::units::{DiskId, Ino};
+use serde::{Deserialize, Serialize};
+use std::ffi::OsString;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Request {
+    Greet,
+    Status,
+    Describe(Ino),
+    DeclareIndex { ino: Ino, format: String, index: RateIndex },
+    SetCalibration(Vec<Calibration>),
+    Start(Task),
+    Job(u64),
+    AddDisk { path: OsString, profile: Profile, replaces: Option<DiskId> },
+}
+
+/// Work that the pool does from slack.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum Task {
+    Scrub,
+    /// Makes copies and layouts match their settings.
+    Tidy,
+    Restripe(Ino),
+    Remove(DiskId),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Greeting {
+    /// The caller is root or mounted the pool.
+    pub privileged: bool,
+    /// The name of the model given to `-o emulate`.
+    pub emulate: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize, thiserror::Error)]
+pub enum Failure {
+    #[error("only root and the user who mounted the pool may do that; run it with sudo")]
+    NotPermitted,
+    #[error("the pool is answering too many commands at once; try again")]
+    Busy,
+    #[error("{0}")]
+    Other(String),
+}
