@@ -1,0 +1,1 @@
+"""Benchmarks on emulated hard disks. See README.md beside this file."""

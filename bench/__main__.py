@@ -1,0 +1,119 @@
+"""Measures cmfs beside its peers on emulated hard disks. Needs root and an otherwise idle machine."""
+
+import argparse
+import json
+import os
+import resource
+import signal
+import sys
+import time
+from dataclasses import asdict
+from pathlib import Path
+
+from . import faults, memory, scale, streams
+from .programs import BenchError
+from .report import report
+from .settings import FULL_TITLE_SECONDS, Settings
+from .shelf import TRACK_RATES
+from .systems import SYSTEMS
+
+MEASURE = {
+    "streams": streams.measure,
+    "memory": memory.measure,
+    "scale": scale.measure,
+    "faults": faults.measure,
+}
+STREAMING = ("cmfs", "mergerfs-tuned", "btrfs-tuned")
+# Each group: its suite, its loads and the systems that it runs on by default.
+GROUPS: dict[str, tuple[str, tuple[str, ...], tuple[str, ...]]] = {
+    "table": ("streams", tuple(streams.TABLE), STREAMING),
+    "sweep": ("streams", streams.SWEEP, STREAMING),
+    "two-copies": ("streams", ("overload",), ("cmfs", "cmfs-2copies")),
+    "memory": ("memory", memory.LOADS, ("cmfs", "mergerfs", "tmpfs")),
+    "scale": ("scale", scale.LOADS, ("cmfs",)),
+    "faults": ("faults", tuple(faults.LOADS), ("cmfs-2copies",)),
+}
+
+
+def parse() -> argparse.Namespace:
+    groups = "\n".join(f"  {name:11} {' '.join(loads)}" for name, (_, loads, _) in GROUPS.items())
+    parser = argparse.ArgumentParser(
+        prog="make bench ARGS=",
+        description=__doc__,
+        epilog=f"groups and their loads:\n{groups}\n\nexample:\n  make bench ARGS='overload 88 --systems cmfs'",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("what", nargs="*", default=list(GROUPS), help="groups, loads or numbers of viewers (default: all)")
+    add("--systems", type=lambda text: text.split(","), help=f"comma-separated, from {', '.join(SYSTEMS)}")
+    add("--seconds", type=int, default=45, help="length of a load (%(default)s)")
+    add("--title-seconds", type=int, default=FULL_TITLE_SECONDS, help="length of a title (%(default)s)")
+    add("--rate", type=int, default=5_000_000, help="bytes a second of titles and recordings (%(default)s)")
+    add("--model", choices=TRACK_RATES, default="nas", help="the disks' timing (%(default)s)")
+    add("--files", type=int, default=1_000_000, help="for `files`; `create` makes a fiftieth (%(default)s)")
+    add("--turnovers", type=float, default=10, help="times that `aged` replaces the library (%(default)s)")
+    add("--mkfs", default="", help="more options for cmfs mkfs, as --mkfs='--block-size 8M'")
+    add("-o", dest="options", default="cache=2G", help="options for cmfs mount (%(default)s)")
+    add("--results", type=Path, help="file of JSON lines to add to (default: a new one in target/bench)")
+    add("--report", type=Path, metavar="RESULTS", help="measure nothing; print tables and draw the plot")
+    args = parser.parse_args()
+    if unknown := set(args.systems or ()) - set(SYSTEMS):
+        parser.error(f"no system is named {', '.join(unknown)}")
+    return args
+
+
+def plan(names: list[str], systems: list[str] | None) -> dict[tuple[str, str], list[str]]:
+    """The loads for each suite and system, so that a library is stored only once for all of them."""
+    runs: dict[tuple[str, str], list[str]] = {}
+    for name in names:
+        holder = next((group for group, (_, loads, _) in GROUPS.items() if name in loads), None)
+        group = name if name in GROUPS else "sweep" if name.isdigit() else holder
+        if group is None:
+            raise BenchError(f"no group or load is named {name}; --help lists them")
+        suite, loads, usual = GROUPS[group]
+        for system in systems or usual:
+            if suite == "faults" and not system.startswith("cmfs"):
+                raise BenchError(f"{name} uses cmfs's own commands; leave {system} out of --systems")
+            chosen = runs.setdefault((suite, system), [])
+            chosen += [load for load in (loads if name == group else [name]) if load not in chosen]
+    return runs
+
+
+def main() -> None:
+    args = parse()
+    if args.report:
+        print(report(args.report))
+        return
+    runs = plan(args.what, args.systems)
+    if os.geteuid() != 0:
+        raise BenchError("loop devices need root; run it with sudo")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    settings = Settings(
+        seconds=args.seconds,
+        title_seconds=args.title_seconds,
+        rate=args.rate,
+        model=args.model,
+        mkfs_options=args.mkfs.split(),
+        mount_options=args.options,
+        files=args.files,
+        turnovers=args.turnovers,
+    )
+    results = args.results or Path(time.strftime("target/bench/%Y%m%d-%H%M%S.jsonl"))
+    results.parent.mkdir(parents=True, exist_ok=True)
+    with results.open("a") as saved:
+        for (suite, system), loads in runs.items():
+            for measured in MEASURE[suite](system, loads, settings):
+                result = {"suite": suite, "system": system, **measured}
+                print(json.dumps(result), flush=True)
+                print(json.dumps(result | {"settings": asdict(settings)}), file=saved, flush=True)
+    print(f"\n{report(results)}\nSaved in {results}")
+
+
+try:
+    main()
+except (BenchError, OSError) as error:
+    sys.exit(f"bench: {error}")
+except KeyboardInterrupt:
+    sys.exit(130)

@@ -1,0 +1,36 @@
+"""Speed where no disk is waited for: cached reads and metadata."""
+
+from collections.abc import Iterator
+
+from .programs import Json, rig, timed
+from .settings import Settings
+from .shelf import shelf
+from .systems import Filesystem
+
+READ_SIZES = {"read-1m": 1 << 20, "read-4k": 4096}
+LOADS = (*READ_SIZES, "create", "list")
+SMALL_FILE_BYTES = 4096
+LISTINGS = 3
+
+
+def measure(system: str, loads: list[str], settings: Settings) -> Iterator[Json]:
+    files = max(100, settings.files // 50)
+    with shelf(settings.disk_gib(), settings.model) as disks:
+        filesystem = Filesystem(system, disks, settings)
+        filesystem.format(many_files=True)
+        with filesystem.mounted() as pool:
+            rig("fill", pool.path, titles=1, rate=settings.rate, seconds=settings.title_seconds)
+            for name in (name for name in loads if name in READ_SIZES):
+                speed = rig(
+                    "reread",
+                    pool.path / "title-0000.wav",
+                    size=READ_SIZES[name],
+                    seconds=settings.seconds / 9,
+                )
+                yield {"load": name, "speed": float(speed), "unit": "MB/s"}
+            if "create" in loads or "list" in loads:
+                taken = float(rig("create", pool.path / "small", files=files, size=SMALL_FILE_BYTES))
+                yield {"load": "create", "speed": round(files / taken), "unit": "files/s"}
+            if "list" in loads:
+                taken = min(timed("ls", "-lR", pool.path / "small") for _ in range(LISTINGS))
+                yield {"load": "list", "speed": round(files / taken), "unit": "files/s"}

@@ -1,0 +1,105 @@
+"""Markdown tables and the plot, from saved results. Of two lines for one measurement, the later counts."""
+
+import json
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+from .plot import sweep_svg
+from .programs import Json
+
+BOOKKEEPING = (
+    "suite",
+    "system",
+    "load",
+    "settings",
+    "viewers",
+    "recorders",
+    "disks",
+    "counters",
+    "copy_mb_s",
+)
+
+
+def table(title: str, heads: Sequence[str], rows: Iterable[Sequence[object]]) -> Iterator[str]:
+    lines = ["| " + " | ".join(map(str, row)) + " |" for row in rows]
+    if lines:
+        yield from [f"## {title}", "", "| " + " | ".join(heads) + " |", "|" + "---|" * len(heads), *lines, ""]
+
+
+def count(result: Json, key: str) -> int:
+    return int(result["viewers"][key] + result["recorders"][key])
+
+
+def ratio(ours: float, theirs: Iterable[float], *, lower_is_better: bool = False) -> str:
+    best = (min if lower_is_better else max)((value for value in theirs if value), default=0)
+    return f"{ours:g} ({ours / best:.2f}x)" if ours and best else f"{ours:g}"
+
+
+def stream_row(result: Json, results: list[Json]) -> list[object]:
+    is_ours = result["system"].startswith("cmfs")
+    peers = [
+        r for r in results if is_ours and r["load"] == result["load"] and not r["system"].startswith("cmfs")
+    ]
+    startups = [peer["viewers"]["startup_ms_p95"] for peer in peers]
+    return [
+        result["load"],
+        result["system"],
+        count(result, "offered"),
+        count(result, "admitted"),
+        ratio(count(result, "clean"), [count(peer, "clean") for peer in peers]),
+        count(result, "errors") + count(result, "wrong_bytes"),
+        ratio(result["viewers"]["startup_ms_p95"], startups, lower_is_better=True),
+        ratio(result["copy_mb_s"], [peer["copy_mb_s"] for peer in peers]),
+        result["disks"]["busy"],
+        result.get("peak_rss_mib", ""),
+    ]
+
+
+def memory_row(result: Json, results: list[Json]) -> list[object]:
+    others = [r for r in results if r["load"] == result["load"] and not r["system"].startswith("cmfs")]
+    ratios = ", ".join(f"{result['speed'] / other['speed']:.2f}x {other['system']}" for other in others)
+    speed = f"{result['speed']:,.0f} {result['unit']}"
+    return [result["load"], result["system"], speed, ratios if result["system"].startswith("cmfs") else ""]
+
+
+def detail_row(result: Json) -> list[object]:
+    streams = (
+        " / ".join(str(count(result, key)) for key in ("offered", "admitted", "clean"))
+        if "viewers" in result
+        else ""
+    )
+    details = {key: value for key, value in result.items() if key not in BOOKKEEPING}
+    if result["load"].startswith("files") and "counters" in result:
+        details["checkpoints"] = result["counters"]["checkpoints"]
+    shown = ", ".join(f"{key} {json.dumps(value)}".replace('"', "") for key, value in details.items())
+    return [result["load"], result["system"], streams, shown]
+
+
+def report(path: Path) -> str:
+    """Also writes the plot beside `path`, if a sweep is among the results."""
+    saved = [json.loads(line) for line in path.read_text().splitlines()]
+    latest = list({(r["suite"], r["system"], r["load"]): r for r in saved}.values())
+    order = list(dict.fromkeys(result["load"] for result in latest))
+    latest.sort(key=lambda r: (int(r["load"]) if r["load"].isdigit() else 0, order.index(r["load"])))
+
+    def of(suite: str) -> list[Json]:
+        return [result for result in latest if result["suite"] == suite]
+
+    heads = ["Load", "System", "Offered", "Admitted", "Clean", "Errors", "Start-up p95, ms", "Copies, MB/s"]
+    streams = (stream_row(result, of("streams")) for result in of("streams"))
+    speeds = (memory_row(result, of("memory")) for result in of("memory"))
+    lines = [
+        *table("Streams (in brackets: over the best peer)", [*heads, "Disks busy", "Peak RSS, MiB"], streams),
+        *table("From memory", ["Load", "System", "Speed", "Ratio"], speeds),
+    ]
+    for suite in ("scale", "faults"):
+        heads = ["Load", "System", "Offered / admitted / clean", "Measured"]
+        lines += table(suite.title(), heads, map(detail_row, of(suite)))
+
+    curves: dict[str, list[tuple[int, int]]] = {}
+    for result in (result for result in of("streams") if result["load"].isdigit()):
+        curves.setdefault(result["system"], []).append((count(result, "offered"), count(result, "clean")))
+    if curves:
+        path.with_suffix(".svg").write_text(sweep_svg(curves))
+        lines.append(f"![Clean viewers against offered viewers]({path.with_suffix('.svg').name})")
+    return "\n".join(lines)

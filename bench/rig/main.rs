@@ -1,0 +1,38 @@
+//! A referee that knows nothing of the filesystem under test: it offers block storage with
+//! hard-disk timing below, and plays media through plain POSIX calls above.
+
+mod disks;
+mod drive;
+mod media;
+mod micro;
+mod platter;
+mod play;
+
+use clap::Parser;
+
+#[derive(Parser)]
+enum Command {
+    /// Serve emulated hard disks as image files until unmounted.
+    Disks(disks::Args),
+    /// Write a library of self-checking WAV files.
+    Fill(media::Args),
+    /// Play and record in real time; print one line of JSON.
+    Play(play::Args),
+    /// Check every byte of the titles and recordings; print one line of JSON.
+    Check(media::CheckArgs),
+    /// Read one file over and over; print the MB/s.
+    Reread(micro::RereadArgs),
+    /// Create small files; print the seconds taken.
+    Create(micro::CreateArgs),
+}
+
+fn main() -> std::io::Result<()> {
+    match Command::parse() {
+        Command::Disks(args) => disks::serve(&args),
+        Command::Fill(args) => media::fill(&args),
+        Command::Play(args) => play::run(&args),
+        Command::Check(args) => media::check(&args),
+        Command::Reread(args) => micro::reread(&args),
+        Command::Create(args) => micro::create(&args),
+    }
+}

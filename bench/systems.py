@@ -1,0 +1,154 @@
+"""Formats and mounts cmfs and its peers, and plays against them."""
+
+import json
+import os
+import subprocess
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from .programs import CMFS, Json, await_mount, reap, rig, run, status, unmount
+from .settings import Settings
+from .shelf import Shelf, set_queue
+
+SYSTEMS = ("cmfs", "cmfs-2copies", "mergerfs", "mergerfs-tuned", "btrfs", "btrfs-tuned", "tmpfs")
+TUNED_READ_AHEAD_KB = 16384
+
+
+def copies(system: str) -> int:
+    return 2 if system == "cmfs-2copies" else 1
+
+
+@dataclass
+class Mount:
+    path: Path
+    daemon: subprocess.Popen[bytes] | None
+    seconds_to_mount: float
+
+    def usage(self) -> Json:
+        """The daemon's memory and processor time since it started."""
+        if self.daemon is None or self.daemon.poll() is not None:
+            return {}
+        process = Path("/proc", str(self.daemon.pid))
+        fields = dict(line.split(":", 1) for line in (process / "status").read_text().splitlines())
+        ticks = (process / "stat").read_text().rsplit(")", 1)[1].split()[11:13]
+        return {
+            "peak_rss_mib": int(fields["VmHWM"].split()[0]) // 1024,
+            "cpu_s": round(sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK"), 1),
+        }
+
+
+@dataclass
+class Filesystem:
+    system: str
+    disks: Shelf
+    settings: Settings
+
+    def format(self, *, many_files: bool = False) -> None:
+        members = self.disks.members
+        if self.system.startswith("cmfs"):
+            run(
+                CMFS,
+                "mkfs",
+                "--force",
+                "--copies",
+                copies(self.system),
+                *self.settings.mkfs_options,
+                *members,
+            )
+            return
+        with self.disks.untimed():
+            if self.system.startswith("btrfs"):
+                run("mkfs.btrfs", "-fK", "-d", "raid0", "-m", "raid1", *members)
+            elif self.system.startswith("mergerfs"):
+                kind = "default" if many_files else "largefile4"
+                for device in members:
+                    run("mkfs.ext4", "-qF", "-m0", "-T", kind, "-E", "nodiscard,lazy_itable_init=0", device)
+
+    @contextmanager
+    def mounted(self) -> Iterator[Mount]:
+        """A fresh mount, so that every load starts with cold caches."""
+        pool, began, daemon = self.disks.root / "pool", time.monotonic(), None
+        pool.mkdir(exist_ok=True)
+        with ExitStack() as undo:
+            if self.system.startswith("cmfs"):
+                options = ["-o", self.settings.mount_options] if self.settings.mount_options else []
+                daemon = subprocess.Popen(
+                    [CMFS, "mount", "--foreground", *options, *self.disks.members, pool]
+                )
+            elif self.system.startswith("mergerfs"):
+                daemon = self._start_mergerfs(pool, undo)
+            elif self.system.startswith("btrfs"):
+                self._mount_btrfs(pool)
+            else:
+                run("mount", "-t", "tmpfs", "tmpfs", pool)
+            if daemon:
+                undo.callback(reap, daemon)
+            undo.callback(unmount, pool)
+            if daemon:
+                await_mount(pool, daemon)
+            yield Mount(pool, daemon, round(time.monotonic() - began, 2))
+
+    def _mount_btrfs(self, pool: Path) -> None:
+        members = self.disks.members
+        run(
+            "mount",
+            "-o",
+            ",".join(["noatime", *(f"device={device}" for device in members)]),
+            members[0],
+            pool,
+        )
+        if self.system.endswith("-tuned"):
+            uuid = run("findmnt", "-no", "UUID", pool).strip()
+            Path(f"/sys/fs/btrfs/{uuid}/bdi/read_ahead_kb").write_text(
+                str(TUNED_READ_AHEAD_KB * len(members))
+            )
+
+    def _start_mergerfs(self, pool: Path, undo: ExitStack) -> subprocess.Popen[bytes]:
+        tuned = self.system.endswith("-tuned")
+        branches = [self.disks.root / f"branch{i}" for i in range(len(self.disks.members))]
+        for device, branch in zip(self.disks.members, branches, strict=True):
+            branch.mkdir(exist_ok=True)
+            set_queue(device, read_ahead_kb=TUNED_READ_AHEAD_KB if tuned else 128)
+            run("mount", "-o", "noatime", device, branch)
+            undo.callback(unmount, branch)
+        options = "cache.files=off,category.create=mfs,minfreespace=0" + (",threads=128" if tuned else "")
+        return subprocess.Popen(["mergerfs", "-f", "-o", options, ":".join(map(str, branches)), pool])
+
+    def fill(self, titles: int, **flags: object) -> None:
+        """Stores a library with the disks' timing switched off."""
+        flags = {"rate": self.settings.rate, "seconds": self.settings.title_seconds, **flags}
+        with self.disks.untimed(), self.mounted() as pool:
+            rig("fill", pool.path, titles=titles, **flags)
+
+    def recordings(self, pool: Mount, declared_rate: int | None = None) -> Path:
+        """An empty directory to record into. Only cmfs can be told a rate."""
+        directory = pool.path / ("declared" if declared_rate else "recordings")
+        directory.mkdir(exist_ok=True)
+        if declared_rate and self.system.startswith("cmfs"):
+            os.setxattr(directory, "user.cmfs.rate", str(declared_rate).encode())
+        return directory
+
+    def play(self, pool: Mount, **load: object) -> Json:
+        """`rig play` with `load` as its flags, plus what the disks and the daemon did meanwhile."""
+        settings = self.settings
+        load = {"seconds": settings.seconds, "ramp": settings.ramp, "record_rate": settings.rate, **load}
+        before, began = self.disks.stats(), time.monotonic()
+        result: Json = json.loads(rig("play", pool.path, **load))
+        elapsed, after = time.monotonic() - began, self.disks.stats()
+        total = {key: sum(b[key] - a[key] for a, b in zip(before, after, strict=True)) for key in after[0]}
+        result["disks"] = {
+            "mb_s": round((total["read_bytes"] + total["written_bytes"]) / elapsed / 1e6),
+            "busy": round(total["busy_seconds"] / elapsed / len(self.disks.members), 2),
+            "seeks_s": round(total["seeks"] / elapsed),
+        }
+        if self.system.startswith("cmfs"):
+            result["counters"] = status(pool.path)["counters"]
+        return result | pool.usage()
+
+
+def discard_recordings(pool: Mount) -> None:
+    for recording in pool.path.glob("*/recording-*"):
+        recording.unlink()
