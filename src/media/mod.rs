@@ -1,5 +1,99 @@
 //! Container headers in, bytes for each second of playback out.
+//!
+//! Each walker in `formats` knows one container. `chunked` and `clocked` decide how much of a file to read for
+//! them, `tally` adds up what they find, and `reader` bounds what it may cost. See `docs/media.md`.
 
+mod chunked;
+mod clocked;
+mod formats;
 mod index;
+mod reader;
+mod survey;
+mod tally;
 
 pub use index::RateIndex;
+
+use crate::units::Rate;
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::time::Duration;
+
+/// The bytes of a file.
+pub trait Source {
+    fn size(&self) -> u64;
+
+    /// Fills all of `into`.
+    fn read_at(&self, offset: u64, into: &mut [u8]) -> io::Result<()>;
+}
+
+impl Source for File {
+    fn size(&self) -> u64 {
+        self.metadata().map_or(0, |metadata| metadata.len())
+    }
+
+    fn read_at(&self, offset: u64, into: &mut [u8]) -> io::Result<()> {
+        self.read_exact_at(into, offset)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Probe {
+    pub format: &'static str,
+    pub duration: Duration,
+    /// The bytes of sound and pictures that play in each second, the last of which may be short. Tables, tags
+    /// and cover art are left out, so the sum may be well under the file's size.
+    pub rounds: Vec<u64>,
+}
+
+/// Why a file has no rate.
+#[derive(Debug, thiserror::Error)]
+pub enum ProbeError {
+    #[error("it is not sound or video in a container that cmfs knows")]
+    NotMedia,
+    #[error("it is cut off")]
+    CutOff,
+    #[error("it is damaged: {0}")]
+    Damaged(&'static str),
+    #[error("indexing it would take too much reading")]
+    TooCostly,
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+type Result<T> = std::result::Result<T, ProbeError>;
+
+fn ensure(holds: bool, otherwise: &'static str) -> Result<()> {
+    if holds { Ok(()) } else { Err(ProbeError::Damaged(otherwise)) }
+}
+
+/// Finds a file's container from its content, and from that its rate. Time, memory and reading are bounded
+/// whatever the file holds.
+pub fn probe(source: &dyn Source) -> Result<Probe> {
+    formats::probe(&mut reader::Reader::new(source))
+}
+
+impl Probe {
+    pub fn mean(&self) -> Rate {
+        Rate((self.rounds.iter().sum::<u64>() as f64 / self.duration.as_secs_f64()).round() as u64)
+    }
+
+    /// The busiest second.
+    pub fn peak(&self) -> Rate {
+        self.rounds.iter().map(|&bytes| Rate(bytes)).fold(self.mean(), Rate::max)
+    }
+
+    /// The index of the file, which has `size` bytes. A player reads those that `rounds` leaves out as well.
+    /// They are spread evenly over the playing time: to scale the rounds instead would exaggerate every peak.
+    pub fn index(&self, size: u64) -> RateIndex {
+        let seconds = self.duration.as_secs_f64();
+        let overhead = size.saturating_sub(self.rounds.iter().sum()) as f64 / seconds;
+        let padded =
+            |(i, &bytes): (usize, &u64)| bytes + (overhead * (seconds - i as f64).min(1.0)).round() as u64;
+        RateIndex::from_rounds(
+            size,
+            self.duration,
+            &self.rounds.iter().enumerate().map(padded).collect::<Vec<_>>(),
+        )
+    }
+}

@@ -1,0 +1,96 @@
+//! Chooses where to look in a file that is too large to read.
+
+use super::reader::{CELL, MOST_SAMPLES, Reader};
+use super::{ProbeError, Result};
+use std::collections::BinaryHeap;
+use std::ops::Range;
+
+/// Playback reaches `offset` at `time`, in seconds on the file's own clock.
+#[derive(Clone, Copy, Debug)]
+pub struct Mark {
+    pub offset: u64,
+    pub time: f64,
+}
+
+/// The start of a cell near the middle of `range`. Never the exact middle: evenly spaced samples would
+/// all see the same moment of a file that repeats itself.
+pub fn middle(range: &Range<u64>) -> u64 {
+    let part = 0.4 + 0.2 * fastrand::Rng::with_seed(range.start ^ range.end.rotate_left(32)).f64();
+    let at = range.start + ((range.end - range.start) as f64 * part) as u64;
+    (at - at % CELL).max(range.start)
+}
+
+/// Looks into the widest unseen part of `range`, again and again, until `budget` cells are spent. Samples
+/// thus cover the file evenly whatever each one costs. `look` returns the offset that it got to.
+pub fn explore(
+    reader: &mut Reader, range: Range<u64>, budget: u64,
+    mut look: impl FnMut(&mut Reader, Range<u64>) -> Result<u64>,
+) -> Result<()> {
+    let gap = |start: u64, end: u64| (end.saturating_sub(start), start);
+    let mut gaps = BinaryHeap::from([gap(range.start, range.end)]);
+    for _ in 0..MOST_SAMPLES {
+        let Some((len, start)) = gaps.pop().filter(|&(len, _)| len >= 2 * CELL && reader.spent() < budget)
+        else {
+            break;
+        };
+        let (from, end) = (middle(&(start..start + len)), start + len);
+        let reached = look(reader, from..end)?;
+        gaps.extend([gap(start, from), gap(reached.max(from + 1), end)]);
+    }
+    Ok(())
+}
+
+/// A run of bytes that was walked, and how long it plays.
+pub struct Pace {
+    pub bytes: Range<u64>,
+    pub seconds: f64,
+}
+
+/// Marks for a file with no usable clock: each part of `body` is taken to play at the pace of the nearest
+/// of `paces`.
+pub fn marks_by_pace(body: Range<u64>, mut paces: Vec<Pace>) -> Result<Vec<Mark>> {
+    paces.retain(|pace| !pace.bytes.is_empty());
+    paces.sort_by_key(|pace| pace.bytes.start);
+    if paces.is_empty() {
+        return Err(ProbeError::Damaged("no frames were found in it"));
+    }
+    let mut last = Mark { offset: body.start, time: 0.0 };
+    let mut marks = vec![last];
+    for (i, pace) in paces.iter().enumerate() {
+        let until = paces.get(i + 1).map_or(body.end, |next| pace.bytes.end.midpoint(next.bytes.start));
+        let offset = until.max(last.offset);
+        let per_byte = pace.seconds / (pace.bytes.end - pace.bytes.start) as f64;
+        last = Mark { offset, time: last.time + (offset - last.offset) as f64 * per_byte };
+        marks.push(last);
+    }
+    Ok(marks)
+}
+
+/// A table of marks as it is read: rising, and thinned to a bounded size.
+#[derive(Default)]
+pub struct Marks {
+    kept: Vec<Mark>,
+    /// The least time between two that are kept.
+    spacing: f64,
+}
+
+impl Marks {
+    const MAX: usize = 1 << 18;
+
+    /// Ignores a mark that does not lie after the last in both time and place.
+    pub fn push(&mut self, mark: Mark) {
+        let follows = |last: &Mark| mark.offset > last.offset && mark.time > last.time + self.spacing;
+        if !self.kept.last().is_none_or(follows) {
+            return;
+        }
+        if self.kept.len() == Self::MAX {
+            self.spacing = (mark.time - self.kept[0].time) / Self::MAX as f64;
+            self.kept = self.kept.iter().copied().step_by(2).collect();
+        }
+        self.kept.push(mark);
+    }
+
+    pub fn into_vec(self) -> Vec<Mark> {
+        self.kept
+    }
+}

@@ -1,0 +1,117 @@
+//! Adds bytes up by the second in which they play.
+
+use super::survey::Mark;
+use super::{Probe, ProbeError, Result, ensure};
+use crate::units::seconds;
+
+/// Twelve days. Bounds a tally to 16 MiB.
+const MAX_SECONDS: u64 = (1 << 20) - 2;
+/// Keeps a frame that is due on the second from being rounded into the second before.
+const NUDGE: f64 = 1e-6;
+
+#[derive(Clone, Copy, Default)]
+struct Second {
+    bytes: f64,
+    /// Added to this second and every later one, so that a long spread costs no more than a short one.
+    step: f64,
+}
+
+pub struct Tally {
+    seconds: Vec<Second>,
+    file_size: u64,
+    /// The time, on the caller's clock, at which playback starts.
+    origin: f64,
+    /// The latest time seen, from the origin.
+    end: f64,
+}
+
+impl Tally {
+    pub fn new(file_size: u64) -> Tally {
+        Tally { seconds: Vec::new(), file_size, origin: 0.0, end: 0.0 }
+    }
+
+    /// For a file that plays `bytes` at one rate.
+    pub fn steady(file_size: u64, duration: f64, bytes: u64) -> Result<Tally> {
+        let mut tally = Tally::new(file_size);
+        tally.spread(0.0, duration, bytes)?;
+        Ok(tally)
+    }
+
+    pub fn start_at(&mut self, origin: f64) {
+        self.origin = origin;
+    }
+
+    pub fn duration(&self) -> f64 {
+        self.end
+    }
+
+    /// The latest time seen, on the caller's clock.
+    pub fn latest(&self) -> f64 {
+        self.origin + self.end
+    }
+
+    /// Notes that playback lasts at least until `time`, and returns that as seconds from the origin.
+    pub fn reach(&mut self, time: f64) -> Result<f64> {
+        // Nothing plays at under four bytes a second.
+        let longest = MAX_SECONDS.min(self.file_size / 4);
+        let time = time - self.origin;
+        ensure(time < longest as f64, "its playing time is beyond belief")?;
+        let time = time.max(0.0);
+        self.end = self.end.max(time);
+        let needed = (time + NUDGE) as usize + 2;
+        if self.seconds.len() < needed {
+            self.seconds.reserve_exact(needed.next_power_of_two() - self.seconds.len());
+            self.seconds.resize(needed, Second::default());
+        }
+        Ok(time)
+    }
+
+    pub fn add(&mut self, time: f64, bytes: u64) -> Result<()> {
+        self.spread(time, time, bytes)
+    }
+
+    pub fn spread(&mut self, from: f64, to: f64, bytes: u64) -> Result<()> {
+        let (from, to, bytes) = (self.reach(from)? + NUDGE, self.reach(to)? + NUDGE, bytes as f64);
+        let (first, last) = (from as usize, to as usize);
+        if last <= first {
+            self.seconds[first].bytes += bytes;
+            return Ok(());
+        }
+        let rate = bytes / (to - from);
+        self.seconds[first].bytes += rate * ((first + 1) as f64 - from);
+        self.seconds[last].bytes += rate * (to - last as f64);
+        if last > first + 1 {
+            self.seconds[first + 1].step += rate;
+            self.seconds[last].step -= rate;
+        }
+        Ok(())
+    }
+
+    /// Spreads the bytes between each two marks over the time between them.
+    pub fn spread_between(&mut self, marks: &[Mark]) -> Result<()> {
+        marks
+            .array_windows()
+            .try_for_each(|[a, b]| self.spread(a.time, b.time, b.offset.saturating_sub(a.offset)))
+    }
+
+    pub fn finish(self, format: &'static str) -> Result<Probe> {
+        if self.end < 1e-3 {
+            return Err(ProbeError::NotMedia);
+        }
+        let mut rounds = vec![0u64; (self.end - NUDGE).ceil() as usize];
+        let (last, mut level) = (rounds.len() - 1, 0.0);
+        let (mut exact, mut counted) = (0.0, 0u64);
+        for (i, second) in self.seconds.iter().enumerate() {
+            level += second.step;
+            exact += (second.bytes + level).max(0.0);
+            ensure(exact < self.file_size as f64 * 1.001, "it lists more bytes than it holds")?;
+            let whole = (exact.round() as u64).saturating_sub(counted);
+            rounds[i.min(last)] += whole;
+            counted += whole;
+        }
+        if counted == 0 {
+            return Err(ProbeError::NotMedia);
+        }
+        Ok(Probe { format, duration: seconds(self.end), rounds })
+    }
+}
