@@ -1,9 +1,23 @@
 //! May one more stream start? One file for each paper, behind one trait.
 
+mod auto;
+pub mod backlog;
+pub mod chernoff;
 mod config;
+mod cost;
+pub mod deterministic;
+mod gate;
+pub mod observed;
+mod postpone;
+mod refusal;
+pub mod stats;
+#[cfg(test)]
+mod tests;
+pub mod trac;
 mod situation;
 
 pub use config::{Config, PolicyName};
+pub use gate::Gate;
 pub use situation::*;
 
 /// The part of each disk's time that every policy leaves to background work.

@@ -36,6 +36,13 @@ pub struct Demand {
     pub supply: Supply,
 }
 
+impl Demand {
+    /// A guaranteed follower keeps its disk time, since it could not be postponed if it lost the cache.
+    pub fn needs_disks(&self) -> bool {
+        self.guaranteed || !self.supply.from_memory
+    }
+}
+
 /// How the memory plan serves a stream.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Supply {

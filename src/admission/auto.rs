@@ -1,0 +1,110 @@
+//! The default policy: the cache says who needs the disks, the backlog model whether they are carried
+//! at the service times observed, and the mount must be able to copy it all.
+
+use super::backlog::{Backlog, Burstiness, Source};
+use super::cost::{Costs, Route, access_size};
+use super::stats::{Moments, fullness};
+use super::{Demand, Policy, Refusal, Situation};
+use crate::media::RateIndex;
+use crate::units::Rate;
+use rustc_hash::FxHashMap;
+use std::cell::RefCell;
+use std::sync::{Arc, Weak};
+
+/// Disk time kept for what no stream declares: filling the read-ahead after a start or a seek.
+const HEADROOM: f64 = 0.02;
+/// Real requests run slower than a profile's ideal ones. This is assumed until a disk was seen under load.
+const UNPROVEN_SLOWDOWN: f64 = 1.05;
+/// The variance from striping that is left when each read may go to the shorter of two queues.
+const IMBALANCE_WITH_CHOICE: f64 = 0.25;
+/// Titles whose burstiness is remembered besides those that are playing.
+const SPARE_TITLES: usize = 1024;
+
+pub struct Auto {
+    miss: f64,
+    /// By the address of the index, which the weak pointer keeps from being used again.
+    titles: RefCell<FxHashMap<usize, (Weak<RateIndex>, Burstiness)>>,
+}
+
+/// The busiest disk's prospects.
+struct Outlook {
+    backlog: Backlog,
+    utilisation: f64,
+    available: f64,
+}
+
+fn copying<'d>(s: &Situation, streams: impl Iterator<Item = &'d Demand>) -> f64 {
+    streams.map(|stream| memory_cost(s, stream.mean)).sum()
+}
+
+fn memory_cost(s: &Situation, rate: Rate) -> f64 {
+    let nearest = s.calibration.iter().min_by_key(|point| point.rate.0.abs_diff(rate.0));
+    rate.as_f64() / nearest.map_or(1.5e9, |point| point.rate.as_f64() * f64::from(point.single_file.max(1)))
+}
+
+impl Auto {
+    pub fn new(miss: f64) -> Auto {
+        Auto { miss, titles: RefCell::default() }
+    }
+
+    fn burstiness(&self, stream: &Demand) -> Burstiness {
+        match &stream.index {
+            Some(index) if stream.deviation.0 > 0 => {
+                let mut titles = self.titles.borrow_mut();
+                let entry = titles.entry(Arc::as_ptr(index).addr());
+                entry.or_insert_with(|| (Arc::downgrade(index), Burstiness::of(index))).1
+            }
+            _ => Burstiness::assumed(stream.deviation.as_f64() / stream.mean.as_f64()),
+        }
+    }
+
+    fn outlook<'d>(&self, s: &Situation, streams: impl Iterator<Item = &'d Demand> + Clone) -> Outlook {
+        if self.titles.borrow().len() > s.streams.len() + SPARE_TITLES {
+            self.titles.borrow_mut().clear();
+        }
+        // A follower costs the disks nothing even if its leader leaves: it then takes the leader's place.
+        let streams = streams.filter(|stream| stream.needs_disks() && stream.mean.0 > 0);
+        let costs = Costs::of(s, streams.clone());
+        let proven = costs.disk().positioning.is_some();
+        let doubt = if proven { 1.0 } else { (UNPROVEN_SLOWDOWN / costs.slowdown()).max(1.0) };
+        let jitter = costs.positioning().deviation * costs.slowdown();
+        let mut backlog = Backlog::default();
+        for stream in streams {
+            let access = access_size(stream, s.block);
+            backlog.add(&Source {
+                part: costs.part(stream),
+                imbalance: if Route::of(stream) == Route::AnyCopy { IMBALANCE_WITH_CHOICE } else { 1.0 },
+                block_time: s.block.as_f64().max(access) / stream.mean.as_f64(),
+                access_time: access / stream.mean.as_f64(),
+                service: Moments::new(costs.service(stream), jitter).times(doubt),
+                lead: stream.supply.lead.as_secs_f64(),
+                burstiness: self.burstiness(stream),
+            });
+        }
+        let available = costs.available(costs.is_recording());
+        Outlook { backlog, utilisation: costs.utilisation() * doubt, available }
+    }
+}
+
+impl Policy for Auto {
+    fn admit(&mut self, s: &Situation, newcomer: &Demand) -> Result<(), Refusal> {
+        let streams = s.streams.iter().chain([newcomer]);
+        let copying = copying(s, streams.clone());
+        let why = "of what the mount can copy (`cmfs calibrate` measures that), streams would take";
+        Refusal::unless_within(1.0, copying, "copy bandwidth", why)?;
+
+        let Outlook { backlog, utilisation, available } = self.outlook(s, streams);
+        let why = "of the busiest disk's time, streams would take";
+        if !newcomer.needs_disks() {
+            return Refusal::unless_within(available, utilisation, "disk time", why);
+        }
+        Refusal::unless_within(available - HEADROOM, utilisation, "disk time", why)?;
+        Refusal::unless_risk_is_within(self.miss, backlog.late(1.0, available), "a late block", s)
+    }
+
+    fn load(&self, s: &Situation) -> f64 {
+        let Outlook { backlog, utilisation, available } = self.outlook(s, s.streams.iter());
+        let by_risk = fullness(|scale| backlog.late(scale, available) <= self.miss);
+        by_risk.max(utilisation / (available - HEADROOM)).max(copying(s, s.streams.iter()))
+    }
+}
