@@ -1,6 +1,91 @@
-#[derive(clap::Args)]
-pub struct Args {}
+//! `cmfs get`.
 
-pub fn run(_: Args) -> anyhow::Result<std::process::ExitCode> {
-    anyhow::bail!("not built yet")
+use super::setting::Setting;
+use crate::control::Client;
+use crate::text::{printable, printable_path};
+use crate::units::{Ino, Rate};
+use anyhow::{Context, Result};
+use serde::Serialize;
+use std::fmt::Display;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+/// Show the rate, copies and layout that apply to files or directories, and where each comes from
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  cmfs get /srv/media/cameras")]
+pub struct Args {
+    /// Print one JSON object for each path, with the rate in bytes a second
+    #[arg(long)]
+    json: bool,
+    /// Files or directories in a mounted pool
+    #[arg(required = true, value_name = "PATH")]
+    paths: Vec<PathBuf>,
+}
+
+#[derive(Serialize)]
+struct Report {
+    path: String,
+    rate: Option<Rate>,
+    /// "container", "default", or the path that holds the setting.
+    rate_from: String,
+    copies: u8,
+    copies_from: String,
+    layout: String,
+    layout_from: String,
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    let mut code = ExitCode::SUCCESS;
+    for path in &args.paths {
+        match report(path) {
+            Ok(report) if args.json => println!("{}", serde_json::to_string(&report)?),
+            Ok(report) => {
+                println!("{}", report.path);
+                print_row(
+                    "rate",
+                    report.rate.map_or("none".into(), |rate| rate.to_string()),
+                    &report.rate_from,
+                );
+                print_row("copies", report.copies, &report.copies_from);
+                print_row("layout", report.layout, &report.layout_from);
+            }
+            Err(error) => {
+                eprintln!("cmfs: {error:#}");
+                code = ExitCode::FAILURE;
+            }
+        }
+    }
+    Ok(code)
+}
+
+fn print_row(name: &str, value: impl Display, from: &str) {
+    let origin = match from {
+        "container" => "from the container".into(),
+        "default" => "by default".into(),
+        path => format!("set on {path}"),
+    };
+    println!("  {name:7} {value:<13} {origin}");
+}
+
+fn report(path: &Path) -> Result<Report> {
+    let (client, name) = (Client::connect(path)?, printable_path(path));
+    let real = path.canonicalize().with_context(|| name.clone())?;
+    let [rate, copies, layout] =
+        [Setting::Rate, Setting::Copies, Setting::Layout].map(|setting| setting.find(&real));
+    let (rate, copies, layout) = (rate?, copies?, layout?);
+    let file = client.describe(Ino(real.metadata()?.ino())).with_context(|| name.clone())?;
+    let origin = |found: &Option<(String, PathBuf)>, otherwise: &str| {
+        found.as_ref().map_or(otherwise.to_owned(), |(_, holder)| printable_path(holder))
+    };
+    let from_container = file.mean_rate.is_some() && !file.declared;
+    Ok(Report {
+        path: name,
+        rate: file.mean_rate.or(rate.as_ref().and_then(|(text, _)| text.parse().ok())),
+        rate_from: if from_container { "container".into() } else { origin(&rate, "default") },
+        copies: file.copies,
+        copies_from: origin(&copies, "default"),
+        layout: layout.as_ref().map_or(file.layout, |(text, _)| printable(text)),
+        layout_from: origin(&layout, "default"),
+    })
 }

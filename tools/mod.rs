@@ -1,6 +1,7 @@
 //! The `cmfs` command: one module for each subcommand.
 
 mod calibrate;
+mod columns;
 mod disk;
 mod export;
 mod fsck;
@@ -14,6 +15,7 @@ mod progress;
 mod restripe;
 mod scrub;
 mod set;
+mod setting;
 mod simulate;
 mod stat;
 mod status;

@@ -37,3 +37,25 @@ pub fn follow(client: &Client, id: u64) -> Result<JobStatus> {
         pause = LONGEST_PAUSE.min(pause * 2);
     }
 }
+
+/// Follows the job, or with `detach` says where to watch it.
+pub fn finish(client: &Client, id: u64, detach: bool) -> Result<Option<JobStatus>> {
+    if detach {
+        println!("Started; `cmfs status` shows the progress.");
+        return Ok(None);
+    }
+    follow(client, id).map(Some)
+}
+
+/// Fails, naming the files, if the job met data of which no good copy is left.
+pub fn ensure_nothing_lost(client: &Client, job: &JobStatus) -> Result<()> {
+    if job.lost == 0 {
+        return Ok(());
+    }
+    let files: String = client.status()?.damaged_files.iter().map(|file| format!("\n  {file}")).collect();
+    bail!(
+        "{} found no good copy of {}; bring back any missing disk, or restore these files from a backup:{files}",
+        job.kind,
+        super::columns::counted(job.lost, "range"),
+    )
+}

@@ -1,6 +1,137 @@
-#[derive(clap::Args)]
-pub struct Args {}
+//! `cmfs status`.
 
-pub fn run(_: Args) -> anyhow::Result<std::process::ExitCode> {
-    anyhow::bail!("not built yet")
+use super::columns::{self, UserNames, ago, counted, percent, share};
+use crate::control::{Client, word};
+use crate::units::{Bytes, Direction};
+use crate::volume::status::{Class, Health, Status};
+use anyhow::Result;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use unicode_width::UnicodeWidthStr;
+
+const REFUSALS_SHOWN: usize = 5;
+
+/// Show a pool's health, space, load, disks and jobs, and whom it last refused and why
+#[derive(clap::Args)]
+#[command(after_help = "Exit codes:
+  0 healthy, 3 degraded, 4 failed; 1 if the pool cannot be asked
+
+Example:
+  cmfs status /srv/media")]
+pub struct Args {
+    /// Print everything, each stream included, as one JSON object
+    #[arg(long)]
+    json: bool,
+    /// The pool's mountpoint, or any path in it
+    mountpoint: PathBuf,
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    let status = Client::connect(&args.mountpoint)?.status()?;
+    if args.json {
+        println!("{}", serde_json::to_string(&status)?);
+    } else {
+        print_summary(&status);
+        print_disks(&status);
+        print_list("Jobs", status.jobs.iter().map(columns::job));
+        print_list("Damaged files", status.damaged_files.iter().cloned());
+        print_refusals(&status);
+    }
+    Ok(ExitCode::from(match status.health {
+        Health::Healthy => 0,
+        Health::Degraded => 3,
+        Health::Failed => 4,
+    }))
+}
+
+fn print_summary(status: &Status) {
+    let Status { space, cache, counters, .. } = status;
+    println!("{} is {}", columns::pool_name(status), word(status.health));
+    for problem in &status.problems {
+        println!("  ! {problem}");
+    }
+    let copies = if status.copies == 1 { "1 copy".into() } else { format!("{} copies", status.copies) };
+    println!("\nPool     {}, {copies}, blocks of {}", status.uuid, status.block_size);
+    let used = Bytes(space.total.0.saturating_sub(space.available.0));
+    let files = counted(space.files, "file");
+    println!(
+        "Space    {} free of {} ({} used), {files}",
+        space.available,
+        space.total,
+        share(used, space.total)
+    );
+
+    let running = |direction| {
+        status
+            .streams
+            .iter()
+            .filter(|stream| columns::is_running(stream) && stream.direction == direction)
+            .count()
+    };
+    print!("Streams  {} playing, {} recording", running(Direction::Read), running(Direction::Write));
+    for class in [Class::Postponed, Class::Lingering, Class::Idle, Class::Background] {
+        match status.streams.iter().filter(|stream| stream.class == class).count() {
+            0 => {}
+            count => print!(", {count} {}", word(class)),
+        }
+    }
+    println!("\nLoad     {} reserved (admission={})", percent(status.load), status.admission);
+    println!("Room     {}", columns::room(status));
+    let hits =
+        share(Bytes(counters.hit_bytes), Bytes(counters.hit_bytes.saturating_add(counters.miss_bytes)));
+    println!("Cache    {} of {}, {} unwritten, {hits} hits", cache.used, cache.budget, cache.unwritten);
+    println!(
+        "So far   {} admitted, {} refused, {}, {}, {}",
+        counters.admitted,
+        counters.refused,
+        counted(counters.late_reads, "late read"),
+        counted(counters.late_writes, "late write"),
+        counted(counters.repairs, "repair"),
+    );
+}
+
+fn print_disks(status: &Status) {
+    let width = status.disks.iter().map(|disk| disk.name.width()).fold("DISK".len(), usize::max);
+    println!("\nID {:width$}  STATE         SIZE USED BUSY  SERVICE SLOWDOWN ERRORS BAD SUMS", "DISK");
+    for disk in &status.disks {
+        println!(
+            "{:>2} {}  {:7} {:>10} {:>4} {:>4} {:>5.1} ms {:>7.1}x {:>6} {:>8}",
+            disk.id.0,
+            columns::head(&disk.name, width),
+            word(disk.state),
+            disk.size,
+            share(disk.used, disk.size),
+            percent(disk.load),
+            disk.service_ms,
+            disk.slowdown,
+            disk.io_errors,
+            disk.checksum_errors,
+        );
+    }
+}
+
+fn print_refusals(status: &Status) {
+    let mut users = UserNames::default();
+    let lines = status.refusals.iter().rev().take(REFUSALS_SHOWN).map(|refusal| {
+        format!(
+            "{}: {} ({}) needed {} for {}\n    short of {}: {}",
+            ago(refusal.seconds_ago),
+            refusal.program,
+            users.of(refusal.uid),
+            refusal.needed,
+            refusal.file,
+            refusal.short,
+            refusal.detail,
+        )
+    });
+    print_list("Last refusals", lines);
+}
+
+fn print_list(title: &str, lines: impl Iterator<Item = String>) {
+    for (nth, line) in lines.enumerate() {
+        if nth == 0 {
+            println!("\n{title}");
+        }
+        println!("  {line}");
+    }
 }

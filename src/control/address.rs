@@ -23,8 +23,12 @@ pub struct Mount {
 impl Mount {
     /// The topmost FUSE mount that `wanted` accepts. Asks no filesystem anything.
     pub fn find(wanted: impl Fn(&Mount) -> bool) -> io::Result<Option<Mount>> {
+        Ok(Mount::all()?.into_iter().rfind(wanted))
+    }
+
+    pub fn all() -> io::Result<Vec<Mount>> {
         let table = std::fs::read("/proc/self/mountinfo")?;
-        Ok(table.rsplit(|&byte| byte == b'\n').filter_map(Mount::parse).find(wanted))
+        Ok(table.split(|&byte| byte == b'\n').filter_map(Mount::parse).collect())
     }
 
     fn parse(line: &[u8]) -> Option<Mount> {

@@ -6,16 +6,18 @@ use super::wire::{self, Timed};
 use crate::admission::Calibration;
 use crate::disk::profile::Profile;
 use crate::media::RateIndex;
-use crate::text::printable_path;
+use crate::text::{printable, printable_path};
 use crate::units::{DiskId, Ino, MIB};
 use crate::volume::status::{FileStatus, JobStatus, Status};
 use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, UnixAddr, sockopt};
 use serde::de::DeserializeOwned;
+use serde_json::Value;
+use std::collections::HashSet;
 use std::io::{self, ErrorKind};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 /// Long enough for sleeping disks to spin up while one is added.
@@ -58,8 +60,7 @@ impl Client {
             Err(error) if error.kind() == ErrorKind::NotConnected => return Err(ControlError::Gone(shown)),
             Err(error) => return Err(ControlError::Path(shown, error)),
         };
-        let names = mount.socket_names().map_err(|error| ControlError::Silent(shown.clone(), error))?;
-        let reached = names.into_iter().find_map(|name| Some((dial(&name, mount.owner).ok()?, name)));
+        let reached = mount.reach().map_err(|error| ControlError::Silent(shown.clone(), error))?;
         let Some((stream, socket)) = reached else { return Err(ControlError::Unreachable(shown)) };
         let greeting = exchange(stream, &Request::Greet, &shown)?;
         Ok(Client { shown, socket, owner: mount.owner, greeting })
@@ -114,6 +115,24 @@ impl Client {
     }
 }
 
+/// One mountpoint for each pool that the caller may change.
+pub fn own_pools() -> io::Result<Vec<PathBuf>> {
+    let (user, mut seen, mut points) = (nix::unistd::geteuid().as_raw(), HashSet::new(), Vec::new());
+    for mount in Mount::all()? {
+        if [0, mount.owner].contains(&user) && seen.insert(mount.device) && mount.reach()?.is_some() {
+            points.push(mount.point);
+        }
+    }
+    Ok(points)
+}
+
+impl Mount {
+    /// A connection to this mount's daemon, and the name of its socket.
+    fn reach(&self) -> io::Result<Option<(UnixStream, String)>> {
+        Ok(self.socket_names()?.into_iter().find_map(|name| Some((dial(&name, self.owner).ok()?, name))))
+    }
+}
+
 fn mount_of(path: &Path) -> io::Result<Option<Mount>> {
     match path.metadata() {
         Ok(found) => Mount::find(|mount| mount.device == found.dev()),
@@ -142,8 +161,22 @@ pub(super) fn exchange<T: DeserializeOwned>(stream: UnixStream, request: &Reques
     let mut stream = Timed::new(stream, PATIENCE);
     // A daemon that turns a request away says why before it has read all of it.
     let sent = wire::send(&mut stream, request);
-    match wire::receive::<std::result::Result<T, Failure>>(&mut stream, MAX_ANSWER) {
+    let answer = wire::receive(&mut stream, MAX_ANSWER).and_then(|mut answer| {
+        disarm(&mut answer);
+        Ok(serde_json::from_value::<std::result::Result<T, Failure>>(answer)?)
+    });
+    match answer {
         Ok(answer) => Ok(answer?),
         Err(error) => Err(ControlError::Silent(shown.to_owned(), sent.err().unwrap_or(error))),
+    }
+}
+
+/// A daemon sends only printable text, but root also asks daemons that other users run.
+fn disarm(value: &mut Value) {
+    match value {
+        Value::String(text) if text.contains(char::is_control) => *text = printable(&text),
+        Value::Array(items) => items.iter_mut().for_each(disarm),
+        Value::Object(fields) => fields.values_mut().for_each(disarm),
+        _ => {}
     }
 }

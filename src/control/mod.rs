@@ -2,8 +2,12 @@
 
 mod address;
 mod client;
+mod http;
+mod listener;
+mod metrics;
 mod protocol;
 mod wire;
 
-pub use client::{Client, ControlError};
+pub use client::{Client, own_pools};
+pub use metrics::word;
 pub use protocol::Task;

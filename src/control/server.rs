@@ -1,0 +1,140 @@
+//! The daemon's side: who may ask what, and the answers.
+
+use super::address::Mount;
+use super::listener::{self, Acceptor, Caller};
+use super::protocol::{Failure, Greeting, Request, Task};
+use super::{http, metrics};
+use crate::disk::model::Model;
+use crate::disk::{self, Access};
+use crate::text::printable_path;
+use crate::units::Ino;
+use crate::volume::{self, Volume};
+use parking_lot::Mutex;
+use serde::Serialize;
+use serde_json::Value;
+use std::fmt::Display;
+use std::io;
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+/// Answers to strangers hold the engine for at most one part in this many of the time.
+const STRANGERS_SHARE: u32 = 10;
+const LONGEST_REST: Duration = Duration::from_secs(1);
+
+/// Stops answering when dropped.
+pub struct Server {
+    _commands: Acceptor,
+    _metrics: Option<Acceptor>,
+}
+
+/// Answers commands for the pool mounted at `mountpoint`, a canonical path.
+pub fn serve(
+    volume: Arc<Volume>, mountpoint: &Path, metrics: Option<SocketAddr>, emulate: Option<Model>,
+) -> io::Result<Server> {
+    let mount = Mount::find(|mount| mount.point == mountpoint)?.ok_or_else(|| {
+        io::Error::other(format!("{} is not in /proc/self/mountinfo", printable_path(mountpoint)))
+    })?;
+    let desk = Arc::new(Desk { volume, emulate, next_stranger: Mutex::new(Instant::now()) });
+    let scraped = desk.clone();
+    let page = move || metrics::render(&scraped.in_turn(|| scraped.volume.with(|e| e.status(None))));
+    let answer = move |caller: Caller, request| match caller.privileged {
+        true => desk.answer(caller, request),
+        false => desk.in_turn(|| desk.answer(caller, request)),
+    };
+    Ok(Server {
+        _metrics: metrics.map(|address| http::listen(address, page)).transpose()?,
+        _commands: listener::listen(&mount.new_socket_name(), mount.owner, answer)?,
+    })
+}
+
+struct Desk {
+    volume: Arc<Volume>,
+    emulate: Option<Model>,
+    next_stranger: Mutex<Instant>,
+}
+
+impl Desk {
+    /// Paces those who ask without privilege, so that they cannot starve a stream by asking.
+    fn in_turn<T>(&self, work: impl FnOnce() -> T) -> T {
+        let mut next = self.next_stranger.lock();
+        std::thread::sleep(next.saturating_duration_since(Instant::now()));
+        let began = Instant::now();
+        let result = work();
+        *next = began + LONGEST_REST.min(began.elapsed() * STRANGERS_SHARE);
+        result
+    }
+
+    fn answer(&self, caller: Caller, request: Request) -> Result<Value, Failure> {
+        if !caller.privileged && !self.is_open_to(caller, &request) {
+            return Err(Failure::NotPermitted);
+        }
+        let volume = &self.volume;
+        match request {
+            Request::Greet => {
+                let emulate = self.emulate.map(|model| model.to_string());
+                encode(Greeting { privileged: caller.privileged, emulate })
+            }
+            Request::Status => encode(volume.with(|e| e.status((!caller.privileged).then_some(caller.uid)))),
+            Request::Describe(ino) => encode(volume.with(|e| e.describe(ino)).map_err(failure)?),
+            Request::DeclareIndex { ino, format, index } => {
+                if !index.is_sane() {
+                    return Err(failure("the index is not a rising map from time to offset"));
+                }
+                encode(volume.with(|e| e.declare_index(ino, &format, index)).map_err(failure)?)
+            }
+            Request::SetCalibration(rows) => {
+                encode(volume.with(|e| e.set_calibration(rows)).map_err(failure)?)
+            }
+            Request::Start(task) => encode(volume.with(|e| e.start(task.into())).map_err(failure)?),
+            Request::Job(id) => encode(
+                volume.with(|e| e.job(id)).ok_or_else(|| failure(format!("the pool has no job {id}")))?,
+            ),
+            Request::AddDisk { path, profile, replaces } => {
+                if !profile.is_sane() {
+                    return Err(failure("the disk's measured timing is out of range; measure it again"));
+                }
+                let device = disk::Device::open(Path::new(&path), Access::ReadWrite).map_err(failure)?;
+                encode(
+                    volume.add_disk(disk::paced(device, self.emulate), profile, replaces).map_err(failure)?,
+                )
+            }
+        }
+    }
+
+    /// Other users may look at the pool, look at files that they can read, and recut files that they own.
+    fn is_open_to(&self, caller: Caller, request: &Request) -> bool {
+        let stat = |ino: Ino| self.volume.with(|e| e.stat(ino));
+        match *request {
+            Request::Greet | Request::Status | Request::Job(_) => true,
+            Request::Describe(ino) => stat(ino).is_ok_and(|file| {
+                let readable = if file.gid == caller.gid { 0o040 } else { 0o004 };
+                file.uid == caller.uid || file.mode & readable != 0
+            }),
+            Request::DeclareIndex { ino, .. } | Request::Start(Task::Restripe(ino)) => {
+                stat(ino).is_ok_and(|file| file.uid == caller.uid)
+            }
+            Request::Start(_) | Request::SetCalibration(_) | Request::AddDisk { .. } => false,
+        }
+    }
+}
+
+impl From<Task> for volume::Task {
+    fn from(task: Task) -> Self {
+        match task {
+            Task::Scrub => Self::Scrub,
+            Task::Tidy => Self::Tidy,
+            Task::Restripe(ino) => Self::Restripe(ino),
+            Task::Remove(disk) => Self::Remove(disk),
+        }
+    }
+}
+
+fn failure(error: impl Display) -> Failure {
+    Failure::Other(error.to_string())
+}
+
+fn encode(answer: impl Serialize) -> Result<Value, Failure> {
+    serde_json::to_value(answer).map_err(failure)
+}
