@@ -8,7 +8,7 @@ RELEASE := $(TARGET)/release
 CMFS ?= $(RELEASE)/cmfs
 SOURCES := Cargo.toml Cargo.lock $(shell find src mkfs tools -type f)
 LINTERS := $(TARGET)/linters
-SHELL_SCRIPTS := .ci/run scripts/setup packaging/install packaging/debian/build
+SHELL_SCRIPTS := .ci/run scripts/setup packaging/install $(addprefix packaging/debian/,build postinst postrm)
 PYTHON_SCRIPTS := bench scripts/demo.py
 
 export CARGO DESTDIR PREFIX
@@ -28,9 +28,14 @@ $(RELEASE)/cmfs: $(SOURCES)
 help: ## List the targets
 	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile | expand -t 12
 
-test: ## Run every test, those through real mounts among them
+test: target/tools/bin/pjdfstest ## Run every test, those through real mounts among them
 	@scripts/setup test
 	$(CARGO) test --locked --no-fail-fast
+
+# Others' conformance suites, which the tests run against a mount.
+target/tools/bin/pjdfstest:
+	@scripts/setup test
+	$(CARGO) install --locked --debug --root target/tools fsx@0.3.2 pjdfstest@0.2.2
 
 lint: $(LINTERS)/ready ## Check the format, lints and types of the code and the scripts
 	$(CARGO) fmt --check
@@ -48,7 +53,7 @@ $(LINTERS)/ready: .ci/requirements.txt
 
 demo: $(CMFS) ## Play real clips from modelled disks until a player is refused
 	@scripts/setup demo
-	@python3 scripts/demo.py "$(CMFS)"
+	@python3 -u scripts/demo.py "$(CMFS)"
 
 bench: $(CMFS) ## Measure beside mergerfs and btrfs, as root; ARGS=--help shows the choices
 	@scripts/setup bench

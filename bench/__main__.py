@@ -40,7 +40,7 @@ def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="make bench ARGS=",
         description=__doc__,
-        epilog=f"groups and their loads:\n{groups}\n\nexample:\n  make bench ARGS='overload 88 --systems cmfs'",
+        epilog=f"groups and loads:\n{groups}\n\nexample:\n  make bench ARGS='overload 88 --systems cmfs'",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument
@@ -62,6 +62,12 @@ def parse() -> argparse.Namespace:
     return args
 
 
+def can_run(suite: str, system: str) -> bool:
+    if suite == "faults":
+        return system == "cmfs-2copies"
+    return system != "tmpfs" or suite == "memory"
+
+
 def plan(names: list[str], systems: list[str] | None) -> dict[tuple[str, str], list[str]]:
     """The loads for each suite and system, so that a library is stored only once for all of them."""
     runs: dict[tuple[str, str], list[str]] = {}
@@ -71,9 +77,10 @@ def plan(names: list[str], systems: list[str] | None) -> dict[tuple[str, str], l
         if group is None:
             raise BenchError(f"no group or load is named {name}; --help lists them")
         suite, loads, usual = GROUPS[group]
-        for system in systems or usual:
-            if suite == "faults" and not system.startswith("cmfs"):
-                raise BenchError(f"{name} uses cmfs's own commands; leave {system} out of --systems")
+        fit = [system for system in systems or usual if can_run(suite, system)]
+        if not fit:
+            raise BenchError(f"{name} cannot run on those systems; it usually runs on {', '.join(usual)}")
+        for system in fit:
             chosen = runs.setdefault((suite, system), [])
             chosen += [load for load in (loads if name == group else [name]) if load not in chosen]
     return runs
