@@ -3,10 +3,10 @@
 
 use super::backlog::{Backlog, Burstiness, Source};
 use super::cost::{Costs, Route, access_size};
+use super::mediaguard::memory_cost;
 use super::stats::{Moments, fullness};
 use super::{Demand, Policy, Refusal, Situation};
 use crate::media::RateIndex;
-use crate::units::Rate;
 use rustc_hash::FxHashMap;
 use std::cell::RefCell;
 use std::sync::{Arc, Weak};
@@ -35,11 +35,6 @@ struct Outlook {
 
 fn copying<'d>(s: &Situation, streams: impl Iterator<Item = &'d Demand>) -> f64 {
     streams.map(|stream| memory_cost(s, stream.mean)).sum()
-}
-
-fn memory_cost(s: &Situation, rate: Rate) -> f64 {
-    let nearest = s.calibration.iter().min_by_key(|point| point.rate.0.abs_diff(rate.0));
-    rate.as_f64() / nearest.map_or(1.5e9, |point| point.rate.as_f64() * f64::from(point.single_file.max(1)))
 }
 
 impl Auto {

@@ -4,7 +4,9 @@ use super::auto::Auto;
 use super::chernoff::Chernoff;
 use super::cost::{access_size, random_positioning};
 use super::deterministic::{self, Deterministic};
+use super::mediaguard::MediaGuard;
 use super::observed::Observed;
+use super::spac::Spac;
 use super::trac::Trac;
 use super::{Config, Demand, DiskView, Policy, PolicyName, Refusal, Served, Situation, postpone};
 use crate::units::{Bytes, Direction, StreamId, seconds};
@@ -34,7 +36,8 @@ fn policy(config: &Config) -> Box<dyn Policy> {
         // With no admission there is still a load to report.
         PolicyName::Auto | PolicyName::None => Box::new(Auto::new(miss)),
         PolicyName::Trac => Box::new(Trac { miss }),
-        PolicyName::Spac | PolicyName::MediaGuard => Box::new(Auto::new(miss)),
+        PolicyName::Spac => Box::new(Spac::new(miss)),
+        PolicyName::MediaGuard => Box::new(MediaGuard),
         PolicyName::Observed => Box::new(Observed::default()),
         PolicyName::Chernoff => Box::new(Chernoff { miss }),
         PolicyName::Deterministic => Box::new(Deterministic),

@@ -14,7 +14,9 @@ pub mod stats;
 #[cfg(test)]
 mod tests;
 pub mod trac;
+pub mod mediaguard;
 mod situation;
+pub mod spac;
 
 pub use config::{Config, PolicyName};
 pub use gate::Gate;

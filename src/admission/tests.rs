@@ -111,6 +111,8 @@ fn each_policy_fills_three_disks_without_overfilling_them() {
     for (policy, range) in [
         (PolicyName::Auto, 86..=88),
         (PolicyName::Trac, 75..=90),
+        (PolicyName::Spac, 80..=89),
+        (PolicyName::MediaGuard, 85..=89),
         (PolicyName::Chernoff, 75..=93),
         (PolicyName::Deterministic, 55..=62),
     ] {

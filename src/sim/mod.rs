@@ -3,3 +3,4 @@
 pub mod figure;
 pub mod papers;
 pub mod plot;
+pub mod random;
