@@ -185,6 +185,8 @@ impl<P: Packets> Walker<'_, '_, P> {
         while at < range.end {
             let packet = self.packet(at)?;
             packet.tick.inspect(|&tick| self.note(tick, at));
+            let (before, after) = if P::STAMPS_THE_END { (packet.framing, 0) } else { (0, packet.framing) };
+            framing = framing.map(|sum| sum + before);
             if let Some(mut stamp) = self.stamp(at, &packet) {
                 if stamps.is_empty() && range.start == self.body.start {
                     self.origin = stamp.time;
@@ -199,7 +201,7 @@ impl<P: Packets> Walker<'_, '_, P> {
                     _ => stamps.push(stamp),
                 }
             }
-            framing = framing.map(|sum| sum + packet.framing);
+            framing = framing.map(|sum| sum + after);
             at += packet.len;
         }
         Ok(stamps)

@@ -60,6 +60,11 @@ impl<'a> Reader<'a> {
         (self.size / CELL / 128).clamp(SMALL / CELL, MOST_SAMPLES)
     }
 
+    /// Counts work that is not reading against the bound on time.
+    pub fn charge(&mut self, steps: u64) {
+        self.steps += steps;
+    }
+
     /// The end of `len` bytes from `at`, which must lie inside the file.
     pub fn end_of(&self, at: u64, len: u64) -> Result<u64> {
         at.checked_add(len).filter(|&end| end <= self.size).ok_or(ProbeError::CutOff)
@@ -154,12 +159,12 @@ impl<'a> Reader<'a> {
         Ok(None)
     }
 
-    /// The first offset in `range` that holds `first` and that `fits`. What reads as damage there is no fit.
+    /// The first offset in `range` whose byte may come `first` and that `fits`. What reads as damage there is no fit.
     pub fn search<T>(
-        &mut self, mut range: Range<u64>, first: u8,
+        &mut self, mut range: Range<u64>, first: impl Fn(u8) -> bool,
         mut fits: impl FnMut(&mut Self, u64) -> Result<Option<T>>,
     ) -> Result<Option<T>> {
-        while let Some(at) = self.find(range.clone(), |byte| byte == first)? {
+        while let Some(at) = self.find(range.clone(), &first)? {
             match fits(self, at) {
                 Ok(None) | Err(ProbeError::Damaged(_) | ProbeError::CutOff) => range.start = at + 1,
                 found => return found,

@@ -66,6 +66,26 @@ pub fn marks_by_pace(body: Range<u64>, mut paces: Vec<Pace>) -> Result<Vec<Mark>
     Ok(marks)
 }
 
+/// Marks for a file of frames that have no timestamps. `seconds_in` adds up the frames that start in a window
+/// of `width` bytes. The times are scaled to `stated`, the playing time in the file's header, if they bear it out.
+pub fn marks_by_counting(
+    reader: &mut Reader, body: Range<u64>, width: u64, stated: Option<f64>,
+    mut seconds_in: impl FnMut(&mut Reader, Range<u64>) -> Result<f64>,
+) -> Result<Vec<Mark>> {
+    let mut paces = Vec::new();
+    explore(reader, body.clone(), reader.allowance(), |reader, gap| {
+        let bytes = gap.start..gap.end.min(gap.start + width);
+        paces.push(Pace { bytes: bytes.clone(), seconds: seconds_in(reader, bytes.clone())? });
+        Ok(bytes.end)
+    })?;
+    let mut marks = marks_by_pace(body, paces)?;
+    let counted = marks.last().map_or(0.0, |mark| mark.time);
+    if let Some(scale) = stated.map(|stated| stated / counted).filter(|scale| (0.67..1.5).contains(scale)) {
+        marks.iter_mut().for_each(|mark| mark.time *= scale);
+    }
+    Ok(marks)
+}
+
 /// A table of marks as it is read: rising, and thinned to a bounded size.
 #[derive(Default)]
 pub struct Marks {

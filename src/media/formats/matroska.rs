@@ -249,18 +249,22 @@ impl Chunks for Segment {
     }
 
     fn find(&mut self, reader: &mut Reader, range: Range<u64>) -> Result<Option<Mark>> {
-        reader.search(range, (CLUSTER >> 24) as u8, |reader, at| {
-            if reader.be(at, 4)? != CLUSTER {
-                return Ok(None);
-            }
-            let cluster = Element::at(reader, at, self.element.end)?;
-            let mut first = Element::at(reader, cluster.body, cluster.end)?;
-            if first.id == CRC {
-                first = Element::at(reader, first.end, cluster.end)?;
-            }
-            let ticks = (first.id == TIMESTAMP).then(|| first.unsigned(reader)).transpose()?;
-            Ok(ticks.map(|ticks| Mark { offset: at, time: self.seconds(ticks as f64) }))
-        })
+        reader.search(
+            range,
+            |byte| u64::from(byte) == CLUSTER >> 24,
+            |reader, at| {
+                if reader.be(at, 4)? != CLUSTER {
+                    return Ok(None);
+                }
+                let cluster = Element::at(reader, at, self.element.end)?;
+                let mut first = Element::at(reader, cluster.body, cluster.end)?;
+                if first.id == CRC {
+                    first = Element::at(reader, first.end, cluster.end)?;
+                }
+                let ticks = (first.id == TIMESTAMP).then(|| first.unsigned(reader)).transpose()?;
+                Ok(ticks.map(|ticks| Mark { offset: at, time: self.seconds(ticks as f64) }))
+            },
+        )
     }
 
     fn table(&mut self, reader: &mut Reader) -> Result<Vec<Mark>> {

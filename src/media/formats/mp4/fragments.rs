@@ -155,13 +155,17 @@ impl Chunks for Fragments {
     }
 
     fn find(&mut self, reader: &mut Reader, range: Range<u64>) -> Result<Option<Mark>> {
-        reader.search(range.start + 4..range.end + 4, b'm', |reader, name| {
-            if &reader.array(name)? != b"moof" || &reader.array(name + 8)? != b"mfhd" {
-                return Ok(None);
-            }
-            let moof = Atom::at(reader, name - 4, reader.size())?;
-            Ok(self.start_of(reader, moof)?.map(|time| Mark { offset: moof.start, time }))
-        })
+        reader.search(
+            range.start + 4..range.end + 4,
+            |byte| byte == b'm',
+            |reader, name| {
+                if &reader.array(name)? != b"moof" || &reader.array(name + 8)? != b"mfhd" {
+                    return Ok(None);
+                }
+                let moof = Atom::at(reader, name - 4, reader.size())?;
+                Ok(self.start_of(reader, moof)?.map(|time| Mark { offset: moof.start, time }))
+            },
+        )
     }
 
     fn table(&mut self, reader: &mut Reader) -> Result<Vec<Mark>> {

@@ -86,6 +86,7 @@ pub fn probe(reader: &mut Reader) -> Result<Probe> {
         track.tally_samples(reader, &mut tally)?;
     }
     if let Some(first) = fragment {
+        tracks.iter_mut().for_each(|track| track.cut = f64::INFINITY);
         let mut fragments = Fragments { tracks, segment_index };
         if let Some(defaults) = movie.child(reader, b"mvex")? {
             fragments.read_defaults(reader, defaults)?;

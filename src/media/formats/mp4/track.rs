@@ -16,6 +16,8 @@ pub struct Track {
     /// What a fragment's samples are unless it says otherwise.
     pub default_ticks: u64,
     pub default_size: u64,
+    /// When the edit list stops playing it, in seconds.
+    pub cut: f64,
     is_sound: bool,
     tables: Atom,
 }
@@ -40,7 +42,7 @@ impl Track {
         let timescale = media.need(reader, b"mdhd")?.after_dates(reader)? as f64;
         ensure(timescale > 0.0, "a track has no timescale")?;
         let tables = media.need(reader, b"minf")?.need(reader, b"stbl")?;
-        let (delay, skipped) = first_edits(reader, trak)?;
+        let Edits { delay, skipped, length } = Edits::read(reader, trak)?;
         let reordering = match tables.child(reader, b"ctts")? {
             Some(ctts) if ctts.field(reader, 4, 4)? > 0 => f64::from(ctts.field(reader, 12, 4)? as i32),
             _ => 0.0,
@@ -49,6 +51,7 @@ impl Track {
             id: trak.need(reader, b"tkhd")?.after_dates(reader)?,
             timescale,
             start: delay / movie_timescale + (reordering - skipped) / timescale,
+            cut: length.map_or(f64::INFINITY, |length| (delay + length) / movie_timescale),
             now: 0.0,
             default_ticks: 0,
             default_size: 0,
@@ -58,7 +61,9 @@ impl Track {
     }
 
     pub fn seconds(&self) -> f64 {
-        self.start + self.now / self.timescale
+        let time = self.start + self.now / self.timescale;
+        // Encoders cut off their padding. Samples hidden by a deeper cut still take their time to read.
+        if time - self.cut < 0.5 { time.min(self.cut) } else { time }
     }
 
     /// Tallies the next `count` samples, which hold `bytes` between them.
@@ -142,18 +147,34 @@ impl Track {
     }
 }
 
-/// The pause before a track in the movie's ticks, and how many of its own ticks are then skipped.
-fn first_edits(reader: &mut Reader, trak: Atom) -> Result<(f64, f64)> {
-    let Some(edits) = trak.child(reader, b"edts")? else { return Ok((0.0, 0.0)) };
-    let Some(list) = edits.child(reader, b"elst")? else { return Ok((0.0, 0.0)) };
-    let (width, mut delay) = (list.width(reader)?, 0.0);
-    for edit in 0..list.field(reader, 4, 4)? {
-        let at = 8 + edit * (2 * width + 4);
-        let from = list.field(reader, at + width, width)?;
-        if from >> (8 * width - 1) == 0 {
-            return Ok((delay, from as f64));
+/// What a track's edit list does to its start and end.
+#[derive(Default)]
+struct Edits {
+    /// The pause before it, in the movie's ticks.
+    delay: f64,
+    /// How many of its own ticks are not shown.
+    skipped: f64,
+    /// How long it plays, in the movie's ticks, if it plays in one piece.
+    length: Option<f64>,
+}
+
+impl Edits {
+    fn read(reader: &mut Reader, trak: Atom) -> Result<Edits> {
+        let mut edits = Edits::default();
+        let Some(parent) = trak.child(reader, b"edts")? else { return Ok(edits) };
+        let Some(list) = parent.child(reader, b"elst")? else { return Ok(edits) };
+        let (width, count) = (list.width(reader)?, list.field(reader, 4, 4)?);
+        for edit in 0..count {
+            let at = 8 + edit * (2 * width + 4);
+            let (length, from) = (list.field(reader, at, width)?, list.field(reader, at + width, width)?);
+            let is_pause = from >> (8 * width - 1) == 1;
+            if !is_pause {
+                edits.skipped = from as f64;
+                edits.length = (edit + 1 == count && length > 0).then_some(length as f64);
+                break;
+            }
+            edits.delay += length as f64;
         }
-        delay += list.field(reader, at, width)? as f64;
+        Ok(edits)
     }
-    Ok((delay, 0.0))
 }
