@@ -8,6 +8,7 @@ mod control;
 mod disk;
 mod fuse;
 mod media;
+mod plan;
 #[path = "../mkfs/mod.rs"]
 mod mkfs;
 mod scheduler;

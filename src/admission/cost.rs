@@ -44,11 +44,16 @@ pub fn access_size(stream: &Demand, block: Bytes) -> f64 {
 
 /// Seek plus rotational delay in seconds, between random places in a part `span` of the disk.
 pub fn random_positioning(profile: &Profile, span: f64) -> Moments {
+positioning(profile, span, |stroke| 1.0 - stroke)
+}
+
+/// Seek plus rotational delay in seconds, over strokes of up to `span` with the given density.
+pub fn positioning(profile: &Profile, span: f64, density: impl Fn(f64) -> f64) -> Moments {
     const STEPS: u32 = 12;
     // Stepping by the root of the stroke puts the samples where the curve bends.
     let seek = Moments::weighted((0..STEPS).map(|i| {
         let root = (f64::from(i) + 0.5) / f64::from(STEPS);
-        (root * (1.0 - root * root), profile.seek(span * root * root).as_secs_f64())
+        (root * density(root * root), profile.seek(span * root * root).as_secs_f64())
     }));
     let turn = profile.revolution.as_secs_f64();
     Moments::new(seek.mean + turn / 2.0, (seek.variance() + turn * turn / 12.0).sqrt())

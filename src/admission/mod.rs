@@ -4,7 +4,7 @@ mod auto;
 pub mod backlog;
 pub mod chernoff;
 mod config;
-mod cost;
+pub mod cost;
 pub mod deterministic;
 mod gate;
 pub mod observed;

@@ -7,7 +7,7 @@ use super::{Demand, Policy, Refusal, Served, Situation};
 use std::collections::VecDeque;
 
 /// The paper's W.
-const WINDOW: usize = 75;
+pub const WINDOW: usize = 75;
 /// A deviation needs a few rounds. Until there are so many, admission assumes the worst case.
 const FEWEST_ROUNDS: usize = 3;
 /// The paper's ε.

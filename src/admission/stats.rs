@@ -33,7 +33,7 @@ impl Moments {
     }
 
     pub fn times(self, factor: f64) -> Moments {
-        Moments { mean: self.mean * factor, deviation: self.deviation * factor }
+        Moments { mean: self.mean * factor, deviation: self.deviation * factor.abs() }
     }
 
     /// The probability that a normal variable with these moments exceeds `limit`.

@@ -3,7 +3,7 @@
 //! A disk is overloaded in a second when the bytes asked of it (X), at that second's mean positioning time
 //! (Y) and mean transfer rate (Z), take longer than the second. All three are normal.
 
-use super::cost::{Costs, random_positioning};
+use super::cost::{self, Costs};
 use super::stats::{Moments, fullness};
 use super::{Demand, Policy, Refusal, Situation};
 use crate::disk::profile::Profile;
@@ -59,7 +59,7 @@ impl Disk {
     pub fn of(profile: &Profile) -> Disk {
         let rate = Moments::weighted(profile.zones.iter().map(|zone| (1.0, zone.read.as_f64())));
         let write = Moments::weighted(profile.zones.iter().map(|zone| (1.0, zone.write.as_f64())));
-        Disk { positioning: random_positioning(profile, 1.0), rate, beta: write.mean / rate.mean }
+        Disk { positioning: positioning(profile), rate, beta: write.mean / rate.mean }
     }
 
     /// Bytes a second with the positioning included: what a reservation is a part of (section 3.2.2).
@@ -93,6 +93,11 @@ impl Disk {
     }
 }
 
+/// Eq. 15, which takes all strokes to be equally likely. Between random places short ones are likelier.
+fn positioning(profile: &Profile) -> Moments {
+cost::positioning(profile, 1.0, |_| 1.0)
+}
+
 /// The mean of `f` over two independent normal variables, both kept above zero.
 fn expect(a: Moments, b: Moments, f: impl Fn(f64, f64) -> f64) -> f64 {
     let nodes = |m: Moments| {
@@ -118,7 +123,7 @@ fn overload<'d>(s: &Situation, streams: impl Iterator<Item = &'d Demand> + Clone
         (if read > 0.0 { reading } else { writing }, if write > 0.0 { writing } else { reading });
     let spread = (read * reading.deviation / reading.mean + write * writing.deviation / writing.mean) / (read + write);
     let disk = Disk {
-        positioning: random_positioning(&costs.disk().profile, 1.0),
+        positioning: positioning(&costs.disk().profile),
         rate: Moments::new(1.0, spread).times(1.0 / reading.mean),
         beta: reading.mean / writing.mean,
     };

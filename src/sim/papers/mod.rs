@@ -3,7 +3,10 @@
 //! Each module offers `figures(seed: u64) -> Vec<Figure>` and `plot(seed: u64) -> Plot`.
 
 pub mod mediaguard;
+pub mod nerjes;
 pub mod spac;
+pub mod trac;
+pub mod vin;
 
 fn mean(values: impl IntoIterator<Item = f64>) -> f64 {
     let (sum, count) = values.into_iter().fold((0.0, 0.0), |(sum, count), value| (sum + value, count + 1.0));

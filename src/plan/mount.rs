@@ -1,0 +1,88 @@
+//! What a mount would admit: its own memory plan and gate, asked about made-up streams.
+
+use super::{Plan, paper};
+use crate::admission::cost::Costs;
+use crate::admission::{Calibration, Config, Demand, DiskView, Gate, PolicyName, Served, Situation, Supply};
+use crate::units::{Bytes, Direction, Ino, Rate, StreamId, Time, seconds};
+use std::time::Duration;
+
+/// Every stream is asked about singly, so the count has a bound.
+const MOST_STREAMS: u64 = 100_000;
+pub const BEYOND: &str = "the planner's range";
+const AMPLE_CACHE: Bytes = Bytes(1 << 50);
+const UNLIMITED_COPYING: Calibration =
+    Calibration { rate: Rate(1_000_000), single_file: u32::MAX, unique_files: u32::MAX };
+/// Steps of this size leave any number of points evenly spread over 0 to 1.
+const GOLDEN: f64 = 0.618_033_988_749_895;
+
+fn demand(plan: &Plan, n: u64) -> Demand {
+    let kinds = plan.streams.len() as u64;
+    let stream = &plan.streams[(n % kinds) as usize];
+    let place = (0.5 + (n / kinds) as f64 * GOLDEN).fract();
+    Demand {
+        id: StreamId(n),
+        direction: stream.direction,
+        guaranteed: false,
+        mean: Rate(stream.rate.mean.ceil() as u64),
+        deviation: Rate(stream.rate.deviation as u64),
+        peak: Rate(stream.peak() as u64),
+        file: Ino(n),
+        index: stream.index.clone(),
+        position: Bytes(stream.index.as_ref().map_or(0, |index| (index.size() as f64 * place) as u64)),
+        copies: plan.copies,
+        zone: plan.fill * place,
+        service: None,
+        started: Time(0),
+        admitted_from_memory: false,
+        postponed_for: Duration::ZERO,
+        supply: Supply::default(),
+    }
+}
+
+fn members(plan: &Plan, disks: u64) -> Vec<DiskView> {
+    let profiles = plan.profiles.iter().cycle().take(disks as usize);
+    let share = 1.0 / disks as f64;
+    profiles
+        .map(|profile| DiskView { profile: profile.clone(), slowdown: 1.0, positioning: None, share })
+        .collect()
+}
+
+/// Gives `observed` the rounds that it would have seen.
+fn rehearse(gate: &mut Gate, s: &Situation) {
+    let costs = Costs::new(s);
+    let (accesses, bytes) = (costs.accesses(), costs.bytes(None));
+    let transfer = bytes / accesses * costs.time_per_byte(None).mean;
+    // Three rounds make a history, and `observe` is too slow for a whole window of them at this size.
+    for positioning in paper::sampled_rounds(&costs.disk().profile, accesses).take(3) {
+        const SCALE: u64 = 1000;
+        let busy = seconds((positioning + transfer) * SCALE as f64);
+        gate.observe(s, Served { bytes: Bytes((bytes / accesses) as u64 * SCALE), accesses: SCALE, busy });
+    }
+}
+
+pub fn carries(plan: &Plan, policy: PolicyName, disks: u64, streams: u64) -> Result<(), &'static str> {
+    if streams > MOST_STREAMS {
+        return Err(BEYOND);
+    }
+    let memory = plan.cache.unwrap_or(AMPLE_CACHE);
+    let mut demands: Vec<Demand> = (0..streams).map(|n| demand(plan, n)).collect();
+    for d in &mut demands {
+        d.supply = Supply { from_memory: false, access: plan.block, lead: seconds(6.0) }
+    }
+    let disks = members(plan, disks);
+    let calibration = if plan.calibration.is_empty() { &[UNLIMITED_COPYING] } else { &plan.calibration[..] };
+    let Plan { block, round, .. } = *plan;
+    let s = Situation { now: Time(0), disks: &disks, streams: &[], block, round, memory, calibration };
+
+    // A reservation holds back only newcomers of one direction, so the last of each is asked about.
+    for direction in [Direction::Read, Direction::Write] {
+        let Some(last) = demands.iter().rposition(|demand| demand.direction == direction) else { continue };
+        let s = Situation { streams: &demands[..last], ..s };
+        let mut gate = Gate::new(Config { policy, ..plan.config.clone() });
+        if policy == PolicyName::Observed && last > 0 {
+            rehearse(&mut gate, &s);
+        }
+        gate.admit(&s, &demands[last]).map_err(|refusal| refusal.short)?;
+    }
+    Ok(())
+}
