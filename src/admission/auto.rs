@@ -5,9 +5,10 @@ use super::backlog::{Backlog, Burstiness, Source};
 use super::cost::{Costs, Route, access_size};
 use super::mediaguard::memory_cost;
 use super::stats::{Moments, fullness};
-use super::{Demand, Policy, Refusal, Situation};
+use super::{Demand, Policy, Refusal, Situation, foresight};
 use crate::media::RateIndex;
-use rustc_hash::FxHashMap;
+use crate::units::StreamId;
+use rustc_hash::{FxHashMap, FxHashSet};
 use std::cell::RefCell;
 use std::sync::{Arc, Weak};
 
@@ -31,7 +32,8 @@ struct Outlook {
     backlog: Backlog,
     utilisation: f64,
     available: f64,
-}
+/// Followers that count as disk streams because they will outgrow the cache.
+falling: FxHashSet<StreamId>,}
 
 fn copying<'d>(s: &Situation, streams: impl Iterator<Item = &'d Demand>) -> f64 {
     streams.map(|stream| memory_cost(s, stream.mean)).sum()
@@ -58,7 +60,8 @@ impl Auto {
             self.titles.borrow_mut().clear();
         }
         // A follower costs the disks nothing even if its leader leaves: it then takes the leader's place.
-        let streams = streams.filter(|stream| stream.needs_disks() && stream.mean.0 > 0);
+        let falling = foresight::falling(s, streams.clone());
+let streams = streams.filter(|stream| (stream.needs_disks() || falling.contains(&stream.id)) && stream.mean.0 > 0);
         let costs = Costs::of(s, streams.clone());
         let proven = costs.disk().positioning.is_some();
         let doubt = if proven { 1.0 } else { (UNPROVEN_SLOWDOWN / costs.slowdown()).max(1.0) };
@@ -77,7 +80,7 @@ impl Auto {
             });
         }
         let available = costs.available(costs.is_recording());
-        Outlook { backlog, utilisation: costs.utilisation() * doubt, available }
+        Outlook { backlog, utilisation: costs.utilisation() * doubt, available, falling }
     }
 }
 
@@ -88,9 +91,9 @@ impl Policy for Auto {
         let why = "of what the mount can copy (`cmfs calibrate` measures that), streams would take";
         Refusal::unless_within(1.0, copying, "copy bandwidth", why)?;
 
-        let Outlook { backlog, utilisation, available } = self.outlook(s, streams);
+        let Outlook { backlog, utilisation, available, falling } = self.outlook(s, streams);
         let why = "of the busiest disk's time, streams would take";
-        if !newcomer.needs_disks() {
+        if !newcomer.needs_disks() && !falling.contains(&newcomer.id) {
             return Refusal::unless_within(available, utilisation, "disk time", why);
         }
         Refusal::unless_within(available - HEADROOM, utilisation, "disk time", why)?;
@@ -98,7 +101,7 @@ impl Policy for Auto {
     }
 
     fn load(&self, s: &Situation) -> f64 {
-        let Outlook { backlog, utilisation, available } = self.outlook(s, s.streams.iter());
+        let Outlook { backlog, utilisation, available, .. } = self.outlook(s, s.streams.iter());
         let by_risk = fullness(|scale| backlog.late(scale, available) <= self.miss);
         by_risk.max(utilisation / (available - HEADROOM)).max(copying(s, s.streams.iter()))
     }

@@ -6,6 +6,7 @@ pub mod chernoff;
 mod config;
 pub mod cost;
 pub mod deterministic;
+mod foresight;
 mod gate;
 pub mod observed;
 mod postpone;

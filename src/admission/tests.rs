@@ -191,6 +191,27 @@ fn followers_cost_copying_but_no_disk_time() {
 }
 
 #[test]
+fn a_follower_that_will_outgrow_the_cache_needs_the_disks() {
+    let admits = |later: u64| {
+        let rounds: Vec<u64> = (0..3600).map(|t| if t < 400 { FILM + t % 2 * 100_000 } else { later }).collect();
+        let index = Arc::new(RateIndex::from_rounds(rounds.iter().sum(), seconds(3600.0), &rounds));
+        let playing = |stream, second| Demand {
+            file: Ino(0),
+            position: Bytes(index.offset_at(seconds(second))),
+            deviation: index.deviation(),
+            index: Some(index.clone()),
+            ..stream
+        };
+        let mut pool = Pool { memory: Bytes(3 * GIB), ..Pool::auto() };
+        pool.admit(playing(viewer(0), 100.0)).unwrap();
+        pool.fill(viewer);
+        pool.admit(playing(follower(999), 0.0)).is_ok()
+    };
+    assert!(admits(FILM));
+    assert!(!admits(3 * FILM));
+}
+
+#[test]
 fn buffers_must_fit() {
     let mut pool = Pool { memory: Bytes(256 * MIB), ..Pool::auto() };
     assert_eq!(pool.fill(viewer), (20, "buffer memory"));
@@ -325,7 +346,13 @@ fn decision_time() {
         let (mean, deviation, peak) = (index.mean(), index.deviation(), index.peak());
         Demand { mean, deviation, peak, index: Some(Arc::new(index)), ..mirrored(n) }
     };
-    let streams: Vec<Demand> = (0..=1000).map(&mut title).collect();
+    let mut streams: Vec<Demand> = (0..=1000).map(&mut title).collect();
+// Every other stream follows its neighbour through the cache.
+for n in (1..1000).step_by(2) {
+  let Demand { id, supply, .. } = follower(n);
+  streams[n] = Demand { id, supply, ..streams[n - 1].clone() };
+  streams[n - 1].position = Bytes(random.u64(..30 * MIB));
+}
     for (policy, allowed) in [(PolicyName::Trac, seconds(0.1e-3)), (PolicyName::Auto, seconds(2e-3))] {
         let mut pool = Pool::new(Config { policy, ..Config::default() }, 16);
         let s = situation(&pool.disks, &streams[..1000], pool.memory);
