@@ -7,12 +7,15 @@ mod cache;
 mod control;
 mod disk;
 mod fuse;
+mod layout;
 mod media;
 mod plan;
+mod meta;
 #[path = "../mkfs/mod.rs"]
 mod mkfs;
 mod scheduler;
 mod sim;
+mod stream;
 mod sys;
 mod text;
 #[path = "../tools/mod.rs"]

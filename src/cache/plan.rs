@@ -1,0 +1,110 @@
+//! Shares the memory budget out: how large each stream's accesses are, how far ahead it reads, and which
+//! followers live off what the stream ahead of them leaves in the cache.
+
+use crate::admission::{Demand, Supply};
+use crate::disk::buffer::SLAB;
+use crate::layout::CELL;
+use crate::units::{Bytes, Direction, Ino, seconds};
+use std::ops::Range;
+
+/// Streams may plan on this part of the budget; the rest absorbs chance and serves background work.
+const STREAMS_PART: f64 = 0.92;
+/// Leads longer than `GOOD_LEAD` stop here, to leave room for copies and for openings.
+const COMFORT_PART: f64 = 0.7;
+/// Seconds. Accesses shrink to keep the first lead; followers are carried only beside the second.
+const SHORT_LEAD: f64 = 1.5;
+const GOOD_LEAD: f64 = 2.5;
+const LONGEST_LEAD: f64 = 6.0;
+/// An access holds up to this many seconds: whole blocks for films, parts of blocks for music.
+const ACCESS_SECONDS: f64 = 16.0;
+/// A recording is written this often if no block fills sooner, and stays in memory a while after.
+pub const RECORDING_SECONDS: f64 = 3.4;
+const HELD_UNTIL_FLUSHED: f64 = 1.5;
+/// A follower counts on the cache when this much of its gap is there.
+const RESIDENT_PART: f64 = 0.9;
+
+#[derive(Clone, Copy, Default)]
+pub struct Plan {
+    /// What recordings may keep unwritten.
+    pub recordings: Bytes,
+    /// What is left for everything that goes flat out.
+    pub bulk: Bytes,
+}
+
+fn access(demand: &Demand, cap: u64) -> u64 {
+    match demand.direction {
+        Direction::Read => {
+            ((demand.mean.as_f64() * ACCESS_SECONDS) as u64).next_power_of_two().max(CELL).min(cap)
+        }
+        Direction::Write => ((demand.mean.as_f64() * RECORDING_SECONDS) as u64).clamp(1, cap),
+    }
+}
+
+/// The bytes that a stream served by the disks holds on average.
+fn need(demand: &Demand, cap: u64, lead: f64) -> f64 {
+    let access = access(demand, cap);
+    let ahead = if demand.direction == Direction::Read { lead } else { HELD_UNTIL_FLUSHED };
+    (access + access.min(SLAB)) as f64 / 2.0 + demand.mean.as_f64() * ahead
+}
+
+/// Each reader with another ahead of it in the same file, and the bytes between them.
+fn gaps(demands: &[Demand]) -> Vec<(usize, Range<u64>)> {
+    let readers = demands.iter().enumerate().filter(|(_, demand)| demand.direction == Direction::Read);
+    // Of two at one position, the newer follows.
+    let mut order: Vec<_> =
+        readers.map(|(i, demand)| (demand.file, demand.position.0, std::cmp::Reverse(i))).collect();
+    order.sort_unstable();
+    order
+        .windows(2)
+        .filter(|pair| pair[0].0 == pair[1].0)
+        .map(|pair| (pair[0].2.0, pair[0].1..pair[1].1))
+        .collect()
+}
+
+/// Fills in every demand's supply. `resident` counts the bytes of a stretch that are cached or on their way.
+pub fn plan(
+    demands: &mut [Demand], budget: Bytes, block: Bytes, resident: impl Fn(Ino, &Range<u64>) -> u64,
+) -> Plan {
+    let room = budget.as_f64() * STREAMS_PART;
+    let mut gaps = gaps(demands);
+    // Those that were promised the cache keep it; after them, the shortest gaps save the most disk time.
+    gaps.sort_by_key(|(i, gap)| (!demands[*i].admitted_from_memory, gap.end - gap.start));
+    let mut planned: f64 = demands.iter().map(|demand| need(demand, block.0, GOOD_LEAD)).sum();
+    let extra = |demands: &[Demand], i: usize, gap: &Range<u64>| {
+        (gap.end - gap.start) as f64 - need(&demands[i], block.0, GOOD_LEAD)
+    };
+    planned += gaps.iter().map(|(i, gap)| extra(demands, *i, gap).min(0.0)).sum::<f64>();
+    let (mut follows, mut intervals) = (vec![false; demands.len()], 0.0);
+    demands.iter_mut().for_each(|demand| demand.supply.from_memory = false);
+    for (i, gap) in gaps {
+        let (cost, bytes) = (extra(demands, i, &gap).max(0.0), (gap.end - gap.start) as f64);
+        if cost == 0.0 || planned + cost <= room {
+            (planned, intervals, follows[i]) = (planned + cost, intervals + bytes, true);
+            demands[i].supply.from_memory = resident(demands[i].file, &gap) as f64 >= bytes * RESIDENT_PART;
+        }
+    }
+    let total = |cap: u64, lead: f64| {
+        let leaders = demands.iter().zip(&follows).filter(|(_, follows)| !**follows);
+        intervals + leaders.map(|(demand, _)| need(demand, cap, lead)).sum::<f64>()
+    };
+    let mut cap = block.0;
+    while cap > CELL && total(cap, SHORT_LEAD) > room {
+        cap = cap.next_power_of_two() / 2;
+    }
+    let fixed = total(cap, 0.0);
+    let each_second = (total(cap, 1.0) - fixed).max(1.0);
+    let affordable = |room: f64| (room - fixed) / each_second;
+    let lead = affordable(room)
+        .min(GOOD_LEAD)
+        .max(affordable(budget.as_f64() * COMFORT_PART))
+        .clamp(0.0, LONGEST_LEAD);
+    let mut recordings = 0.0;
+    for demand in demands {
+        demand.supply = Supply { access: Bytes(access(demand, cap)), lead: seconds(lead), ..demand.supply };
+        if demand.direction == Direction::Write {
+            recordings += need(demand, cap, lead) + demand.supply.access.as_f64() / 2.0;
+        }
+    }
+    let bulk = (room - fixed - each_second * lead).max(budget.as_f64() * (1.0 - STREAMS_PART) / 2.0);
+    Plan { recordings: Bytes(recordings as u64), bulk: Bytes(bulk as u64) }
+}

@@ -1,0 +1,68 @@
+//! File bytes in memory, shared without copying between the cache, the disks and replies.
+
+use crate::disk::buffer::{Buffer, SLAB};
+use crate::layout::{length, split};
+use smallvec::SmallVec;
+use std::borrow::Cow;
+use std::ops::Range;
+use std::sync::{Arc, LazyLock};
+
+static ZEROS: LazyLock<Box<[u8]>> = LazyLock::new(|| vec![0; SLAB as usize].into());
+
+/// A buffer, and the file offset of its first byte.
+#[derive(Clone)]
+pub struct Block {
+    pub buffer: Arc<Buffer>,
+    pub base: u64,
+}
+
+#[derive(Clone)]
+pub struct Span {
+    pub range: Range<u64>,
+    /// None is a hole, of at most one slab.
+    pub block: Option<Block>,
+}
+
+impl Span {
+    pub fn zeros(range: Range<u64>) -> impl Iterator<Item = Span> {
+        split(range, SLAB).map(|range| Span { range, block: None })
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        let Some(Block { buffer, base }) = &self.block else { return &ZEROS[..length(&self.range) as usize] };
+        // A hollow buffer has no bytes.
+        buffer.get((self.range.start - base) as usize..(self.range.end - base) as usize).unwrap_or_default()
+    }
+}
+
+/// Consecutive spans.
+#[derive(Clone, Default)]
+pub struct Data(pub SmallVec<[Span; 2]>);
+
+impl Data {
+    pub fn len(&self) -> usize {
+        self.0.iter().map(|span| length(&span.range) as usize).sum()
+    }
+
+    pub fn contiguous(&self) -> Cow<'_, [u8]> {
+        match &self.0[..] {
+            [only] => Cow::Borrowed(only.bytes()),
+            spans => Cow::Owned(spans.iter().map(Span::bytes).collect::<Vec<_>>().concat()),
+        }
+    }
+
+    /// The bytes of `range`, with zeros where it reaches past the last span.
+    pub fn part(&self, range: &Range<u64>) -> Data {
+        let first = self.0.partition_point(|span| span.range.end <= range.start);
+        let spans = self.0[first..].iter().take_while(|span| span.range.start < range.end);
+        let mut part: SmallVec<[Span; 2]> = spans
+            .map(|span| Span { range: crate::layout::common(&span.range, range), block: span.block.clone() })
+            .collect();
+        part.extend(Span::zeros(part.last().map_or(range.start, |last| last.range.end)..range.end));
+        Data(part)
+    }
+
+    pub fn checksum(&self) -> u32 {
+        self.0.iter().fold(0, |sum, span| crc32c::crc32c_append(sum, span.bytes()))
+    }
+}

@@ -1,0 +1,106 @@
+//! One disk's free space. It is never stored: a mount derives it from the extents, so it cannot leak.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+
+#[derive(Default)]
+pub struct FreeSpace {
+    /// Start to length.
+    runs: BTreeMap<u64, u64>,
+    by_length: BTreeSet<(u64, u64)>,
+    /// The starts of the runs that hold a whole block.
+    roomy: BTreeSet<u64>,
+    block: u64,
+    total: u64,
+}
+
+impl FreeSpace {
+    /// Everything in `area` but `used`. Fails with the address of a use that overlaps another or lies outside.
+    pub fn around(area: Range<u64>, block: u64, mut used: Vec<(u64, u64)>) -> Result<FreeSpace, u64> {
+        let mut space = FreeSpace { block, ..FreeSpace::default() };
+        let mut at = area.start;
+        used.sort_unstable();
+        for (start, len) in used.into_iter().chain([(area.end, 0)]) {
+            if start < at || start + len > area.end {
+                return Err(start);
+            }
+            space.link(at, start - at);
+            at = start + len;
+        }
+        Ok(space)
+    }
+
+    pub fn total(&self) -> u64 {
+        self.total
+    }
+
+    pub fn longest(&self) -> u64 {
+        self.by_length.last().map_or(0, |&(len, _)| len)
+    }
+
+    /// Where the next whole block would go.
+    pub fn frontier(&self) -> Option<u64> {
+        self.roomy.first().copied()
+    }
+
+    fn link(&mut self, start: u64, len: u64) {
+        if len > 0 {
+            self.runs.insert(start, len);
+            self.by_length.insert((len, start));
+            self.roomy.extend((len >= self.block).then_some(start));
+            self.total += len;
+        }
+    }
+
+    fn unlink(&mut self, start: u64) -> u64 {
+        let len = self.runs.remove(&start).unwrap_or(0);
+        self.by_length.remove(&(len, start));
+        self.roomy.remove(&start);
+        self.total -= len;
+        len
+    }
+
+    /// Less than a block takes the tightest scrap that fits, which keeps whole blocks whole.
+    /// Anything else takes the outermost room, where the disk is fastest.
+    pub fn take(&mut self, len: u64) -> Option<u64> {
+        let &(tightest, start) = self.by_length.range((len, 0)..).next()?;
+        let outermost = || self.roomy.iter().take(64).copied().find(|start| self.runs[start] >= len);
+        let start = if tightest < self.block { start } else { outermost().unwrap_or(start) };
+        let had = self.unlink(start);
+        self.link(start + len, had - len);
+        Some(start)
+    }
+
+    pub fn give(&mut self, mut start: u64, mut len: u64) {
+        if let Some((&before, &before_len)) = self.runs.range(..start + len).next_back() {
+            assert!(before + before_len <= start, "disk space at {start} was freed twice");
+            if before + before_len == start {
+                len += self.unlink(before);
+                start = before;
+            }
+        }
+        len += self.unlink(start + len);
+        self.link(start, len);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn blocks_go_outermost_and_scraps_fill_gaps() {
+        let mut space = FreeSpace::around(0..100, 10, vec![(20, 5), (28, 2)]).unwrap();
+        assert_eq!(
+            [10, 3, 10, 10, 70].map(|len| space.take(len)),
+            [Some(0), Some(25), Some(10), Some(30), None]
+        );
+        [(0, 10), (20, 20), (10, 10)].into_iter().for_each(|(start, len)| space.give(start, len));
+        assert_eq!((space.total(), space.longest()), (100, 100));
+    }
+
+    #[test]
+    fn names_space_that_is_used_twice() {
+        assert_eq!(FreeSpace::around(0..100, 10, vec![(20, 5), (24, 2)]).err(), Some(24));
+    }
+}

@@ -1,0 +1,90 @@
+//! Works out, from their superblocks, what pool some disks are and which of them to believe.
+
+use super::error::PoolError;
+use super::superblock::{Pool, Superblock, uuid_text};
+use crate::disk::Disk;
+use crate::text::printable;
+use std::sync::Arc;
+
+pub struct Assembly {
+    /// The newest generation that any disk has.
+    pub pool: Pool,
+    /// By slot.
+    pub disks: Vec<Option<Arc<dyn Disk>>>,
+    pub damaged_superblocks: u64,
+}
+
+/// Whether `other` went on without any of the disks that `newest` was written to.
+fn diverged(newest: &Pool, other: &Superblock) -> bool {
+    let took_part =
+        |pool: &Pool, disk| pool.member(disk).is_some_and(|member| member.generation == pool.generation);
+    let unheard_of =
+        newest.member(other.disk).is_some_and(|member| other.pool.generation > member.generation);
+    unheard_of
+        && !newest.each_member().any(|(disk, _)| took_part(newest, disk) && took_part(&other.pool, disk))
+}
+
+impl Assembly {
+    /// A disk that is blank or cannot be read counts as missing, as long as some other one can.
+    pub fn of(disks: Vec<Arc<dyn Disk>>) -> Result<Assembly, PoolError> {
+        let (mut found, mut unreadable, mut damaged_superblocks) = (Vec::new(), Vec::new(), 0);
+        for disk in disks {
+            match Superblock::read(&*disk) {
+                Ok((superblock, damaged)) => {
+                    damaged_superblocks += u64::from(damaged);
+                    found.push((disk, superblock));
+                }
+                Err(error @ PoolError::NewerFormat { .. }) => return Err(error),
+                Err(error) => unreadable.push(error),
+            }
+        }
+        let votes = |uuid| found.iter().filter(|(_, superblock)| superblock.pool.uuid == uuid).count();
+        let newest = found
+            .iter()
+            .rev()
+            .max_by_key(|(_, superblock)| (votes(superblock.pool.uuid), superblock.pool.generation));
+        let Some((leader, newest)) = newest else {
+            return Err(unreadable
+                .into_iter()
+                .next()
+                .unwrap_or(PoolError::Invalid("no disk was named".into())));
+        };
+        let pool = newest.pool.clone();
+        let mut slots: Vec<Option<Arc<dyn Disk>>> = vec![None; pool.members.len()];
+        for (device, superblock) in &found {
+            let (disk, other) = (device.name().to_owned(), leader.name().to_owned());
+            if superblock.pool.uuid != pool.uuid {
+                return Err(PoolError::ForeignDisk { disk, pool: uuid_text(superblock.pool.uuid), other });
+            }
+            let Some(member) =
+                pool.member(superblock.disk).filter(|member| member.serial == superblock.serial())
+            else {
+                log::warn!("{disk} was removed from this pool and is ignored; leave it out");
+                continue;
+            };
+            if diverged(&pool, superblock) {
+                return Err(PoolError::Diverged { disk, other });
+            }
+            if device.size() < member.size.0 {
+                return Err(PoolError::Shrunk { disk });
+            }
+            if let Some(twin) = slots[superblock.disk.index()].replace(device.clone()) {
+                return Err(PoolError::Duplicate { disk, other: twin.name().to_owned() });
+            }
+        }
+        let assembly = Assembly { pool, disks: slots, damaged_superblocks };
+        unreadable.iter().for_each(|error| log::warn!("left out: {error}"));
+        Ok(assembly)
+    }
+
+    pub fn present(&self) -> usize {
+        self.disks.iter().flatten().count()
+    }
+
+    pub fn missing_names(&self) -> String {
+        let missing = self.pool.each_member().filter(|(disk, _)| self.disks[disk.index()].is_none());
+        let names = missing
+            .map(|(disk, member)| format!("disk {}, last seen as {}", disk.0, printable(&member.name)));
+        names.collect::<Vec<_>>().join("; ")
+    }
+}

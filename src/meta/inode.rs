@@ -1,0 +1,136 @@
+//! What is kept for each file. Its size decides how many files fit in memory.
+
+use super::directory::Directory;
+use crate::layout::cut::Layout;
+use crate::layout::extents::Extents;
+use crate::media::RateIndex;
+use crate::units::Ino;
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+pub const ROOT: Ino = Ino(1);
+
+/// Since 1970. `nanos` counts forwards, before 1970 too.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Timestamp {
+    pub secs: i64,
+    pub nanos: u32,
+}
+
+impl Timestamp {
+    pub fn now() -> Timestamp {
+        let since = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+        Timestamp { secs: since.as_secs() as i64, nanos: since.subsec_nanos() }
+    }
+}
+
+/// Part of the on-disk format, like everything here that is serialised.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Kind {
+    File,
+    Directory,
+    Symlink,
+    Fifo,
+    Socket,
+    CharDevice,
+    BlockDevice,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Attributes {
+    pub mode: u16,
+    pub uid: u32,
+    pub gid: u32,
+    /// Writes raise it only once their bytes are on disk, so a crash leaves no tail of zeros.
+    pub size: u64,
+    /// `fallocate` has promised that the file may occupy this many bytes.
+    pub reserved: u64,
+    pub atime: Timestamp,
+    pub mtime: Timestamp,
+    pub ctime: Timestamp,
+    pub copies: u8,
+    pub layout: Layout,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub enum Media {
+    /// Not probed since it last changed.
+    #[default]
+    Unknown,
+    NotMedia,
+    Indexed(Box<Title>),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Title {
+    pub format: String,
+    pub index: Arc<RateIndex>,
+}
+
+pub enum Body {
+    File { extents: Extents, media: Media },
+    Directory(Directory),
+    Symlink(Box<[u8]>),
+    Special { kind: Kind, rdev: u32 },
+}
+
+#[derive(Default)]
+pub struct Xattrs(pub BTreeMap<Box<[u8]>, Box<[u8]>>);
+
+pub struct Inode {
+    pub attributes: Attributes,
+    pub body: Body,
+    pub xattrs: Option<Box<Xattrs>>,
+    /// Derived from the directories at mount, like `parent` and `cookie`.
+    pub links: u32,
+    /// References that the kernel holds.
+    pub pins: u32,
+    /// Where one of its names is: always right for a directory, a hint for a file with several.
+    pub parent: Ino,
+    pub cookie: u64,
+}
+
+impl Inode {
+    pub fn kind(&self) -> Kind {
+        match self.body {
+            Body::File { .. } => Kind::File,
+            Body::Directory(_) => Kind::Directory,
+            Body::Symlink(_) => Kind::Symlink,
+            Body::Special { kind, .. } => kind,
+        }
+    }
+
+    pub fn rdev(&self) -> u32 {
+        if let Body::Special { rdev, .. } = self.body { rdev } else { 0 }
+    }
+
+    pub fn extents(&self) -> Option<&Extents> {
+        if let Body::File { extents, .. } = &self.body { Some(extents) } else { None }
+    }
+
+    pub fn media(&self) -> Option<&Media> {
+        if let Body::File { media, .. } = &self.body { Some(media) } else { None }
+    }
+
+    pub fn title(&self) -> Option<&Title> {
+        if let Media::Indexed(title) = self.media()? { Some(title) } else { None }
+    }
+
+    pub fn directory(&self) -> Option<&Directory> {
+        if let Body::Directory(directory) = &self.body { Some(directory) } else { None }
+    }
+
+    pub fn target(&self) -> Option<&[u8]> {
+        if let Body::Symlink(target) = &self.body { Some(target) } else { None }
+    }
+
+    pub fn xattr(&self, name: &[u8]) -> Option<&[u8]> {
+        self.xattrs.as_ref()?.0.get(name).map(|value| &**value)
+    }
+
+    pub fn all_xattrs(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
+        self.xattrs.iter().flat_map(|xattrs| &xattrs.0).map(|(name, value)| (&**name, &**value))
+    }
+}

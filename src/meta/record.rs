@@ -1,0 +1,107 @@
+//! The log's records. Each changes one inode and reads no other, which is what lets a checkpoint copy
+//! inodes one at a time while the pool runs. Variants and fields are the on-disk format: append only.
+
+use super::inode::{Attributes, Inode, Kind, Media};
+use crate::layout::extent::{Extent, Places};
+use crate::units::Ino;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Record {
+    /// Starts the inode afresh, whether or not it exists.
+    Create {
+        ino: Ino,
+        kind: Kind,
+        attributes: Attributes,
+        rdev: u32,
+        target: Box<[u8]>,
+    },
+    Remove {
+        ino: Ino,
+    },
+    Attributes {
+        ino: Ino,
+        attributes: Attributes,
+    },
+    Xattr {
+        ino: Ino,
+        name: Box<[u8]>,
+        value: Option<Box<[u8]>>,
+    },
+    Link {
+        ino: Ino,
+        name: Box<[u8]>,
+        child: Ino,
+    },
+    Unlink {
+        ino: Ino,
+        name: Box<[u8]>,
+    },
+    /// `join` asks to merge it with the extent before, and with the one after.
+    Put {
+        ino: Ino,
+        extent: Extent,
+        redundancy: Redundancy,
+        join: [bool; 2],
+    },
+    Clear {
+        ino: Ino,
+        start: u64,
+        end: u64,
+    },
+    Relocate {
+        ino: Ino,
+        offset: u64,
+        places: Places,
+    },
+    Media {
+        ino: Ino,
+        media: Media,
+    },
+    Ledger(Ledger),
+}
+
+/// What an extent's places hold. Parity would be a second variant.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Redundancy {
+    Copies,
+}
+
+/// What belongs to the pool rather than to an inode.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Ledger {
+    pub next_ino: Ino,
+    /// An unfinished scrub has checked every file before this one.
+    pub scrub: Option<Ino>,
+    /// Some extent may lack copies, or be cut by the wrong rule.
+    pub untidy: bool,
+}
+
+impl Record {
+    pub fn put(ino: Ino, extent: Extent, join: [bool; 2]) -> Record {
+        Record::Put { ino, extent, redundancy: Redundancy::Copies, join }
+    }
+
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        *out = postcard::to_extend(self, std::mem::take(out)).expect("a record always encodes into memory");
+    }
+}
+
+/// The records that rebuild one inode from nothing.
+pub fn encode_image(ino: Ino, inode: &Inode, out: &mut Vec<u8>) {
+    let target = inode.target().unwrap_or_default().into();
+    Record::Create { ino, kind: inode.kind(), attributes: inode.attributes, rdev: inode.rdev(), target }
+        .encode(out);
+    for (name, value) in inode.all_xattrs() {
+        Record::Xattr { ino, name: name.into(), value: Some(value.into()) }.encode(out);
+    }
+    for (_, name, child) in inode.directory().into_iter().flat_map(|directory| directory.after(0)) {
+        Record::Link { ino, name: name.into(), child }.encode(out);
+    }
+    for extent in inode.extents().into_iter().flat_map(|extents| extents.from(0)) {
+        Record::put(ino, extent.clone(), [false; 2]).encode(out);
+    }
+    if let Some(media) = inode.media().filter(|media| **media != Media::Unknown) {
+        Record::Media { ino, media: media.clone() }.encode(out);
+    }
+}

@@ -1,0 +1,292 @@
+//! Every inode of the pool. It changes only by records, so a replay rebuilds exactly what ran.
+
+use super::directory::{Directory, NameHasher, is_valid_name};
+use super::inode::{Attributes, Body, Inode, Kind, Media, ROOT, Timestamp};
+use super::record::{Ledger, Record};
+use crate::layout::CELL;
+use crate::layout::extent::{MAX_COPIES, MAX_FILE_SIZE};
+use crate::layout::extents::{Extents, Freed};
+use crate::units::Ino;
+use std::collections::BTreeMap;
+
+const MAX_INO: u64 = 1 << 62;
+/// A path longer than this is shown by its end.
+const MAX_PATH: usize = 4096;
+
+/// What makes a record, or the tree that the records add up to, impossible.
+pub type Flaw = &'static str;
+
+pub struct Tree {
+    inodes: BTreeMap<Ino, Box<Inode>>,
+    pub ledger: Ledger,
+    hasher: NameHasher,
+    weight: Weight,
+}
+
+/// Estimated bytes of metadata.
+#[derive(Clone, Copy, Default)]
+pub struct Weight {
+    pub in_memory: u64,
+    pub in_checkpoint: u64,
+}
+
+impl Weight {
+    fn of(inode: &Inode) -> Weight {
+        let (entries, extents) =
+            (inode.directory().map_or(0, Directory::count), inode.extents().map_or(0, Extents::count));
+        let loose = inode.directory().map_or(0, Directory::name_bytes)
+            + inode.extents().map_or(0, |extents| extents.stored() / CELL * 5)
+            + inode.title().map_or(0, |title| title.index.heap_bytes() + 64)
+            + inode.target().map_or(0, |target| target.len() as u64)
+            + inode.all_xattrs().map(|(name, value)| (name.len() + value.len()) as u64 + 64).sum::<u64>();
+        Weight {
+            in_memory: 224 + entries * 72 + extents * 80 + loose,
+            in_checkpoint: 56 + entries * 10 + extents * 36 + loose,
+        }
+    }
+}
+
+fn check(sound: bool, flaw: Flaw) -> Result<(), Flaw> {
+    if sound { Ok(()) } else { Err(flaw) }
+}
+
+fn check_attributes(attributes: &Attributes) -> Result<(), Flaw> {
+    let Attributes { mode, size, reserved, copies, atime, mtime, ctime, .. } = *attributes;
+    let times = [atime, mtime, ctime].iter().all(|time| time.nanos < 1_000_000_000);
+    let sizes = size.max(reserved) <= MAX_FILE_SIZE && (1..=MAX_COPIES).contains(&copies);
+    check(times && sizes && mode <= 0o7777, "attributes out of range")
+}
+
+impl Tree {
+    pub fn new(pool: u128) -> Tree {
+        Tree {
+            inodes: BTreeMap::new(),
+            ledger: Ledger::default(),
+            hasher: NameHasher(pool),
+            weight: Weight::default(),
+        }
+    }
+
+    pub fn get(&self, ino: Ino) -> Option<&Inode> {
+        self.inodes.get(&ino).map(|inode| &**inode)
+    }
+
+    /// For what no record carries: link counts, pins, and times that a later record will.
+    pub fn get_mut(&mut self, ino: Ino) -> Option<&mut Inode> {
+        self.inodes.get_mut(&ino).map(|inode| &mut **inode)
+    }
+
+    pub fn extents(&self, ino: Ino) -> Option<&Extents> {
+        self.get(ino)?.extents()
+    }
+
+    pub fn from(&self, first: Ino) -> impl Iterator<Item = (Ino, &Inode)> {
+        self.inodes.range(first..).map(|(&ino, inode)| (ino, &**inode))
+    }
+
+    pub fn count(&self) -> u64 {
+        self.inodes.len() as u64
+    }
+
+    pub fn weight(&self) -> Weight {
+        self.weight
+    }
+
+    /// The cookie and inode of `name` in `dir`.
+    pub fn find(&self, dir: Ino, name: &[u8]) -> Option<(u64, Ino)> {
+        self.get(dir)?.directory()?.find(self.hasher, name)
+    }
+
+    /// `ino`, its directory, and so on up to the root.
+    pub fn lineage(&self, ino: Ino) -> impl Iterator<Item = (Ino, &Inode)> {
+        let parent = |&(ino, inode): &(Ino, &Inode)| {
+            Some((inode.parent, self.get(inode.parent).filter(|_| ino != ROOT)?))
+        };
+        std::iter::successors(self.get(ino).map(|inode| (ino, inode)), parent)
+    }
+
+    /// `top` and everything below it, leaving out whole branches that `enter` declines.
+    pub fn descendants(&self, top: Ino, enter: impl Fn(&Inode) -> bool) -> Vec<Ino> {
+        let (mut found, mut next) = (vec![top], 0);
+        while let Some(&ino) = found.get(next) {
+            let entries =
+                self.get(ino).and_then(Inode::directory).into_iter().flat_map(|directory| directory.after(0));
+            found.extend(
+                entries.map(|(_, _, child)| child).filter(|&child| self.get(child).is_some_and(&enter)),
+            );
+            next += 1;
+        }
+        found.sort_unstable();
+        found.dedup();
+        found
+    }
+
+    /// From the pool's root, for messages. None if the name that it was last given is gone.
+    pub fn path(&self, ino: Ino) -> Option<Vec<u8>> {
+        let mut path = Vec::new();
+        for (ino, inode) in self.lineage(ino).take_while(|&(ino, _)| ino != ROOT) {
+            let (name, _) =
+                self.get(inode.parent)?.directory()?.entry(inode.cookie).filter(|entry| entry.1 == ino)?;
+            path.splice(0..0, [b'/'].iter().chain(name).copied());
+            if path.len() > MAX_PATH {
+                break;
+            }
+        }
+        Some(path)
+    }
+
+    fn reweigh(&mut self, old: Weight, new: Weight) {
+        self.weight.in_memory = self.weight.in_memory + new.in_memory - old.in_memory;
+        self.weight.in_checkpoint = self.weight.in_checkpoint + new.in_checkpoint - old.in_checkpoint;
+    }
+
+    fn remove(&mut self, ino: Ino, freed: Freed<'_>) {
+        let Some(inode) = self.inodes.remove(&ino) else { return };
+        self.reweigh(Weight::of(&inode), Weight::default());
+        for extent in inode.extents().into_iter().flat_map(|extents| extents.from(0)) {
+            extent.places.iter().for_each(|&place| freed(place, u64::from(extent.stored)));
+        }
+    }
+
+    /// A record for an unknown inode does nothing: a checkpoint further on in the log holds its effect.
+    fn edit(&mut self, ino: Ino, change: impl FnOnce(&mut Inode) -> Result<(), Flaw>) -> Result<(), Flaw> {
+        let Some(inode) = self.inodes.get_mut(&ino) else { return Ok(()) };
+        let old = Weight::of(inode);
+        change(inode)?;
+        let new = Weight::of(inode);
+        self.reweigh(old, new);
+        Ok(())
+    }
+
+    fn edit_directory(&mut self, ino: Ino, change: impl FnOnce(&mut Directory) -> bool) -> Result<(), Flaw> {
+        self.edit(ino, |inode| match &mut inode.body {
+            Body::Directory(directory) => check(change(directory), "an impossible name"),
+            _ => Err("a name inside something that is not a directory"),
+        })
+    }
+
+    fn edit_file(
+        &mut self, ino: Ino, change: impl FnOnce(&mut Extents, &mut Media) -> bool,
+    ) -> Result<(), Flaw> {
+        self.edit(ino, |inode| match &mut inode.body {
+            Body::File { extents, media } => check(change(extents, media), "an impossible extent or index"),
+            _ => Err("data in something that is not a file"),
+        })
+    }
+
+    pub fn apply(&mut self, record: Record, freed: Freed<'_>) -> Result<(), Flaw> {
+        let hasher = self.hasher;
+        match record {
+            Record::Create { ino, kind, attributes, rdev, target } => {
+                check_attributes(&attributes)?;
+                check((ROOT.0..MAX_INO).contains(&ino.0), "an inode number out of range")?;
+                let body = match kind {
+                    Kind::File => Body::File { extents: Extents::default(), media: Media::Unknown },
+                    Kind::Directory => Body::Directory(Directory::default()),
+                    Kind::Symlink => Body::Symlink(target),
+                    kind => Body::Special { kind, rdev },
+                };
+                let inode =
+                    Inode { attributes, body, xattrs: None, links: 0, pins: 0, parent: Ino(0), cookie: 0 };
+                self.remove(ino, freed);
+                self.reweigh(Weight::default(), Weight::of(&inode));
+                self.inodes.insert(ino, Box::new(inode));
+                self.ledger.next_ino = self.ledger.next_ino.max(Ino(ino.0 + 1));
+                Ok(())
+            }
+            Record::Remove { ino } => {
+                self.remove(ino, freed);
+                Ok(())
+            }
+            Record::Attributes { ino, attributes } => {
+                check_attributes(&attributes)?;
+                self.get_mut(ino).into_iter().for_each(|inode| inode.attributes = attributes);
+                Ok(())
+            }
+            Record::Xattr { ino, name, value } => self.edit(ino, |inode| {
+                let xattrs = &mut inode.xattrs.get_or_insert_default().0;
+                match value {
+                    Some(value) => xattrs.insert(name, value),
+                    None => xattrs.remove(&name),
+                };
+                check(xattrs.len() <= MAX_XATTRS, "too many extended attributes")
+            }),
+            Record::Link { ino, name, child } => self.edit_directory(ino, |directory| {
+                is_valid_name(&name) && directory.insert(hasher, name, child)
+            }),
+            Record::Unlink { ino, name } => self.edit_directory(ino, |directory| {
+                directory.remove(hasher, &name);
+                true
+            }),
+            Record::Put { ino, extent, join, .. } => self.edit_file(ino, |extents, _| {
+                (extent.is_sane() && extents.can_cut_at(extent.end()))
+                    .then(|| extents.put(extent, join, freed))
+                    .is_some()
+            }),
+            Record::Clear { ino, start, end } => self.edit_file(ino, |extents, _| {
+                extents.can_cut_at(end).then(|| extents.clear(&(start..end), freed)).is_some()
+            }),
+            Record::Relocate { ino, offset, places } => self.edit_file(ino, |extents, _| {
+                (1..=usize::from(MAX_COPIES)).contains(&places.len())
+                    && extents.relocate(offset, places, freed)
+            }),
+            Record::Media { ino, media } => self.edit_file(ino, |_, known| {
+                *known = media;
+                !matches!(known, Media::Indexed(title) if !title.index.is_sane())
+            }),
+            Record::Ledger(ledger) => {
+                self.ledger = Ledger { next_ino: self.ledger.next_ino.max(ledger.next_ino), ..ledger };
+                check(ledger.next_ino.0 <= MAX_INO, "an inode number out of range")
+            }
+        }
+    }
+
+    /// After a replay: counts links, finds parents, and drops files that were deleted while open.
+    pub fn connect(&mut self) -> Result<(), Flaw> {
+        let root =
+            self.get_mut(ROOT).filter(|root| root.kind() == Kind::Directory).ok_or("no root directory")?;
+        (root.links, root.parent) = (2, ROOT);
+        let mut unvisited = vec![ROOT];
+        while let Some(dir) = unvisited.pop() {
+            let entries =
+                self.get(dir).and_then(Inode::directory).into_iter().flat_map(|directory| directory.after(0));
+            let mut entries: Vec<(Ino, u64)> = entries.map(|(cookie, _, child)| (child, cookie)).collect();
+            entries.sort_unstable();
+            let known = unvisited.len();
+            for (child, cookie) in entries {
+                let inode = self.get_mut(child).ok_or("a name without an inode")?;
+                if inode.kind() == Kind::Directory {
+                    check(inode.links == 0, "a directory with two names")?;
+                    inode.links = 1;
+                    unvisited.push(child);
+                }
+                (inode.links, inode.parent, inode.cookie) = (inode.links.saturating_add(1), dir, cookie);
+            }
+            let subdirectories = (unvisited.len() - known) as u32;
+            self.get_mut(dir).into_iter().for_each(|inode| inode.links += subdirectories);
+        }
+        let orphans: Vec<Ino> =
+            self.from(ROOT).filter(|(_, inode)| inode.links == 0).map(|(ino, _)| ino).collect();
+        orphans.into_iter().for_each(|ino| self.remove(ino, &mut |_, _| {}));
+        Ok(())
+    }
+}
+
+/// On one inode.
+pub const MAX_XATTRS: usize = 1024;
+
+/// The first record of a new pool.
+pub fn root_record(copies: u8, uid: u32, gid: u32) -> Record {
+    let now = Timestamp::now();
+    let attributes = Attributes {
+        mode: 0o755,
+        uid,
+        gid,
+        copies,
+        atime: now,
+        mtime: now,
+        ctime: now,
+        ..Attributes::default()
+    };
+    Record::Create { ino: ROOT, kind: Kind::Directory, attributes, rdev: 0, target: Box::default() }
+}

@@ -1,0 +1,380 @@
+//! Decides what a disk does next. Deadlines say what must go; the rest of the time is slack, which goes
+//! to small waiting requests, then evenly to whoever wants more, then to read-ahead.
+
+use super::order::{self, Order};
+use super::request::{Flow, Haste, Piece, Request, RequestId, Urgency};
+use crate::disk::profile::Profile;
+use crate::layout::{CELL, round_down};
+use crate::units::{Bytes, Direction, Time};
+use rustc_hash::{FxHashMap, FxHashSet};
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+/// A long access goes to the device in pieces of about this length, so that a start can cut in.
+const PIECE_TIME: Duration = Duration::from_millis(12);
+const MAX_PIECE: u64 = 4 << 20;
+/// Seconds that every deadline must have to spare before time goes to bulk work, to prompt requests,
+/// and to a better order for the arm. They also cover the requests that are yet to arrive.
+const SPARE_FOR_BULK: f64 = 1.5;
+const SPARE_FOR_PROMPT: f64 = 0.6;
+const SPARE_FOR_ORDER: f64 = 0.25;
+/// Background work gets this part of the disk's time whatever the deadlines say, in bursts.
+const FLOOR: f64 = 0.05;
+const FLOOR_BURST: f64 = 0.05;
+/// How many requests are weighed against each other for the arm's sake.
+const CHOICES: usize = 128;
+/// The arm's usual travel when requests are served in order, for estimates.
+const USUAL_STROKE: f64 = 0.1;
+/// After this long every flow may have another turn at the slack.
+const LONGEST_PASS: Duration = Duration::from_secs(2);
+
+struct Entry {
+    request: Request,
+    /// Seconds, by the profile.
+    cost: f64,
+}
+
+/// Why the access in progress was chosen.
+#[derive(Clone, Copy, PartialEq)]
+enum Claim {
+    Deadline,
+    Prompt,
+    Slack,
+    Floor,
+}
+
+pub struct Queue {
+    profile: Arc<Profile>,
+    size: u64,
+    order: Order,
+    piece: u64,
+    /// Observed service times over the profile's.
+    pub slowdown: f64,
+    entries: FxHashMap<RequestId, Entry>,
+    by_due: BTreeSet<(Time, RequestId)>,
+    starts: BTreeSet<RequestId>,
+    prompts: BTreeSet<(u64, RequestId)>,
+    by_flow: BTreeSet<(Flow, RequestId)>,
+    backlog: f64,
+    arm: u64,
+    current: Option<(RequestId, Claim)>,
+    /// The flows that have had their turn in this pass.
+    served: FxHashSet<Flow>,
+    pass_began: Time,
+    /// Seconds owed to background work, as of `floor_at`.
+    floor_credit: f64,
+    floor_at: Time,
+}
+
+impl Queue {
+    pub fn new(profile: Arc<Profile>, size: u64, order: Order) -> Queue {
+        let piece = profile
+            .rate(Direction::Read, 0.5)
+            .bytes_in(PIECE_TIME)
+            .0
+            .next_power_of_two()
+            .clamp(CELL, MAX_PIECE);
+        Queue {
+            profile,
+            size,
+            order,
+            piece,
+            slowdown: 1.0,
+            entries: FxHashMap::default(),
+            by_due: BTreeSet::new(),
+            starts: BTreeSet::new(),
+            prompts: BTreeSet::new(),
+            by_flow: BTreeSet::new(),
+            backlog: 0.0,
+            arm: 0,
+            current: None,
+            served: FxHashSet::default(),
+            pass_began: Time(0),
+            floor_credit: 0.0,
+            floor_at: Time(0),
+        }
+    }
+
+    pub fn count(&self) -> usize {
+        self.entries.len()
+    }
+
+    fn transfer(&self, direction: Option<Direction>, address: u64, len: u64) -> Duration {
+        let rate = |direction| self.profile.rate(direction, address as f64 / self.size as f64);
+        direction.map_or(self.profile.revolution, |direction| rate(direction).time_for(Bytes(len)))
+    }
+
+    fn positioning(&self, address: u64) -> Duration {
+        let stroke = address.abs_diff(self.arm) as f64 / self.size as f64;
+        if address == self.arm { Duration::ZERO } else { self.profile.positioning(stroke) }
+    }
+
+    pub fn has_arm(&self) -> bool {
+        !self.profile.revolution.is_zero()
+    }
+
+    pub fn usual_positioning(&self) -> Duration {
+        self.profile.positioning(USUAL_STROKE)
+    }
+
+    /// Seconds until a read would be done if it had to wait for everything queued.
+    pub fn wait_for(&self, address: u64, len: u64) -> f64 {
+        let own = self.usual_positioning() + self.transfer(Some(Direction::Read), address, len);
+        (self.backlog + own.as_secs_f64()) * self.slowdown
+    }
+
+    pub fn push(&mut self, id: RequestId, request: Request) {
+        let Urgency { due, haste, flow, .. } = request.urgency;
+        let positioning = request.direction.map_or(Duration::ZERO, |_| self.usual_positioning());
+        let cost =
+            (positioning + self.transfer(request.direction, request.address, request.len)).as_secs_f64();
+        self.by_due.extend(due.map(|due| (due, id)));
+        match haste {
+            Haste::Start => self.starts.insert(id),
+            Haste::Prompt => self.prompts.insert((request.address, id)),
+            Haste::None => self.by_flow.insert((flow, id)),
+        };
+        self.backlog += cost;
+        self.entries.insert(id, Entry { request, cost });
+    }
+
+    /// What is left of the request, if anything.
+    pub fn remove(&mut self, id: RequestId) -> Option<Request> {
+        let Entry { request, cost } = self.entries.remove(&id)?;
+        let Urgency { due, haste, flow, .. } = request.urgency;
+        due.map(|due| self.by_due.remove(&(due, id)));
+        match haste {
+            Haste::Start => self.starts.remove(&id),
+            Haste::Prompt => self.prompts.remove(&(request.address, id)),
+            Haste::None => self.by_flow.remove(&(flow, id)),
+        };
+        self.backlog = if self.entries.is_empty() { 0.0 } else { self.backlog - cost };
+        Some(request)
+    }
+
+    pub fn adjust(&mut self, id: RequestId, change: impl FnOnce(&mut Urgency)) {
+        if let Some(mut request) = self.remove(id) {
+            change(&mut request.urgency);
+            self.push(id, request);
+        }
+    }
+
+    /// The next piece for the device. The disk is never left idle while there is work.
+    pub fn next(&mut self, now: Time) -> Option<Piece> {
+        self.floor_credit =
+            (self.floor_credit + now.since(self.floor_at).as_secs_f64() * FLOOR).min(FLOOR_BURST);
+        self.floor_at = now;
+        let (id, claim) = self.choose(now)?;
+        let mut rest = self.remove(id)?;
+        let len = rest.len.min(round_down(rest.offset, self.piece) + self.piece - rest.offset);
+        let part = Request { len, ..rest };
+        let positioning = rest.direction.map_or(Duration::ZERO, |_| self.positioning(rest.address));
+        let piece =
+            Piece { id, part, positioning, transfer: self.transfer(rest.direction, rest.address, len) };
+        if rest.urgency.due.is_none() {
+            let spent = (piece.positioning + piece.transfer).as_secs_f64() * self.slowdown;
+            let owed = if claim == Claim::Floor { -1.0 } else { self.floor_credit.min(0.0) };
+            self.floor_credit = (self.floor_credit - spent).max(owed);
+        }
+        if rest.direction.is_some() {
+            self.arm = rest.address + len;
+            self.current = Some((id, claim));
+        }
+        if len < rest.len {
+            (rest.address, rest.offset, rest.len) = (rest.address + len, rest.offset + len, rest.len - len);
+            let Urgency { due, pace, .. } = &mut rest.urgency;
+            *due = due.map(|due| pace.map_or(due, |pace| due + pace.time_for(Bytes(len))));
+            self.push(id, rest);
+        }
+        Some(piece)
+    }
+
+    /// Each request with a deadline, earliest first, and the seconds that it has to spare in that order.
+    fn spare_times(&self, now: Time) -> impl Iterator<Item = (RequestId, &Entry, f64)> {
+        let mut begins = now.as_secs_f64();
+        self.by_due.iter().map(move |&(due, id)| {
+            let entry = &self.entries[&id];
+            let spare = due.as_secs_f64() - begins;
+            begins += entry.cost * self.slowdown;
+            (id, entry, spare)
+        })
+    }
+
+    fn nearest(&self, ids: impl Iterator<Item = RequestId>) -> Option<RequestId> {
+        let address = |request: &Request| request.direction.map_or(self.arm, |_| request.address);
+        let candidates = ids.map(|id| (address(&self.entries[&id].request), id));
+        order::pick(self.order, self.arm, candidates, |address| self.positioning(address))
+    }
+
+    fn choose(&mut self, now: Time) -> Option<(RequestId, Claim)> {
+        if self.entries.is_empty() {
+            return None;
+        }
+        let current = self.current.filter(|(id, _)| self.entries.contains_key(id));
+        if let Some(&start) = self.starts.first() {
+            // Streams that are about to run dry come before one that has not begun.
+            let due = self.entries[&start].request.urgency.due.unwrap_or(now);
+            if self.by_due.first().is_none_or(|&(first, id)| first >= due || self.starts.contains(&id)) {
+                return Some((start, Claim::Deadline));
+            }
+        }
+        // Finishing an access costs less than coming back to it, most of all when the disk is behind.
+        match current {
+            Some((_, Claim::Floor)) if self.floor_credit > 0.0 => return current,
+            Some((_, Claim::Deadline | Claim::Prompt)) if self.prompts.is_empty() => return current,
+            _ => {}
+        }
+        let spare = self.spare_times(now).map(|(.., spare)| spare).fold(f64::INFINITY, f64::min);
+        let floor_is_due = self.floor_credit >= FLOOR_BURST;
+        match current {
+            Some((_, Claim::Prompt)) => current,
+            _ if spare > SPARE_FOR_PROMPT && !self.prompts.is_empty() => {
+                self.next_prompt().map(|id| (id, Claim::Prompt))
+            }
+            Some((_, Claim::Deadline)) => current,
+            Some((_, Claim::Slack | Claim::Floor)) if spare > SPARE_FOR_PROMPT => {
+                current.map(|(id, _)| (id, Claim::Slack))
+            }
+            _ if spare > SPARE_FOR_BULK => {
+                let id =
+                    self.next_in_pass(now, false).or_else(|| self.next_by_deadline(now, f64::INFINITY))?;
+                Some((id, Claim::Slack))
+            }
+            _ => {
+                let owed =
+                    floor_is_due.then(|| self.next_for_floor(now)).flatten().map(|id| (id, Claim::Floor));
+                owed.or_else(|| Some((self.next_by_deadline(now, SPARE_FOR_BULK)?, Claim::Deadline)))
+            }
+        }
+    }
+
+    fn next_prompt(&self) -> Option<RequestId> {
+        let here = (self.arm, RequestId(0));
+        let (ahead, behind) = (self.prompts.range(here..).take(4), self.prompts.range(..here).rev().take(4));
+        // Flushes are filed at address 0, so the first entries find them as well as the start of a new sweep.
+        self.nearest(ahead.chain(behind).chain(self.prompts.iter().take(4)).map(|&(_, id)| id))
+    }
+
+    fn next_for_floor(&mut self, now: Time) -> Option<RequestId> {
+        self.next_prompt().or_else(|| self.next_in_pass(now, true))
+    }
+
+    /// Gives each flow that wants slack one access, in the arm's order, before any gets a second.
+    fn next_in_pass(&mut self, now: Time, only_background: bool) -> Option<RequestId> {
+        let mut last = None;
+        let wanting = self.by_flow.iter().filter(|&&(flow, id)| {
+            last != Some(flow) && {
+                let urgency = &self.entries[&id].request.urgency;
+                let wants =
+                    if urgency.due.is_some() { urgency.wanted <= now && !only_background } else { true };
+                last = if wants { Some(flow) } else { last };
+                wants
+            }
+        });
+        let wanting: Vec<(Flow, RequestId)> = wanting.copied().collect();
+        if now.since(self.pass_began) > LONGEST_PASS
+            || wanting.iter().all(|(flow, _)| self.served.contains(flow))
+        {
+            self.served.clear();
+            self.pass_began = now;
+        }
+        let id =
+            self.nearest(wanting.iter().filter(|(flow, _)| !self.served.contains(flow)).map(|&(_, id)| id))?;
+        self.served.insert(self.entries[&id].request.urgency.flow);
+        Some(id)
+    }
+
+    /// The cheapest for the arm among those that can go first without making an earlier one late.
+    /// It looks no further than the last with less than `pressing` seconds to spare.
+    fn next_by_deadline(&self, now: Time, pressing: f64) -> Option<RequestId> {
+        let &(first_due, _) = self.by_due.first()?;
+        let (mut least_spare, mut candidates, mut useful) = (f64::INFINITY, Vec::new(), 1);
+        for (id, entry, spare) in self.spare_times(now).take(CHOICES) {
+            let after_first = entry.request.urgency.due.map_or(0.0, |due| due.since(first_due).as_secs_f64());
+            // Once late, only a cheaper order can catch up, so nearly equal deadlines count as equal.
+            let fits = least_spare - entry.cost * self.slowdown > SPARE_FOR_ORDER;
+            if after_first > SPARE_FOR_BULK {
+                break;
+            } else if fits || (least_spare < 0.0 && after_first < SPARE_FOR_ORDER) {
+                candidates.push(id);
+                useful = if spare < pressing { candidates.len() } else { useful };
+            }
+            least_spare = least_spare.min(spare);
+        }
+        // The critical deadline may lie beyond what was looked at; then every candidate helps it.
+        let useful = if least_spare < pressing { useful } else { candidates.len() };
+        self.nearest(candidates.into_iter().take(useful))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::units::{GIB, MIB, seconds};
+
+    fn queue(requests: &[(u64, u64, Urgency)]) -> Queue {
+        let mut queue = Queue::new(Arc::new(Profile::hard_disk()), 16 * GIB, Order::Scan);
+        (0..).zip(requests).for_each(|(id, &request)| add(&mut queue, id, request));
+        queue
+    }
+
+    fn add(queue: &mut Queue, id: u64, (gib, mib, urgency): (u64, u64, Urgency)) {
+        let direction = Some(Direction::Read);
+        queue.push(
+            RequestId(id),
+            Request { direction, address: gib * GIB, len: mib * MIB, offset: 0, urgency },
+        );
+    }
+
+    fn due(secs: f64) -> Urgency {
+        Urgency { due: Some(Time(0) + seconds(secs)), wanted: Time::NEVER, ..Urgency::bulk(Flow::Pool) }
+    }
+
+    fn served(queue: &mut Queue) -> Vec<u64> {
+        let mut ids: Vec<u64> = std::iter::from_fn(|| queue.next(Time(0))).map(|piece| piece.id.0).collect();
+        ids.dedup();
+        ids
+    }
+
+    #[test]
+    fn sweeps_only_as_far_as_deadlines_allow() {
+        assert_eq!(served(&mut queue(&[(9, 16, due(1.0)), (5, 16, due(1.1)), (1, 16, due(1.2))])), [2, 1, 0]);
+        assert_eq!(served(&mut queue(&[(9, 16, due(0.1)), (5, 16, due(1.1)), (1, 16, due(1.2))])), [0, 2, 1]);
+    }
+
+    #[test]
+    fn a_start_cuts_into_a_long_access() {
+        let mut queue = queue(&[(1, 16, due(1.0))]);
+        assert_eq!(queue.next(Time(0)).unwrap().part.len, 2 * MIB);
+        add(&mut queue, 1, (9, 2, Urgency { haste: Haste::Start, ..due(0.2) }));
+        assert_eq!(served(&mut queue), [1, 0]);
+    }
+
+    #[test]
+    fn slack_goes_to_small_requests_then_to_each_flow_in_turn() {
+        let (a, b) = (Urgency::bulk(Flow::Stream(1)), Urgency::bulk(Flow::Stream(2)));
+        let requests = [
+            (1, 4, a),
+            (2, 4, a),
+            (3, 4, b),
+            (4, 4, due(9.0)),
+            (8, 1, Urgency::prompt(Flow::Pool)),
+            (9, 4, due(0.3)),
+        ];
+        assert_eq!(served(&mut queue(&requests)), [5, 4, 0, 2, 1, 3]);
+    }
+
+    #[test]
+    fn background_work_keeps_its_floor_on_an_overloaded_disk() {
+        let mut queue = queue(&[(1, 4096, Urgency::bulk(Flow::Pool))]);
+        (1..1000).for_each(|id| add(&mut queue, id, (id % 16, 16, due(0.0))));
+        let (mut now, mut background) = (Time(0), Duration::ZERO);
+        while now.as_secs_f64() < 60.0 {
+            let piece = queue.next(now).unwrap();
+            now += piece.positioning + piece.transfer;
+            background += (piece.positioning + piece.transfer) * u32::from(piece.id.0 == 0);
+        }
+        assert!((0.04..0.06).contains(&(background.as_secs_f64() / 60.0)), "{background:?}");
+    }
+}

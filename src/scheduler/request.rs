@@ -1,0 +1,67 @@
+//! What a disk is asked to do, and how soon.
+
+use crate::units::{Direction, Rate, Time};
+use std::time::Duration;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct RequestId(pub u64);
+
+/// Slack is shared evenly between flows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Flow {
+    Stream(u64),
+    User(u32),
+    Pool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Haste {
+    None,
+    /// Small, and someone waits for it: it goes first whenever no deadline is put at risk.
+    Prompt,
+    /// A stream's first read: it interrupts whatever the disk is in the middle of.
+    Start,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Urgency {
+    /// When its first byte must be done. Without one it is served from slack.
+    pub due: Option<Time>,
+    /// The later bytes are due later, at this rate.
+    pub pace: Option<Rate>,
+    /// From when on it competes for slack, because someone is about to wait for it.
+    pub wanted: Time,
+    pub haste: Haste,
+    pub flow: Flow,
+}
+
+impl Urgency {
+    pub fn bulk(flow: Flow) -> Urgency {
+        Urgency { due: None, pace: None, wanted: Time(0), haste: Haste::None, flow }
+    }
+
+    pub fn prompt(flow: Flow) -> Urgency {
+        Urgency { haste: Haste::Prompt, ..Urgency::bulk(flow) }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Request {
+    /// None is a flush, which has no address or length.
+    pub direction: Option<Direction>,
+    pub address: u64,
+    pub len: u64,
+    /// In the file. Pieces are cut at round file offsets, so that each holds whole checksums.
+    pub offset: u64,
+    pub urgency: Urgency,
+}
+
+/// The part of a request that goes to the device in one call.
+#[derive(Clone, Copy, Debug)]
+pub struct Piece {
+    pub id: RequestId,
+    pub part: Request,
+    /// What the profile predicts. Positioning is zero where the arm is already there.
+    pub positioning: Duration,
+    pub transfer: Duration,
+}

@@ -1,0 +1,147 @@
+//! Every service time, set against what the profile predicted. It feeds admission and exposes a sick disk.
+
+use super::request::Piece;
+use crate::units::{Time, seconds};
+use std::time::Duration;
+
+/// Seconds of predicted work over which the two averages forget.
+const RECENT: f64 = 0.25;
+const SETTLED: f64 = 8.0;
+/// One access counts for no more than this many times its prediction: a stall is not a speed.
+const OUTLIER: f64 = 25.0;
+/// After this long without work a disk may have spun down.
+const MAY_SLEEP: Duration = Duration::from_secs(60);
+const LONGEST_WAKE: Duration = Duration::from_secs(30);
+/// No healthy disk takes this long over one piece.
+const STUCK: Duration = Duration::from_millis(700);
+
+pub struct Timing {
+    recent: f64,
+    settled: f64,
+    /// Means, in seconds, of the time for one piece and of the predicted part spent positioning under load.
+    service: f64,
+    positioning: f64,
+    seeks_under_load: u32,
+    pub busy: Duration,
+    /// The pieces in the device: when each went in, and how long it should take.
+    in_flight: Vec<(Time, Duration)>,
+    last_done: Time,
+    /// When the first piece after a long rest went in, until it is done.
+    waking: Option<Time>,
+}
+
+impl Timing {
+    pub fn new(now: Time) -> Timing {
+        Timing {
+            recent: 1.0,
+            settled: 1.0,
+            service: 0.0,
+            positioning: 0.0,
+            seeks_under_load: 0,
+            busy: Duration::ZERO,
+            in_flight: Vec::new(),
+            last_done: now,
+            waking: None,
+        }
+    }
+
+    pub fn is_busy(&self) -> bool {
+        !self.in_flight.is_empty()
+    }
+
+    pub fn issued(&mut self, now: Time, piece: &Piece) {
+        if !self.is_busy() && now.since(self.last_done) > MAY_SLEEP {
+            self.waking = Some(now);
+        }
+        self.in_flight.push((now, piece.positioning + piece.transfer));
+    }
+
+    /// The device had `piece`, issued at `issued`, from `began` to `ended`. Returns the disk time that it took.
+    pub fn done(&mut self, piece: &Piece, issued: Time, began: Time, ended: Time, queued: usize) -> Duration {
+        if let Some(at) = self.in_flight.iter().position(|&(time, _)| time == issued) {
+            self.in_flight.remove(at);
+        }
+        // Pieces overlap in the device, but the arm serves one at a time.
+        let took = ended.since(began.max(self.last_done));
+        self.last_done = self.last_done.max(ended);
+        self.busy += took;
+        if self.waking.take().is_some() {
+            return took;
+        }
+        let predicted = (piece.positioning + piece.transfer).as_secs_f64().max(1e-5);
+        let ratio = (took.as_secs_f64() / predicted).min(OUTLIER);
+        self.recent += (ratio - self.recent) * (predicted / RECENT).min(0.25);
+        self.settled += (ratio - self.settled) * (predicted / SETTLED).min(0.05);
+        // A disk that has recovered need not live down its past.
+        self.settled = self.settled.min(self.recent.max(1.0) * 1.5);
+        self.service += (took.as_secs_f64() - self.service) / 8.0;
+        if queued >= 4 && !piece.positioning.is_zero() {
+            self.seeks_under_load = (self.seeks_under_load + 1).min(256);
+            self.positioning +=
+                (piece.positioning.as_secs_f64() - self.positioning) / f64::from(self.seeks_under_load);
+        }
+        took
+    }
+
+    /// Steady in the face of noise, yet quick to follow a real change for the worse.
+    pub fn slowdown(&self) -> f64 {
+        if self.recent > 2.0 * self.settled { self.recent } else { self.settled }
+    }
+
+    pub fn service(&self) -> Duration {
+        seconds(self.service)
+    }
+
+    pub fn positioning(&self) -> Option<Duration> {
+        (self.seeks_under_load >= 32).then(|| seconds(self.positioning))
+    }
+
+    /// How long the oldest piece has been in the device, if that is far longer than it should take.
+    pub fn stuck_for(&self, now: Time) -> Option<Duration> {
+        let &(issued, _) = self.in_flight.first()?;
+        let expected: Duration = self.in_flight.iter().map(|&(_, predicted)| predicted).sum();
+        let patience = if self.waking.is_some() { LONGEST_WAKE } else { STUCK.max(expected * 6) };
+        Some(now.since(issued)).filter(|&waited| waited > patience)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::request::{Flow, Request, RequestId, Urgency};
+    use super::*;
+
+    /// Serves a piece that should take 10 ms in `millis`, and says whether it seemed stuck.
+    fn serve(timing: &mut Timing, now: &mut Time, millis: u64) -> bool {
+        let part =
+            Request { direction: None, address: 0, len: 0, offset: 0, urgency: Urgency::bulk(Flow::Pool) };
+        let piece = Piece {
+            id: RequestId(0),
+            part,
+            positioning: Duration::ZERO,
+            transfer: Duration::from_millis(10),
+        };
+        let issued = *now;
+        timing.issued(issued, &piece);
+        *now += Duration::from_millis(millis);
+        let stuck = timing.stuck_for(*now).is_some();
+        timing.done(&piece, issued, issued, *now, 0);
+        stuck
+    }
+
+    #[test]
+    fn a_tenfold_slowdown_shows_within_a_second_and_fades_after() {
+        let (mut timing, mut now) = (Timing::new(Time(0)), Time(0));
+        assert!(!(0..10).any(|_| serve(&mut timing, &mut now, 100)));
+        assert!(timing.slowdown() > 3.5, "{}", timing.slowdown());
+        assert!(!(0..200).any(|_| serve(&mut timing, &mut now, 10)));
+        assert!(timing.slowdown() < 1.5, "{}", timing.slowdown());
+    }
+
+    #[test]
+    fn spinning_up_is_not_sickness() {
+        let (mut timing, mut now) = (Timing::new(Time(0)), Time(0) + Duration::from_secs(600));
+        assert!(!serve(&mut timing, &mut now, 9000));
+        assert_eq!(timing.slowdown(), 1.0);
+        assert!(serve(&mut timing, &mut now, 9000));
+    }
+}

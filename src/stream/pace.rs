@@ -1,0 +1,80 @@
+//! Notices a handle that moves at a steady pace of its own, as a player or a camera does.
+
+use crate::units::Rate;
+use std::time::Duration;
+
+/// Each half of the history is this many seconds.
+const HALF: usize = 2;
+/// Slower handles are served well enough as small requests; faster ones are copies.
+const PLAUSIBLE: std::ops::RangeInclusive<u64> = 16_000..=40_000_000;
+const STEADY_WITHIN: f64 = 0.3;
+/// A handle that waits for us this long each second goes at our pace, not at its own.
+const HELD_BACK: Duration = Duration::from_millis(500);
+
+#[derive(Default)]
+pub struct Pace {
+    /// Bytes in each of the last seconds, newest last.
+    history: [u64; 2 * HALF],
+    moved: u64,
+    waited: Duration,
+    /// Seconds in a row that it has had its own way.
+    free_seconds: usize,
+}
+
+impl Pace {
+    pub fn moved(&mut self, bytes: u64) {
+        self.moved += bytes;
+    }
+
+    pub fn waited(&mut self, time: Duration) {
+        self.waited += time;
+    }
+
+    /// Ends a second.
+    pub fn tick(&mut self) {
+        self.history.rotate_left(1);
+        self.history[2 * HALF - 1] = std::mem::take(&mut self.moved);
+        let held_back = std::mem::take(&mut self.waited) > HELD_BACK;
+        self.free_seconds = if held_back { 0 } else { self.free_seconds + 1 };
+    }
+
+    pub fn recent(&self) -> Rate {
+        Rate(self.history.iter().sum::<u64>() / self.history.len() as u64)
+    }
+
+    pub fn steady(&self) -> Option<Rate> {
+        let (older, newer) = self.history.split_at(HALF);
+        let (older, newer) = (older.iter().sum::<u64>() as f64, newer.iter().sum::<u64>() as f64);
+        let even = (older - newer).abs() <= STEADY_WITHIN * older.max(newer);
+        // The first second is only part of one, so it must have left the history.
+        Some(self.recent())
+            .filter(|rate| even && self.free_seconds > self.history.len() && PLAUSIBLE.contains(&rate.0))
+    }
+
+    pub fn is_flat_out(&self) -> bool {
+        self.recent().0 > *PLAUSIBLE.end() * 5 / 4
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn after(seconds: &[u64], waited: Duration) -> Option<Rate> {
+        let mut pace = Pace::default();
+        for &bytes in seconds {
+            pace.moved(bytes);
+            pace.waited(waited);
+            pace.tick();
+        }
+        pace.steady()
+    }
+
+    #[test]
+    fn only_an_even_pace_of_its_own_is_steady() {
+        assert_eq!(after(&[1000, 90_000, 110_000, 100_000, 100_000], Duration::ZERO), Some(Rate(100_000)));
+        assert_eq!(after(&[100_000; 5], Duration::from_millis(900)), None);
+        assert_eq!(after(&[0, 0, 0, 900_000, 900_000], Duration::ZERO), None);
+        assert_eq!(after(&[200_000_000; 5], Duration::ZERO), None);
+    }
+}

@@ -1,0 +1,214 @@
+//! Runs the engine on one thread and a virtual clock, the same way every time: for the simulator and tests.
+
+use crate::disk::profile::Profile;
+use crate::layout::extent::Extent;
+use crate::media::RateIndex;
+use crate::meta::inode::{Kind, Media, ROOT, Timestamp, Title};
+use crate::meta::record::Record;
+use crate::meta::superblock::Settings;
+use crate::scheduler::request::Request;
+use crate::units::{Bytes, Direction, DiskId, Ino, Time};
+use crate::volume::io::store::Part;
+use crate::volume::io::transfer::{Io, Scratch};
+use crate::volume::{Engine, Error, Node, Options, PoolError, Reply, Result};
+use parking_lot::Mutex;
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::sync::Arc;
+use std::time::Duration;
+
+/// The date at which the virtual clock starts.
+const EPOCH: i64 = 1_700_000_000;
+/// A reply that has not come after this much virtual time never will.
+const PATIENCE: Duration = Duration::from_secs(7200);
+
+#[derive(Clone, Copy, Debug)]
+pub enum Access {
+    Read { address: u64, len: u64 },
+    Write { address: u64, len: u64 },
+    Flush,
+}
+
+/// How long a disk takes over an access that begins at a given time.
+pub type Timing = Box<dyn FnMut(DiskId, Time, Access) -> Duration>;
+
+pub struct Harness {
+    engine: Engine,
+    now: Time,
+    /// Without one, disks take what their profiles predict.
+    timing: Option<Timing>,
+    /// By slot: each disk does one thing at a time.
+    in_device: Vec<Option<Io>>,
+    completions: BinaryHeap<Reverse<(Time, DiskId)>>,
+    scratch: Scratch,
+}
+
+impl Harness {
+    fn start(engine: Engine, timing: Option<Timing>) -> std::result::Result<Harness, PoolError> {
+        let mut harness = Harness {
+            engine,
+            now: Time(0),
+            timing,
+            in_device: Vec::new(),
+            completions: BinaryHeap::new(),
+            scratch: Scratch::default(),
+        };
+        harness
+            .wait(Engine::start_up)
+            .map_err(|error| PoolError::Invalid(format!("the pool cannot start: {error}")))?;
+        Ok(harness)
+    }
+
+    /// An empty pool that moves no data.
+    pub fn simulated(
+        disks: Vec<(Bytes, Profile)>, settings: Settings, options: Options, timing: Timing,
+    ) -> std::result::Result<Harness, PoolError> {
+        Harness::start(Engine::simulated(disks, settings, options)?, Some(timing))
+    }
+
+    pub fn now(&self) -> Time {
+        self.now
+    }
+
+    pub fn with<R>(&mut self, event: impl FnOnce(&mut Engine) -> R) -> R {
+        let since = self.now.since(Time(0));
+        self.engine.begin_turn(
+            self.now,
+            Timestamp { secs: EPOCH + since.as_secs() as i64, nanos: since.subsec_nanos() },
+        );
+        let result = event(&mut self.engine);
+        self.engine.end_turn().into_iter().for_each(|answer| answer());
+        while let Some(disk) = self.engine.drives.woken.pop() {
+            self.feed(disk);
+        }
+        result
+    }
+
+    fn feed(&mut self, disk: DiskId) {
+        self.in_device.resize_with(self.in_device.len().max(disk.index() + 1), || None);
+        if self.in_device[disk.index()].is_none()
+            && let Some(io) = self.engine.next_io(disk)
+        {
+            let Request { direction, address, len, .. } = io.piece.part;
+            let access = match direction {
+                Some(Direction::Read) => Access::Read { address, len },
+                Some(Direction::Write) => Access::Write { address, len },
+                None => Access::Flush,
+            };
+            let takes = self
+                .timing
+                .as_mut()
+                .map_or(io.piece.positioning + io.piece.transfer, |timing| timing(disk, self.now, access));
+            self.completions.push(Reverse((self.now + takes, disk)));
+            self.in_device[disk.index()] = Some(io);
+        }
+    }
+
+    /// Goes to the next completion or timer and returns true, or if there is none by `until`, goes to that.
+    pub fn step(&mut self, until: Time) -> bool {
+        let (completion, timer) =
+            (self.completions.peek().map_or(Time::NEVER, |next| next.0.0), self.engine.next_timer());
+        let next = completion.min(timer);
+        self.now = self.now.max(next.min(until));
+        if next > until || next == Time::NEVER {
+            return false;
+        }
+        if timer < completion {
+            self.with(Engine::run_timers);
+        } else if let Some(mut io) =
+            self.completions.pop().and_then(|Reverse((_, disk))| self.in_device[disk.index()].take())
+        {
+            let began = io.began;
+            if let Some(device) = io.device.take() {
+                io.perform(&*device, &mut self.scratch, || began);
+            }
+            io.ended = self.now;
+            self.engine.drives.woken.push(io.disk);
+            self.with(|engine| engine.io_done(io));
+        }
+        true
+    }
+
+    pub fn run_until(&mut self, until: Time) {
+        while self.step(until) {}
+    }
+
+    pub fn wait<T: Send + 'static>(&mut self, event: impl FnOnce(&mut Engine, Reply<T>)) -> Result<T> {
+        let (slot, until) = (Arc::new(Mutex::new(None)), self.now + PATIENCE);
+        let filled = slot.clone();
+        self.with(|engine| event(engine, Box::new(move |result| *filled.lock() = Some(result))));
+        while slot.lock().is_none() && self.step(until) {}
+        slot.lock().take().unwrap_or_else(|| Err(Error::timed_out()))
+    }
+
+    /// Stores a film in the root directory at once, placed as a copy would be. Only for a simulated pool.
+    pub fn add_title(&mut self, name: &str, index: RateIndex) -> Result<Ino> {
+        let (size, node) = (
+            index.size(),
+            Node { kind: Kind::File, mode: 0o644, uid: 0, gid: 0, rdev: 0, target: Vec::new() },
+        );
+        self.wait(Engine::await_freed_space)?;
+        self.with(|engine| {
+            let ino = engine.make(ROOT, name.as_bytes(), node)?.ino;
+            engine.amend(ino, |attributes| attributes.size = size);
+            engine.record(Record::Media {
+                ino,
+                media: Media::Indexed(Box::new(Title { format: "trace".into(), index: Arc::new(index) })),
+            });
+            let (cutter, mut at) = (engine.cutter(ino, true), 0);
+            let blocks = std::iter::from_fn(|| {
+                let start = at;
+                at = cutter.block_at(at).end.min(size);
+                (start < size).then_some(start..at)
+            });
+            let blocks: Vec<_> = blocks.collect();
+            let parts =
+                (engine.room_for(ino)? >= size).then(|| engine.place_all(ino, &blocks, false).ok()).flatten();
+            let extents: Option<Vec<Extent>> = parts.map(|parts| parts.iter().map(Part::extent).collect());
+            let placed = extents.map(|extents| {
+                extents.into_iter().for_each(|extent| engine.record(Record::put(ino, extent, [false; 2])))
+            });
+            engine.settle(ino);
+            placed
+                .map(|()| ino)
+                .ok_or(Error::NoSpace)
+                .inspect_err(|_| drop(engine.unlink(ROOT, name.as_bytes())))
+        })
+    }
+}
+
+impl Engine {
+    /// Space freed by deleting can be used only after a commit.
+    fn await_freed_space(&mut self, reply: Reply<()>) {
+        if self.drives.each().any(|(_, drive)| drive.freeing > 0) {
+            self.after_commit(Engine::answering(reply))
+        } else {
+            self.answer(reply, Ok(()))
+        }
+    }
+}
+
+#[cfg(test)]
+impl Harness {
+    pub fn open(
+        disks: Vec<Arc<dyn crate::disk::Disk>>, options: Options,
+    ) -> std::result::Result<Harness, PoolError> {
+        Harness::start(Engine::load(disks, options)?, None)
+    }
+
+    pub fn set_timing(&mut self, timing: Timing) {
+        self.timing = Some(timing);
+    }
+
+    pub fn add_disk(
+        &mut self, disk: Arc<dyn crate::disk::Disk>, profile: Profile, replaces: Option<DiskId>,
+    ) -> Result<u64> {
+        let invitation = self.with(|engine| engine.invite(&*disk, profile, replaces))?;
+        invitation.label(&*disk)?;
+        self.with(|engine| engine.welcome(invitation, disk))
+    }
+
+    pub fn close(&mut self) -> Result<()> {
+        self.wait(Engine::shut_down)
+    }
+}

@@ -1,0 +1,70 @@
+//! The thread that learns the rates of closed files, reading them as background work.
+
+use super::threads::Volume;
+use crate::media::{self, ProbeError, Source};
+use crate::meta::inode::{Media, Title};
+use crate::volume::Engine;
+use crate::volume::files::indexing::Probing;
+use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+const MAX_READ: usize = 1 << 20;
+
+struct PoolFile<'a> {
+    volume: &'a Volume,
+    probing: &'a Probing,
+}
+
+impl Source for PoolFile<'_> {
+    fn size(&self) -> u64 {
+        self.probing.size
+    }
+
+    fn read_at(&self, mut offset: u64, into: &mut [u8]) -> io::Result<()> {
+        for part in into.chunks_mut(MAX_READ) {
+            let read = self
+                .volume
+                .wait(|engine, reply| engine.read(self.probing.handle, offset, part.len() as u32, reply));
+            let data = read.map_err(io::Error::other)?;
+            if data.len() < part.len() {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
+            part.copy_from_slice(&data.contiguous());
+            offset += part.len() as u64;
+        }
+        Ok(())
+    }
+}
+
+impl Volume {
+    pub(super) fn probe_files(&self) {
+        loop {
+            let mut state = self.lock();
+            self.prober.notify_all();
+            self.prober.wait_while(&mut state, |state| !state.closed && !state.engine.indexing.has_work());
+            if state.closed {
+                return;
+            }
+            drop(state);
+            let Some(probing) = self.with(Engine::begin_probe) else { continue };
+            // Whatever a file holds, it must not end this thread.
+            let media = match catch_unwind(AssertUnwindSafe(|| {
+                media::probe(&PoolFile { volume: self, probing: &probing })
+            })) {
+                Ok(Err(ProbeError::Io(_))) => None,
+                Ok(Ok(probe)) => {
+                    let title =
+                        Title { format: probe.format.into(), index: Arc::new(probe.index(probing.size)) };
+                    Some(if title.index.is_sane() {
+                        Media::Indexed(Box::new(title))
+                    } else {
+                        Media::NotMedia
+                    })
+                }
+                Ok(Err(_)) | Err(_) => Some(Media::NotMedia),
+            };
+            self.with(|engine| engine.end_probe(probing, media));
+        }
+    }
+}

@@ -1,0 +1,198 @@
+//! Runs the engine under one lock. Device calls, checksums and replies all happen outside it.
+
+use super::lane::{Approach, Lane};
+use crate::disk::Disk;
+use crate::disk::profile::Profile;
+use crate::meta::inode::Timestamp;
+use crate::units::{DiskId, Time};
+use crate::volume::io::transfer::Scratch;
+use crate::volume::limits::LONGEST_WAIT;
+use crate::volume::{Engine, Error, Options, PoolError, Reply, Result};
+use parking_lot::{Condvar, Mutex, MutexGuard};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+const WORKERS_A_DISK: usize = 2;
+/// Unmounting waits this long for files that were just closed to get their rates.
+const PROBE_GRACE: Duration = Duration::from_secs(5);
+
+pub struct Volume {
+    state: Mutex<State>,
+    timer: Condvar,
+    pub(super) prober: Condvar,
+    epoch: Instant,
+}
+
+pub(super) struct State {
+    pub engine: Engine,
+    /// By slot. A disk's workers leave when theirs is no longer here.
+    crews: Vec<Option<Arc<Crew>>>,
+    /// Until when the timer thread sleeps.
+    alarm: Time,
+    pub closed: bool,
+}
+
+#[derive(Default)]
+struct Crew {
+    work: Condvar,
+    lane: Lane,
+}
+
+impl Volume {
+    pub fn open(disks: Vec<Arc<dyn Disk>>, options: Options) -> std::result::Result<Arc<Volume>, PoolError> {
+        let mut engine = Engine::load(disks, options)?;
+        engine.indexing.enabled = true;
+        let ids = engine.drives.ids();
+        let state = Mutex::new(State { engine, crews: Vec::new(), alarm: Time(0), closed: false });
+        let volume =
+            Arc::new(Volume { state, timer: Condvar::new(), prober: Condvar::new(), epoch: Instant::now() });
+        let started = (ids.into_iter().try_for_each(|disk| volume.hire(disk)))
+            .and_then(|()| volume.spawn("timer", Volume::keep_time))
+            .and_then(|()| volume.spawn("probe", Volume::probe_files))
+            .and_then(|()| volume.wait(Engine::start_up));
+        started
+            .inspect_err(|_| volume.stop())
+            .map_err(|error| PoolError::Invalid(format!("the pool cannot start: {error}")))?;
+        Ok(volume)
+    }
+
+    fn spawn(self: &Arc<Self>, name: &str, work: impl FnOnce(&Volume) + Send + 'static) -> Result<()> {
+        let volume = self.clone();
+        let thread = std::thread::Builder::new().name(format!("cmfs-{name}")).spawn(move || work(&volume));
+        thread
+            .map(drop)
+            .map_err(|error| Error::Io(format!("cannot start a thread: {error}; raise the process limit")))
+    }
+
+    fn hire(self: &Arc<Self>, disk: DiskId) -> Result<()> {
+        let (crew, mut state) = (Arc::new(Crew::default()), self.state.lock());
+        let slots = state.crews.len().max(disk.index() + 1);
+        state.crews.resize(slots, None);
+        state.crews[disk.index()].replace(crew.clone()).map(|old| old.work.notify_all());
+        drop(state);
+        let hire_one =
+            |crew: Arc<Crew>| self.spawn(&format!("disk{}", disk.0), move |volume| volume.serve(disk, &crew));
+        std::iter::repeat_n(crew, WORKERS_A_DISK).try_for_each(hire_one)
+    }
+
+    fn now(&self) -> Time {
+        Time(0) + self.epoch.elapsed()
+    }
+
+    pub(super) fn lock(&self) -> MutexGuard<'_, State> {
+        self.state.lock()
+    }
+
+    /// One turn of the engine. Its answers are to be delivered without the lock.
+    fn turn<R>(
+        &self, state: &mut MutexGuard<'_, State>, event: impl FnOnce(&mut Engine) -> R,
+    ) -> (R, Vec<crate::volume::engine::Answer>) {
+        let State { engine, crews, alarm, .. } = &mut **state;
+        engine.begin_turn(self.now(), Timestamp::now());
+        let (result, answers) = (event(engine), engine.end_turn());
+        for crew in engine.drives.woken.drain(..).filter_map(|disk| crews.get(disk.index())?.as_ref()) {
+            crew.work.notify_one();
+        }
+        if engine.next_timer() < *alarm {
+            *alarm = Time(0);
+            self.timer.notify_one();
+        }
+        if engine.indexing.has_work() {
+            self.prober.notify_all();
+        }
+        (result, answers)
+    }
+
+    pub fn with<R>(&self, event: impl FnOnce(&mut Engine) -> R) -> R {
+        let (result, answers) = self.turn(&mut self.state.lock(), event);
+        answers.into_iter().for_each(|answer| answer());
+        result
+    }
+
+    pub fn wait<T: Send + 'static>(&self, event: impl FnOnce(&mut Engine, Reply<T>)) -> Result<T> {
+        let (sender, receiver) = std::sync::mpsc::sync_channel(1);
+        self.with(|engine| event(engine, Box::new(move |result| drop(sender.send(result)))));
+        receiver.recv_timeout(LONGEST_WAIT * 5).unwrap_or_else(|_| Err(Error::timed_out()))
+    }
+
+    fn keep_time(&self) {
+        loop {
+            let mut state = self.state.lock();
+            while !state.closed && state.engine.next_timer() > self.now() {
+                state.alarm = state.engine.next_timer();
+                match state.alarm {
+                    Time::NEVER => self.timer.wait(&mut state),
+                    alarm => drop(self.timer.wait_until(&mut state, self.epoch + alarm.since(Time(0)))),
+                }
+            }
+            if state.closed {
+                return;
+            }
+            state.alarm = Time(0);
+            let ((), answers) = self.turn(&mut state, Engine::run_timers);
+            MutexGuard::unlock_fair(state);
+            answers.into_iter().for_each(|answer| answer());
+        }
+    }
+
+    fn serve(&self, disk: DiskId, crew: &Arc<Crew>) {
+        let mut scratch = Scratch::default();
+        let mut state = self.state.lock();
+        while !state.closed
+            && state.crews[disk.index()].as_ref().is_some_and(|current| Arc::ptr_eq(current, crew))
+        {
+            let (io, answers) = self.turn(&mut state, |engine| engine.next_io(disk));
+            if io.is_none() && answers.is_empty() {
+                crew.work.wait(&mut state);
+                continue;
+            }
+            let job = io.and_then(|mut io| Some((io.device.take()?, crew.lane.ticket(), io)));
+            if job.as_ref().is_some_and(|(.., io)| io.more_queued) {
+                crew.work.notify_one();
+            }
+            MutexGuard::unlocked(&mut state, || {
+                answers.into_iter().for_each(|answer| answer());
+                if let Some((device, ticket, mut io)) = job {
+                    let approach =
+                        Approach { lane: &crew.lane, ticket, device: &*device, after_seek: io.after_seek };
+                    io.perform(&approach, &mut scratch, || self.now());
+                    drop(device);
+                    self.with(|engine| engine.io_done(io));
+                }
+            });
+        }
+    }
+
+    /// Returns the job that fills the disk.
+    pub fn add_disk(
+        self: &Arc<Self>, disk: Arc<dyn Disk>, profile: Profile, replaces: Option<DiskId>,
+    ) -> Result<u64> {
+        let invitation = self.with(|engine| engine.invite(&*disk, profile, replaces))?;
+        invitation.label(&*disk)?;
+        let id = invitation.id;
+        let job = self.with(|engine| engine.welcome(invitation, disk))?;
+        self.hire(id).map(|()| job)
+    }
+
+    /// Makes everything durable, then lets go of the disks.
+    pub fn close(&self) -> Result<()> {
+        let (mut state, until) = (self.state.lock(), Instant::now() + PROBE_GRACE);
+        if state.closed {
+            return Ok(());
+        }
+        self.prober.wait_while_until(&mut state, |state| !state.engine.indexing.is_idle(), until);
+        drop(state);
+        let outcome = self.wait(Engine::shut_down);
+        self.stop();
+        outcome
+    }
+
+    fn stop(&self) {
+        let mut state = self.state.lock();
+        (state.closed, state.engine.options.read_only) = (true, true);
+        state.engine.drives.ids().into_iter().for_each(|disk| state.engine.drives[disk].device = None);
+        for waker in state.crews.iter().flatten().map(|crew| &crew.work).chain([&self.timer, &self.prober]) {
+            waker.notify_all();
+        }
+    }
+}

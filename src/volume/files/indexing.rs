@@ -1,0 +1,176 @@
+//! Keeps each file's rate up to date. The probing itself blocks on reads, so a driver's thread does it.
+
+use super::types::{HandleId, Mode};
+use super::xattrs::own_rate;
+use crate::layout::cut::{Cutter, Layout};
+use crate::media::RateIndex;
+use crate::meta::inode::{Media, Title};
+use crate::meta::record::Record;
+use crate::stream::state::{Opener, Priority};
+use crate::units::Ino;
+use crate::volume::{Engine, Error, Result};
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+/// Nothing smaller plays long enough to be a stream.
+const SMALLEST_MEDIA: u64 = 32 << 10;
+const SHORTEST_STREAM: Duration = Duration::from_secs(10);
+
+#[derive(Default)]
+pub struct Indexing {
+    /// Whether the driver probes at all.
+    pub enabled: bool,
+    queue: BTreeSet<Ino>,
+    /// An `open` waits for these.
+    awaited: BTreeSet<Ino>,
+    running: Option<Ino>,
+}
+
+impl Indexing {
+    pub fn has_work(&self) -> bool {
+        !self.queue.is_empty()
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.queue.is_empty() && self.running.is_none()
+    }
+}
+
+pub struct Probing {
+    pub handle: HandleId,
+    pub size: u64,
+    ino: Ino,
+    changes: u64,
+}
+
+impl Engine {
+    /// The container's own index, unless a crash left the file shorter than what was probed.
+    pub(in crate::volume) fn title(&self, ino: Ino) -> Option<&Title> {
+        let importing = self.files.get(&ino).is_some_and(|file| file.index_declared);
+        self.tree.get(ino)?.title().filter(|title| importing || title.index.size() == self.size(ino))
+    }
+
+    /// The file's own `user.cmfs.rate`, else its container's index, else the rate declared on a directory above.
+    /// With it, whether it was declared.
+    pub(in crate::volume) fn rate_index(&self, ino: Ino) -> Option<(Arc<RateIndex>, bool)> {
+        let title = self.title(ino);
+        let size = title.map_or_else(|| self.size(ino), |title| title.index.size());
+        let constant = |rate| (Arc::new(RateIndex::constant(size.max(SMALLEST_MEDIA), rate)), true);
+        let probed = || title.map(|title| (title.index.clone(), false));
+        own_rate(self.tree.get(ino)?)
+            .map(constant)
+            .or_else(probed)
+            .or_else(|| self.declared_rate(ino).map(constant))
+    }
+
+    /// The index by which a reader of this file is a stream.
+    pub(in crate::volume) fn stream_index(&self, ino: Ino) -> Option<Arc<RateIndex>> {
+        let long_enough =
+            |index: &Arc<RateIndex>| index.duration() >= SHORTEST_STREAM && self.size(ino) >= SMALLEST_MEDIA;
+        self.rate_index(ino).map(|(index, _)| index).filter(long_enough)
+    }
+
+    /// How the file should be cut. Playing times count only if `finished`, or if they were declared beforehand.
+    pub(in crate::volume) fn cutter(&self, ino: Ino, finished: bool) -> Cutter {
+        let timed = self.tree.get(ino).is_some_and(|inode| inode.attributes.layout == Layout::ConstantTime)
+            && (finished || self.files.get(&ino).is_some_and(|file| file.index_declared));
+        let index = timed.then(|| self.rate_index(ino)).flatten().map(|(index, _)| index);
+        Cutter { block: self.pool.settings.block, round: self.pool.settings.round, index }
+    }
+
+    /// Gives a file that is about to be written its index, so that it is cut by playing time at once.
+    pub fn declare_index(&mut self, ino: Ino, format: &str, index: RateIndex) -> Result<()> {
+        self.check_writable()?;
+        let fits = index.is_sane()
+            && format.len() <= 32
+            && self.size(ino) == 0
+            && index.heap_bytes() <= index.size() / 1024 + 64;
+        let Some(file) = self.files.get_mut(&ino).filter(|file| fits && file.writers > 0) else {
+            return Err(Error::Invalid(
+                "an index can be declared only for an empty file that is open for writing".into(),
+            ));
+        };
+        file.index_declared = true;
+        self.record(Record::Media {
+            ino,
+            media: Media::Indexed(Box::new(Title { format: format.into(), index: Arc::new(index) })),
+        });
+        Ok(())
+    }
+
+    /// The file's bytes are about to change, so what was learned from them no longer holds.
+    pub(in crate::volume) fn note_change(&mut self, ino: Ino) {
+        let declared = self.files.get_mut(&ino).is_some_and(|file| {
+            file.changes += 1;
+            file.index_declared
+        });
+        if !declared
+            && self
+                .tree
+                .get(ino)
+                .and_then(|inode| inode.media())
+                .is_some_and(|media| *media != Media::Unknown)
+        {
+            self.record(Record::Media { ino, media: Media::Unknown });
+        }
+    }
+
+    fn needs_probe(&self, ino: Ino) -> bool {
+        let Some(inode) = self.tree.get(ino).filter(|inode| inode.links > 0) else { return false };
+        self.size(ino) >= SMALLEST_MEDIA
+            && inode.media().is_some_and(|media| *media != Media::NotMedia)
+            && self.title(ino).is_none()
+            && self.files.get(&ino).is_none_or(|file| file.writers == 0)
+    }
+
+    pub(in crate::volume) fn queue_probe(&mut self, ino: Ino) {
+        if self.indexing.enabled && self.needs_probe(ino) {
+            self.indexing.queue.insert(ino);
+        }
+    }
+
+    /// Whether the file's rate is about to be known. If so, it goes to the front.
+    pub(super) fn hurry_probe(&mut self, ino: Ino) -> bool {
+        let queued = self.indexing.queue.contains(&ino);
+        if queued {
+            self.indexing.awaited.insert(ino);
+        }
+        queued || self.indexing.running == Some(ino)
+    }
+
+    pub(in crate::volume) fn begin_probe(&mut self) -> Option<Probing> {
+        let opener = Opener { program: "cmfs".into(), priority: Priority::Background, ..Opener::default() };
+        while let Some(ino) =
+            self.indexing.awaited.pop_first().or_else(|| self.indexing.queue.first().copied())
+        {
+            self.indexing.queue.remove(&ino);
+            if self.needs_probe(ino)
+                && let Ok(opened) = self.open_now(ino, Mode { read: true, write: false }, &opener, true)
+            {
+                self.indexing.running = Some(ino);
+                return Some(Probing {
+                    handle: opened.handle,
+                    size: opened.size,
+                    ino,
+                    changes: self.file(ino).changes,
+                });
+            }
+        }
+        None
+    }
+
+    /// None says that the file could not be read, so it is probed again at the next mount.
+    pub(in crate::volume) fn end_probe(&mut self, probing: Probing, media: Option<Media>) {
+        let Probing { handle, ino, changes, .. } = probing;
+        self.indexing.running = None;
+        if let Some(media) = media.filter(|_| self.file(ino).changes == changes) {
+            self.record(Record::Media { ino, media });
+            if self.cutter(ino, true).index.is_some() {
+                self.restripe_soon(ino);
+            }
+        }
+        self.release(handle);
+        self.retry_opens();
+    }
+}

@@ -1,0 +1,281 @@
+//! Brings stored bytes into the cache: picks a copy, checks it, and mends it from another if it is bad.
+
+use super::transfer::{Io, Purpose};
+use crate::cache::store::Cached;
+use crate::layout::extent::{Extent, Place, Places};
+use crate::layout::{CELL, common, length, overlap, split};
+use crate::scheduler::request::{Flow, Haste, RequestId, Urgency};
+use crate::units::{Ino, StreamId};
+use crate::volume::{Engine, Error};
+use smallvec::SmallVec;
+use std::ops::Range;
+
+const MAX_DAMAGED_LISTED: usize = 10_000;
+
+#[derive(Clone)]
+pub struct Fetch {
+    pub ino: Ino,
+    pub owner: Option<StreamId>,
+    pub background: bool,
+    /// The job for which it only checks one copy, and caches nothing.
+    pub scrub: Option<u64>,
+    /// Copies of this one segment that turned out bad.
+    pub bad: Places,
+}
+
+impl Fetch {
+    pub fn background(ino: Ino) -> Fetch {
+        Fetch { ino, owner: None, background: true, scrub: None, bad: Places::new() }
+    }
+}
+
+impl Engine {
+    /// The copy of `range` that will be read soonest, and in how many seconds.
+    fn best_copy(&self, extent: &Extent, range: &Range<u64>, bad: &[Place]) -> Option<(Place, f64)> {
+        let wait = |place: Place| {
+            Some((place, self.drives.get(place.disk())?.wait_for(place.address(), length(range))?))
+        };
+        let untried = extent.places_at(range.start).into_iter().filter(|place| !bad.contains(place));
+        untried.filter_map(wait).min_by(|a, b| a.1.total_cmp(&b.1))
+    }
+
+    /// `range` is whole segments of one extent.
+    fn fetch(&mut self, fetch: Fetch, range: Range<u64>, urgency: Urgency) {
+        let Some(extent) = self.tree.extents(fetch.ino).and_then(|extents| extents.at(range.start)) else {
+            return;
+        };
+        let visible = common(&range, &extent.range());
+        match self.best_copy(extent, &range, &fetch.bad) {
+            Some((place, _)) => self.fetch_from(place, fetch, range, urgency),
+            None => self.give_up(&fetch, &visible),
+        }
+    }
+
+    pub(in crate::volume) fn fetch_from(
+        &mut self, place: Place, fetch: Fetch, range: Range<u64>, urgency: Urgency,
+    ) {
+        let (ino, scrub) = (fetch.ino, fetch.scrub);
+        self.counters.stream_reads += u64::from(urgency.due.is_some());
+        let id = self.submit_read(place, &range, urgency, Purpose::Fetch(fetch));
+        match scrub {
+            Some(job) => self.jobs.began(job, length(&range)),
+            None => self.file(ino).fetching.insert(range, id),
+        }
+    }
+
+    /// Asks for whatever of `range` is neither in memory nor on its way, and hurries what is on its way.
+    pub(super) fn fetch_missing(&mut self, fetch: &Fetch, range: &Range<u64>, urgency: Urgency) {
+        let (file, cached) = (self.files.get(&fetch.ino), self.cache.of(fetch.ino));
+        let unwritten = |gap: &Range<u64>| file.is_some_and(|file| file.unwritten.gaps(gap).next().is_none());
+        let present = |part: &Range<u64>| {
+            cached.map_or_else(|| unwritten(part), |cached| cached.gaps(part).all(|gap| unwritten(&gap)))
+        };
+        let coming = file.into_iter().flat_map(|file| file.fetching.within(range));
+        let coming: SmallVec<[(Range<u64>, RequestId); 2]> = coming.map(|(part, &id)| (part, id)).collect();
+        let mut runs: SmallVec<[Range<u64>; 2]> = SmallVec::new();
+        for extent in self.tree.extents(fetch.ino).into_iter().flat_map(|extents| extents.within(range)) {
+            let (wanted, known) = (common(range, &extent.range()), runs.len());
+            for segment in split(extent.segments_around(&wanted), CELL) {
+                let part = common(&segment, &wanted);
+                if coming.iter().any(|(coming, _)| overlap(coming, &part)) || present(&part) {
+                    continue;
+                }
+                match runs[known..].last_mut() {
+                    Some(run) if run.end == segment.start => run.end = segment.end,
+                    _ => runs.push(segment),
+                }
+            }
+        }
+        coming.into_iter().for_each(|(_, id)| self.hurry(id, urgency));
+        runs.into_iter().for_each(|run| self.fetch(fetch.clone(), run, urgency));
+    }
+
+    fn hurry(&mut self, id: RequestId, mine: Urgency) {
+        let Some(known) = self.transfers.get(&id).map(|transfer| transfer.request) else { return };
+        // A long access does not become a small one because a small read waits for it.
+        let haste =
+            if mine.haste == Haste::Prompt && known.len > 4 * CELL { Haste::None } else { mine.haste };
+        let theirs = known.urgency;
+        let owed = mine.due.is_some() && theirs.due.is_none();
+        if owed || haste > theirs.haste || (theirs.wanted > self.now && mine.wanted <= self.now) {
+            let (due, pace) = if owed { (mine.due, mine.pace) } else { (theirs.due, theirs.pace) };
+            let merged = Urgency {
+                due,
+                pace,
+                wanted: theirs.wanted.min(mine.wanted),
+                haste: theirs.haste.max(haste),
+                ..theirs
+            };
+            self.adjust(id, |urgency| *urgency = merged);
+        }
+    }
+
+    /// Removes what `id` was to bring of `range` from the file's list, and returns it.
+    fn stop_expecting(&mut self, ino: Ino, id: RequestId, range: &Range<u64>) -> SmallVec<[Range<u64>; 2]> {
+        let Some(file) = self.files.get_mut(&ino) else { return SmallVec::new() };
+        let parts: SmallVec<[Range<u64>; 2]> =
+            file.fetching.within(range).filter(|(_, known)| **known == id).map(|(part, _)| part).collect();
+        parts.iter().for_each(|part| file.fetching.remove(part));
+        parts
+    }
+
+    pub(super) fn fetched(&mut self, fetch: Fetch, io: &mut Io) {
+        let (ino, range, part) = (fetch.ino, io.range(), io.piece.part);
+        self.stop_expecting(ino, io.piece.id, &range);
+        self.note_lateness(&fetch, io.piece.id, &range, part.urgency);
+        if io.error.is_some() {
+            self.suspect(io.disk);
+        }
+        let mut good: SmallVec<[Range<u64>; 2]> = SmallVec::new();
+        for (n, segment) in split(range.clone(), CELL).enumerate() {
+            let place = Place::new(io.disk, part.address + segment.start - range.start);
+            // The file may have changed since; then these bytes mean nothing, and whoever waits asks again.
+            let extent = self.tree.extents(ino).and_then(|extents| extents.at(segment.start));
+            let extent = extent.filter(|extent| extent.places_at(segment.start).contains(&place));
+            let Some((sum, end)) = extent.and_then(|extent| Some((extent.sum_of(&segment)?, extent.end())))
+            else {
+                self.rewind(ino, segment.start);
+                continue;
+            };
+            if io.error.is_none() && io.sums[n] == sum {
+                self.repair(&fetch, io, &segment);
+                match good.last_mut() {
+                    Some(run) if run.end == segment.start => run.end = segment.end.min(end),
+                    _ => good.push(segment.start..segment.end.min(end)),
+                }
+            } else {
+                let mut again = fetch.clone();
+                self.drives[io.disk].checksum_errors += u64::from(io.error.is_none());
+                // One bad sector fails a whole piece, so each of its segments gets a try of its own.
+                again.bad.extend((io.error.is_none() || segment == range).then_some(place));
+                match again.scrub {
+                    Some(_) if again.bad.is_empty() => self.fetch_from(place, again, segment, part.urgency),
+                    _ => self.fetch(again, segment, part.urgency),
+                }
+            }
+        }
+        if let Some(job) = fetch.scrub {
+            return self.jobs.ended(job, length(&range), self.now);
+        }
+        for span in good.iter().flat_map(|run| io.data().part(run).0) {
+            if let Some(block) = span.block {
+                self.cache.insert(
+                    ino,
+                    span.range,
+                    Cached { block, last_use: self.now, background: fetch.background },
+                );
+            }
+        }
+        self.wake(ino, &range);
+    }
+
+    /// Counts an access once, if its owner was left waiting past the deadline.
+    fn note_lateness(&mut self, fetch: &Fetch, id: RequestId, range: &Range<u64>, urgency: Urgency) {
+        let overdue = urgency.due.is_some_and(|due| due < self.now) && urgency.haste != Haste::Start;
+        let awaited = || {
+            self.files
+                .get(&fetch.ino)
+                .is_some_and(|file| file.waiters.iter().any(|waiter| overlap(&waiter.range, range)))
+        };
+        if overdue
+            && awaited()
+            && let Some(stream) = fetch.owner.and_then(|owner| self.streams.all.get_mut(&owner))
+            && stream.last_late.replace(id) != Some(id)
+        {
+            stream.late += 1;
+            self.counters.late_reads += 1;
+        }
+    }
+
+    fn repair(&mut self, fetch: &Fetch, io: &mut Io, segment: &Range<u64>) {
+        for &place in &fetch.bad {
+            let current = self.tree.extents(fetch.ino).and_then(|extents| extents.at(segment.start));
+            if !self.drives.is_online(place.disk())
+                || current.is_none_or(|extent| !extent.places_at(segment.start).contains(&place))
+            {
+                continue;
+            }
+            let (file, disk) = (self.name_of(fetch.ino), &self.drives[place.disk()].name);
+            let outcome =
+                if self.options.read_only { "a good copy exists" } else { "mended from another copy" };
+            log::warn!("{file}: the copy of byte {} on {disk} is bad; {outcome}", segment.start);
+            self.jobs.count(fetch.scrub, |job| job.repaired += 1);
+            if !self.options.read_only {
+                self.counters.repairs += 1;
+                self.submit_write(
+                    place,
+                    io.data().part(segment),
+                    Urgency::prompt(Flow::Pool),
+                    Purpose::Repair,
+                );
+            }
+        }
+    }
+
+    pub(in crate::volume) fn give_up(&mut self, fetch: &Fetch, range: &Range<u64>) {
+        let message = || {
+            format!(
+                "{}: no good copy of byte {}; bring back any missing disk, or restore the file",
+                self.name_of(fetch.ino),
+                range.start
+            )
+        };
+        let error = Error::Io(message());
+        if self.damaged.len() < MAX_DAMAGED_LISTED && self.damaged.insert(fetch.ino) {
+            log::error!("{error}");
+        }
+        self.jobs.count(fetch.scrub, |job| job.lost += 1);
+        self.fail_waiters(fetch.ino, |waiter| overlap(&waiter.range, range), &error);
+    }
+
+    /// Withdraws a fetch. Returns it, with the parts of the file that it had yet to bring.
+    fn withdraw(&mut self, id: RequestId) -> Option<(Fetch, SmallVec<[Range<u64>; 2]>)> {
+        let request = self.transfers.get(&id)?.request;
+        let Purpose::Fetch(fetch) = self.abandon(id)? else { return None };
+        let parts = self.stop_expecting(fetch.ino, id, &(request.offset..request.offset + request.len));
+        Some((fetch, parts))
+    }
+
+    /// Sends a read on a disk that is unwell to another copy, if one would be much sooner or `must` be found.
+    pub(in crate::volume) fn reroute(&mut self, id: RequestId, must: bool) {
+        let Some(transfer) = self.transfers.get(&id) else { return };
+        let (disk, request, unread) = (transfer.disk, transfer.request, transfer.unfinished());
+        let Purpose::Fetch(Fetch { ino, scrub, ref bad, .. }) = transfer.purpose else { return };
+        let range = request.offset..request.offset + request.len;
+        let here = self.drives[disk].wait_for(request.address, 0).unwrap_or(f64::INFINITY);
+        let extent = self.tree.extents(ino).and_then(|extents| extents.at(range.start));
+        let better = extent
+            .and_then(|extent| self.best_copy(extent, &range, bad))
+            .is_some_and(|(place, wait)| place.disk() != disk && wait * 2.0 < here);
+        if !(must || (better && scrub.is_none())) {
+            return;
+        }
+        let Some((fetch, parts)) = self.withdraw(id) else { return };
+        if let Some(job) = scrub {
+            self.jobs.count(scrub, |job| job.skipped += 1);
+            return self.jobs.ended(job, unread, self.now);
+        }
+        for part in parts {
+            self.fetch_missing(&Fetch { bad: Places::new(), ..fetch.clone() }, &part, request.urgency);
+            self.wake(ino, &part);
+        }
+    }
+
+    /// Drops the read-ahead that `owner` asked for and nobody waits for.
+    pub(in crate::volume) fn cancel_read_ahead(&mut self, ino: Ino, owner: StreamId) {
+        let Some(file) = self.files.get(&ino) else { return };
+        let unwanted = |id: &RequestId| {
+            self.transfers.get(id).is_some_and(|transfer| {
+                let range = transfer.request.offset..transfer.request.offset + transfer.request.len;
+                matches!(&transfer.purpose, Purpose::Fetch(fetch) if fetch.owner == Some(owner))
+                    && !file.waiters.iter().any(|waiter| overlap(&waiter.range, &range))
+            })
+        };
+        let ids: Vec<RequestId> = file.fetching.from(0).map(|(_, &id)| id).filter(unwanted).collect();
+        for id in ids {
+            if let Some(first) = self.withdraw(id).and_then(|(_, parts)| parts.first().cloned()) {
+                self.rewind(ino, first.start);
+            }
+        }
+    }
+}

@@ -1,0 +1,11 @@
+//! The way of file data to and from the disks.
+
+mod fetch;
+pub mod file;
+mod read;
+pub mod store;
+pub mod transfer;
+mod write;
+pub mod writeback;
+
+pub use fetch::Fetch;

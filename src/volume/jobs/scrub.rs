@@ -1,0 +1,85 @@
+//! Reads every copy of everything. A bad one is mended by the same path as in an ordinary read.
+
+use super::{Goal, Next, Phase};
+use crate::meta::inode::ROOT;
+use crate::meta::record::{Ledger, Record};
+use crate::scheduler::request::{Flow, Urgency};
+use crate::units::Ino;
+use crate::volume::Engine;
+use crate::volume::io::Fetch;
+use std::time::Duration;
+
+/// Progress is recorded each time this many bytes have been checked, or a sixteenth of all if that is less.
+const BOOKMARK_EVERY: u64 = 16 << 30;
+const REPAIR_POLL: Duration = Duration::from_millis(50);
+
+impl Engine {
+    /// Joins the scrub that is running, if there is one.
+    pub(super) fn begin_scrub(&mut self, from: Ino) -> u64 {
+        if let Some(running) =
+            self.jobs.list.iter().find(|job| matches!(job.goal, Goal::Scrub) && job.phase != Phase::Finished)
+        {
+            return running.id;
+        }
+        if from == ROOT {
+            self.damaged.clear();
+        }
+        self.bookmark(Some(from));
+        let id = self.begin_job("scrub", Goal::Scrub);
+        self.job_mut(id).at = (from, 0, 0);
+        id
+    }
+
+    pub(in crate::volume) fn resume_scrub(&mut self) {
+        if let Some(from) = self.tree.ledger.scrub {
+            self.begin_scrub(from);
+        }
+    }
+
+    fn bookmark(&mut self, scrub: Option<Ino>) {
+        self.record(Record::Ledger(Ledger { scrub, ..self.tree.ledger }));
+    }
+
+    pub(super) fn scrub_next(&mut self, id: u64, ino: Ino, offset: u64) -> Next {
+        let job = self.job_mut(id);
+        // A bookmark must not pass a read that is under way, nor a damaged file that a resumed scrub would omit.
+        if offset == 0 && job.lost == 0 && job.done - job.bookmarked > BOOKMARK_EVERY.min(job.total / 16) {
+            if job.busy.0 > 0 {
+                return Next::Wait;
+            }
+            job.bookmarked = job.done;
+            self.bookmark(Some(ino));
+        }
+        let Some(extent) = self.tree.extents(ino).and_then(|extents| extents.from(offset).next()).cloned()
+        else {
+            return Next::File;
+        };
+        let range = extent.segments_around(&(offset..extent.end()));
+        let fetch = Fetch { scrub: Some(id), ..Fetch::background(ino) };
+        let mut readable = extent.places_at(range.start);
+        readable.retain(|place| self.drives.is_online(place.disk()));
+        if readable.is_empty() {
+            self.give_up(&fetch, &extent.range());
+        }
+        readable.into_iter().for_each(|place| {
+            self.fetch_from(place, fetch.clone(), range.clone(), Urgency::bulk(Flow::Pool))
+        });
+        Next::At(extent.end())
+    }
+
+    /// The metadata is not read back but written afresh from memory, which mends every copy of it.
+    pub(super) fn end_scrub(&mut self, id: u64) {
+        let now = self.now;
+        if self.drives.each().any(|(_, drive)| drive.stray_writes > 0 && drive.answers()) {
+            let job = self.job_mut(id);
+            (job.phase, job.not_before) = (Phase::Walking, now + REPAIR_POLL);
+            return self.jobs.next_step = self.jobs.next_step.min(now + REPAIR_POLL);
+        }
+        let job = self.job_mut(id);
+        if job.skipped > 0 {
+            job.error = Some("a disk failed while it was being checked; see `cmfs status`".into());
+        }
+        self.bookmark(None);
+        self.after_checkpoint(Box::new(move |engine, outcome| engine.finish_job(id, outcome)));
+    }
+}

@@ -1,0 +1,58 @@
+//! What can be chosen at mount.
+
+use crate::admission;
+use crate::cache::rank::CachePolicy;
+use crate::scheduler::Order;
+use crate::units::{Bytes, GIB, MIB};
+use std::path::PathBuf;
+use std::time::Duration;
+
+#[derive(Clone, Debug)]
+pub struct Options {
+    pub cache: Bytes,
+    /// Past this much metadata in memory, nothing new can be made.
+    pub metadata: Bytes,
+    pub cache_policy: CachePolicy,
+    pub admission: admission::Config,
+    /// Whose each of `admission.shares` is.
+    pub services: Vec<Service>,
+    pub order: Order,
+    pub admission_wait: Duration,
+    pub overload: Overload,
+    pub read_only: bool,
+    pub degraded: bool,
+    pub seed: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Service {
+    User(u32),
+    /// From the pool's root.
+    Directory(PathBuf),
+}
+
+/// What becomes of the stream that does not fit.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Overload {
+    #[default]
+    Refuse,
+    Background,
+}
+
+impl Default for Options {
+    fn default() -> Options {
+        Options {
+            cache: Bytes(512 * MIB),
+            metadata: Bytes(4 * GIB),
+            cache_policy: CachePolicy::default(),
+            admission: admission::Config::default(),
+            services: Vec::new(),
+            order: Order::default(),
+            admission_wait: Duration::ZERO,
+            overload: Overload::default(),
+            read_only: false,
+            degraded: false,
+            seed: 0,
+        }
+    }
+}

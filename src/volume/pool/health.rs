@@ -1,0 +1,150 @@
+//! Notices disks that fail, hang or crawl, takes work away from them, and lets them back when they recover.
+
+use super::drive::Condition;
+use crate::layout::extent::Place;
+use crate::meta::superblock::{SLOT, Superblock};
+use crate::scheduler::request::{Flow, RequestId, Urgency};
+use crate::units::{DiskId, Time};
+use crate::volume::Engine;
+use crate::volume::io::transfer::{Io, Purpose};
+use std::time::Duration;
+
+const CHECK_EVERY: Duration = Duration::from_millis(100);
+/// A disk that has not answered for this long has failed.
+const HUNG: Duration = Duration::from_secs(60);
+/// Slow is this many times the profile and the best other disk, at service times that matter to a stream.
+const SLOW: f64 = 3.0;
+const RECOVERED: f64 = 1.6;
+const SLOW_SERVICE: Duration = Duration::from_millis(40);
+/// Doubled with each failure, so that a disk that keeps failing does not keep interrupting.
+const FIRST_PROBE: Duration = Duration::from_secs(2);
+const MAX_PROBE_DOUBLINGS: u32 = 9;
+
+impl Engine {
+    pub(in crate::volume) fn watch_health(&mut self) {
+        self.drives.next_check = self.drives.next_check.min(self.now + CHECK_EVERY);
+    }
+
+    pub(in crate::volume) fn check_health(&mut self) {
+        let now = self.now;
+        self.drives.next_check = Time::NEVER;
+        let answering = || self.drives.each().map(|(_, drive)| drive).filter(|drive| drive.answers());
+        let best = answering().map(|drive| drive.timing.slowdown()).fold(f64::INFINITY, f64::min).max(1.0);
+        let others_work = answering().any(|drive| !drive.slow && drive.timing.is_busy());
+        for disk in self.drives.ids() {
+            let drive = &mut self.drives[disk];
+            let (stuck_for, relative) = (drive.timing.stuck_for(now), drive.timing.slowdown() / best);
+            let slow = if drive.slow {
+                relative > RECOVERED
+            } else {
+                relative > SLOW && drive.timing.service() > SLOW_SERVICE
+            };
+            if slow && !drive.slow {
+                log::warn!(
+                    "{} is {relative:.0} times slower than the others, and is avoided; check it with smartctl",
+                    drive.name
+                );
+            }
+            let was_stuck = std::mem::replace(&mut drive.stuck, stuck_for.is_some());
+            let eased = (was_stuck && !drive.stuck) || (drive.slow && !slow);
+            drive.slow = slow;
+            let (busy, probe_at) = (drive.timing.is_busy(), drive.probe_at);
+            match drive.condition {
+                Condition::Online if stuck_for.is_some_and(|waited| waited > HUNG) => {
+                    self.fail_disk(disk, "it does not answer")
+                }
+                Condition::Online if !drive.is_well() => {
+                    self.relieve(disk, false);
+                    if slow && !busy && others_work {
+                        self.suspect(disk);
+                    }
+                }
+                Condition::Online if eased => self.catch_up(),
+                Condition::Failed if !busy && probe_at <= now => self.suspect(disk),
+                Condition::Failed if !busy => self.drives.next_check = self.drives.next_check.min(probe_at),
+                _ => {}
+            }
+            if busy {
+                self.watch_health();
+            }
+        }
+    }
+
+    fn transfers_on(&self, disk: DiskId) -> Vec<RequestId> {
+        let mut ids: Vec<RequestId> =
+            self.transfers.iter().filter(|(_, transfer)| transfer.disk == disk).map(|(&id, _)| id).collect();
+        ids.sort_unstable();
+        ids
+    }
+
+    fn relieve(&mut self, disk: DiskId, gone: bool) {
+        self.transfers_on(disk).into_iter().for_each(|id| self.reroute(id, gone));
+        self.evacuate_stores(disk, gone);
+        if gone || self.drives[disk].stuck {
+            self.commit_without(disk, gone);
+        }
+    }
+
+    pub(in crate::volume) fn fail_disk(&mut self, disk: DiskId, cause: &str) {
+        let drive = &mut self.drives[disk];
+        if !drive.is_online() {
+            return;
+        }
+        log::error!("{} has failed: {cause}; check it, or use `cmfs disk replace`", drive.name);
+        (drive.condition, drive.queued_barrier, drive.unflushed_bytes) = (Condition::Failed, None, 0);
+        drive.unflushed.clear();
+        drive.failures += 1;
+        self.probe_later(disk);
+        self.relieve(disk, true);
+        for id in self.transfers_on(disk) {
+            let fetches =
+                self.transfers.get(&id).is_some_and(|transfer| matches!(transfer.purpose, Purpose::Fetch(_)));
+            if !fetches && matches!(self.abandon(id), Some(Purpose::Wipe)) {
+                self.continuations.push_back(Box::new(move |engine| engine.wiped(disk)));
+            }
+        }
+        self.roll_soon();
+        self.streams.next_round = self.streams.next_round.min(self.now + CHECK_EVERY);
+    }
+
+    pub(super) fn probe_later(&mut self, disk: DiskId) {
+        let drive = &mut self.drives[disk];
+        drive.probe_at =
+            self.now + FIRST_PROBE * 2u32.pow(drive.failures.saturating_sub(1).min(MAX_PROBE_DOUBLINGS));
+        self.watch_health();
+    }
+
+    /// Reads the superblock, to tell a bad sector from a dead disk and to time a disk that gets no other work.
+    pub(in crate::volume) fn suspect(&mut self, disk: DiskId) {
+        let drive = &mut self.drives[disk];
+        if (drive.is_online() || drive.probe_at <= self.now) && !std::mem::replace(&mut drive.probing, true) {
+            self.submit_read(Place::new(disk, 0), &(0..SLOT), Urgency::prompt(Flow::Pool), Purpose::Probe);
+        }
+    }
+
+    pub(in crate::volume) fn probed(&mut self, io: &mut Io) {
+        let disk = io.disk;
+        if self.drives.is_online(disk) {
+            return io.error.iter().for_each(|error| self.fail_disk(disk, &format!("reads fail: {error}")));
+        }
+        let serial = self.pool.member(disk).map(|member| member.serial);
+        let same = io.error.is_none()
+            && Superblock::decode(&io.data().contiguous()).is_ok_and(|found| Some(found.serial()) == serial);
+        if !same {
+            return self.probe_later(disk);
+        }
+        let drive = &mut self.drives[disk];
+        log::warn!("{} works again, and is being brought up to date", drive.name);
+        (drive.condition, drive.stuck) = (Condition::Online, false);
+        self.roll_soon();
+        self.catch_up();
+    }
+
+    /// Makes up for what was written while a disk was unwell or away.
+    pub(super) fn catch_up(&mut self) {
+        if self.tree.ledger.untidy {
+            self.tidy_soon("resync");
+        }
+        self.checkpoint_if_thin();
+    }
+}

@@ -1,0 +1,12 @@
+//! The pool as a whole: its disks and their health, its space, and its commits.
+
+mod checkpoint;
+pub mod commit;
+pub mod drive;
+pub mod format;
+mod health;
+pub mod members;
+mod mounting;
+pub mod placing;
+mod segments;
+pub mod space;

@@ -1,0 +1,119 @@
+//! Once a second, while anything moves: lapses, promotions, the memory plan, and whom to postpone.
+
+use super::begin::steady_index;
+use crate::stream::state::{Standing, Stream};
+use crate::units::{Direction, StreamId, Time};
+use crate::volume::Engine;
+use std::time::Duration;
+
+const ROUND: Duration = Duration::from_secs(1);
+const LAPSE: Duration = Duration::from_secs(30);
+/// Rounds go on this long after the last read or write, until every pace has run down to nothing.
+const AFTERGLOW: Duration = Duration::from_secs(6);
+const ACTIVE: Duration = Duration::from_secs(2);
+/// A paced stream is tested again when its pace has changed by this factor.
+const PACE_DRIFT: f64 = 1.2;
+const PROMOTIONS_A_ROUND: usize = 64;
+
+impl Engine {
+    pub(in crate::volume) fn end_round(&mut self) {
+        let (now, elapsed) = (self.now, self.now.since(self.streams.last_round));
+        (self.streams.last_round, self.streams.next_round, self.streams.logged) = (now, now + ROUND, 0);
+        self.expire_lingering();
+        self.review_paces(elapsed);
+        self.refresh_zones();
+        self.review_load();
+        self.retry_opens();
+        self.writeback.drained /= 2;
+        for disk in self.drives.ids() {
+            let drive = &mut self.drives[disk];
+            let busy = (drive.timing.busy - drive.load.1).as_secs_f64() / elapsed.as_secs_f64().max(0.1);
+            drive.load = (busy.min(1.0), drive.timing.busy);
+        }
+        let alive = |stream: &Stream| {
+            stream.is_running() || stream.closed.is_some() || now.since(stream.last_io) < AFTERGLOW
+        };
+        let working = self.drives.each().any(|(_, drive)| drive.load.0 > 0.0);
+        if !(self.expire_waits() || working || self.streams.all.values().any(alive)) {
+            (self.streams.next_round, self.writeback.drained) = (Time::NEVER, 0);
+        }
+    }
+
+    fn review_paces(&mut self, elapsed: Duration) {
+        let (now, streams) = (self.now, &mut self.streams);
+        (streams.writers, streams.bulk_writers, streams.bulk_readers) = (0, 0, 0);
+        let mut lapsed = Vec::new();
+        for stream in streams.all.values_mut().filter(|stream| stream.closed.is_none()) {
+            stream.pace.tick();
+            let rested = now.since(stream.last_io);
+            if stream.standing == Standing::Postponed {
+                stream.postponed_for += elapsed;
+            }
+            let drifted = |pace: f64| {
+                stream
+                    .rate()
+                    .is_none_or(|rate| !(1.0 / PACE_DRIFT..PACE_DRIFT).contains(&(pace / rate.as_f64())))
+            };
+            if stream.paced && (rested > LAPSE || stream.pace.is_flat_out()) {
+                (stream.standing, stream.index, stream.paced) = (Standing::Unrated, None, false);
+            } else if stream.is_running() && rested > LAPSE {
+                lapsed.push(stream.id);
+            } else if (stream.paced || stream.standing == Standing::Unrated)
+                && let Some(pace) = stream.pace.steady().filter(|pace| drifted(pace.as_f64()))
+            {
+                // It counts as load from now on, and gets a reservation when there is room.
+                let slower = stream.standing == Standing::Reserved && Some(pace) < stream.rate();
+                (stream.index, stream.paced) = (Some(steady_index(pace)), true);
+                stream.standing = if slower { Standing::Reserved } else { Standing::Postponed };
+            }
+            match stream.direction {
+                _ if rested > ACTIVE || stream.moved == 0 => {}
+                Direction::Write => {
+                    streams.writers += 1;
+                    streams.bulk_writers += u64::from(stream.standing != Standing::Reserved);
+                }
+                Direction::Read => {
+                    streams.bulk_readers +=
+                        u64::from(stream.cursors.first().is_some_and(|cursor| stream.is_hurried(cursor, now)))
+                }
+            }
+        }
+        lapsed.into_iter().for_each(|id| self.give_up_reservation(id, Standing::Idle));
+    }
+
+    fn review_load(&mut self) {
+        let mut demands = self.demands(Stream::is_running);
+        let plan = self.plan_memory(&mut demands);
+        self.adopt_plan(&demands, plan);
+        let served = std::mem::take(&mut self.streams.served);
+        demands.retain(|demand| self.streams.all[&demand.id].standing == Standing::Reserved);
+        let postponed = self.ask_gate(&demands, |gate, situation| {
+            gate.observe(situation, served);
+            gate.postpone(situation)
+        });
+        if !postponed.is_empty() {
+            log::warn!(
+                "the disks no longer carry every stream: {} are served from slack until there is room",
+                postponed.len()
+            );
+            return postponed.into_iter().for_each(|id| {
+                drop(self.streams.all.entry(id).and_modify(|stream| stream.standing = Standing::Postponed))
+            });
+        }
+        let waiting = self
+            .streams
+            .all
+            .values()
+            .filter(|stream| stream.standing == Standing::Postponed && stream.closed.is_none());
+        let mut line: Vec<(bool, StreamId)> = waiting.map(|stream| (!stream.resumed, stream.id)).collect();
+        line.sort_unstable();
+        // One that needs much must not hold up all behind it for ever, so a few may be passed over.
+        let mut passed_over = 0;
+        for (_, id) in line.into_iter().take(PROMOTIONS_A_ROUND) {
+            passed_over += u32::from(!self.try_promote(id, true));
+            if passed_over > 3 {
+                break;
+            }
+        }
+    }
+}
