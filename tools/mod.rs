@@ -6,6 +6,7 @@ mod disk;
 mod export;
 mod fsck;
 mod get;
+mod identify;
 mod import;
 mod manual;
 mod mount;
@@ -59,6 +60,7 @@ enum Command {
     Disk(disk::Args),
     Fsck(fsck::Args),
     Export(export::Args),
+    Identify(identify::Args),
     Manual(manual::Args),
 }
 
@@ -120,6 +122,7 @@ fn dispatch(command: Command) -> anyhow::Result<ExitCode> {
         Command::Disk(args) => disk::run(args),
         Command::Fsck(args) => fsck::run(args),
         Command::Export(args) => export::run(args),
+        Command::Identify(args) => identify::run(args),
         Command::Manual(args) => manual::run(args),
     }
 }

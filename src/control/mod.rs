@@ -6,8 +6,10 @@ mod http;
 mod listener;
 mod metrics;
 mod protocol;
+mod server;
 mod wire;
 
 pub use client::{Client, own_pools};
 pub use metrics::word;
 pub use protocol::Task;
+pub use server::serve;
