@@ -32,3 +32,11 @@ pub fn fork() -> io::Result<ForkResult> {
     // SAFETY: this is the only thread, so the child inherits no lock that another one holds.
     Ok(unsafe { nix::unistd::fork() }?)
 }
+
+/// Whether this thread's id is also that of its process. Far cheaper than asking `/proc`.
+pub fn leads_process(thread: u32) -> bool {
+    let id = thread as libc::c_long;
+    // SAFETY: tgkill takes three integers, and with signal zero it only looks the thread up.
+    let outcome = unsafe { libc::syscall(libc::SYS_tgkill, id, id, 0 as libc::c_long) };
+    outcome == 0 || nix::errno::Errno::last() == nix::errno::Errno::EPERM
+}

@@ -1,0 +1,390 @@
+//! One method for each request. None waits for a disk: the volume answers those later, from its own threads.
+//!
+//! What is absent the kernel does itself: permissions, locks, `copy_file_range` and opening directories.
+
+use super::convert::{self, NO_ENTRY, PERMISSION_BITS, TTL, attributes, errno, ttl};
+use super::page_cache::{self, PageCache, Router};
+use super::{BackgroundPrograms, privileges};
+use crate::units::Ino;
+use crate::volume::{Change, Engine, Error, Find, Kind, Node, Opener, Reply, Stat, Volume, limits};
+use fuser::{
+    BsdFileFlags, Errno, FileHandle, Generation, INodeNo, InitFlags, KernelConfig, LockOwner, OpenFlags,
+    Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry,
+    ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+};
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+const MAX_TRANSFER: u32 = 1 << 20;
+/// Read-ahead and releases in flight. At the default of 12, one file that waits for a disk blocks all others.
+const MAX_BACKGROUND: u16 = 1024;
+const STATFS_UNIT: u32 = 4096;
+/// No inode number is used twice.
+const GENERATION: Generation = Generation(0);
+
+pub struct Filesystem {
+    volume: Arc<Volume>,
+    programs: BackgroundPrograms,
+    page_cache: PageCache,
+    router: Arc<Router>,
+}
+
+impl Filesystem {
+    pub fn new(volume: Arc<Volume>, programs: BackgroundPrograms, page_cache: PageCache) -> Filesystem {
+        Filesystem { volume, programs, page_cache, router: Arc::new(Router::new(false)) }
+    }
+
+    fn opener(&self, request: &Request) -> Opener {
+        self.programs.identify(request.uid().unwrap_or(u32::MAX), request.pid())
+    }
+
+    /// Runs an operation that gives the kernel one more reference to an inode.
+    fn pinned(&self, find: impl FnOnce(&mut Engine) -> Result<Stat, Error>) -> Result<Stat, Error> {
+        self.volume.with(|engine| find(engine).inspect(|stat| engine.pin(stat.ino)))
+    }
+
+    fn make(&self, parent: INodeNo, name: &OsStr, node: Node, reply: ReplyEntry) {
+        entry(reply, self.pinned(|engine| engine.make(Ino(parent.0), name.as_bytes(), node)));
+    }
+}
+
+fn entry(reply: ReplyEntry, outcome: Result<Stat, Error>) {
+    match outcome {
+        Ok(stat) => reply.entry_with_ttls(&ttl(&stat), &TTL, &attributes(&stat), GENERATION),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+fn attr(reply: ReplyAttr, outcome: Result<Stat, Error>) {
+    match outcome {
+        Ok(stat) => reply.attr(&ttl(&stat), &attributes(&stat)),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+fn done(reply: ReplyEmpty, outcome: Result<(), Error>) {
+    match outcome {
+        Ok(()) => reply.ok(),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+fn done_later(reply: ReplyEmpty) -> Reply<()> {
+    Box::new(move |outcome| done(reply, outcome))
+}
+
+fn written(reply: ReplyWrite, outcome: Result<u32, Error>) {
+    match outcome {
+        Ok(length) => reply.written(length),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+/// With no room at all, the caller is asking for the size.
+fn xattr(reply: ReplyXattr, room: u32, outcome: Result<Vec<u8>, Error>) {
+    match outcome {
+        Ok(value) if room == 0 => reply.size(value.len() as u32),
+        Ok(value) if value.len() > room as usize => reply.error(Errno::ERANGE),
+        Ok(value) => reply.data(&value),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+impl fuser::Filesystem for Filesystem {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
+        let wanted = InitFlags::FUSE_DO_READDIRPLUS
+            | InitFlags::FUSE_PARALLEL_DIROPS
+            | InitFlags::FUSE_CACHE_SYMLINKS
+            | InitFlags::FUSE_HANDLE_KILLPRIV_V2
+            | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
+        let granted = wanted & config.capabilities();
+        let refused = |what: &str| std::io::Error::other(format!("FUSE does not accept our {what}"));
+        config.add_capabilities(granted).map_err(|_| refused("capabilities"))?;
+        config.set_max_write(MAX_TRANSFER).map_err(|_| refused("transfer size"))?;
+        config.set_max_background(MAX_BACKGROUND).map_err(|_| refused("queue length"))?;
+        // Before Linux 6.6 a direct handle cannot be mapped shared, which would break torrent clients.
+        let may_map = granted.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
+        self.router = Arc::new(Router::new(may_map && self.page_cache == PageCache::Auto));
+        Ok(())
+    }
+
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        match self.pinned(|engine| engine.lookup(Ino(parent.0), name.as_bytes())) {
+            Err(Error::NotFound) => reply.entry(&TTL, &NO_ENTRY, GENERATION),
+            outcome => entry(reply, outcome),
+        }
+    }
+
+    fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
+        self.router.forget(Ino(ino.0));
+        self.volume.with(|engine| engine.unpin(Ino(ino.0), count));
+    }
+
+    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        attr(reply, self.volume.with(|engine| engine.stat(Ino(ino.0))));
+    }
+
+    fn setattr(
+        &self, _: &Request, ino: INodeNo, mode: Option<u32>, uid: Option<u32>, gid: Option<u32>,
+        size: Option<u64>, atime: Option<TimeOrNow>, mtime: Option<TimeOrNow>, _: Option<SystemTime>,
+        _: Option<FileHandle>, _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>,
+        _: Option<BsdFileFlags>, kill_set_id: bool, reply: ReplyAttr,
+    ) {
+        let ino = Ino(ino.0);
+        let mtime = mtime.or(size.map(|_| TimeOrNow::Now));
+        // This is how chown(-1, -1), and an unprivileged fallocate on a set-id file, arrive.
+        let empty = mode.or(uid).or(gid).is_none() && atime.or(mtime).is_none();
+        let change = Change {
+            mode: mode.map(|mode| (mode & PERMISSION_BITS) as u16),
+            uid,
+            gid,
+            size,
+            atime: atime.map(convert::timestamp),
+            mtime: mtime.map(convert::timestamp),
+        };
+        let outcome = self.volume.with(|engine| {
+            let stat = engine.change(ino, change)?;
+            if stat.kind == Kind::Directory || !(kill_set_id || empty || size.is_some()) {
+                return Ok(stat);
+            }
+            privileges::revoke(engine, ino, kill_set_id || empty)?;
+            engine.stat(ino)
+        });
+        attr(reply, outcome);
+    }
+
+    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+        match self.volume.with(|engine| engine.read_link(Ino(ino.0))) {
+            Ok(target) => reply.data(&target),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    fn mknod(
+        &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, _: u32, rdev: u32, owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let Some(kind) = convert::kind(mode) else { return reply.error(Errno::EINVAL) };
+        self.make(parent, name, Node { rdev, ..convert::node(kind, mode, owner) }, reply);
+    }
+
+    fn mkdir(
+        &self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, _: u32, owner: Owner, reply: ReplyEntry,
+    ) {
+        self.make(parent, name, convert::node(Kind::Directory, mode, owner), reply);
+    }
+
+    fn symlink(
+        &self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry,
+    ) {
+        let target = target.as_os_str().as_bytes().to_vec();
+        self.make(parent, name, Node { target, ..convert::node(Kind::Symlink, 0o777, owner) }, reply);
+    }
+
+    fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        entry(reply, self.pinned(|engine| engine.link(Ino(ino.0), Ino(parent.0), name.as_bytes())));
+    }
+
+    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        done(reply, self.volume.with(|engine| engine.unlink(Ino(parent.0), name.as_bytes())));
+    }
+
+    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        done(reply, self.volume.with(|engine| engine.rmdir(Ino(parent.0), name.as_bytes())));
+    }
+
+    fn rename(
+        &self, _: &Request, parent: INodeNo, name: &OsStr, to_parent: INodeNo, to_name: &OsStr,
+        flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty,
+    ) {
+        let Some(how) = convert::rename(flags) else { return reply.error(Errno::EINVAL) };
+        let (from, to) = (Ino(parent.0), Ino(to_parent.0));
+        self.volume.with(|engine| {
+            engine.rename(from, name.as_bytes(), to, to_name.as_bytes(), how, done_later(reply))
+        });
+    }
+
+    /// `O_TRUNC` follows as a request of its own, so a refused open destroys nothing.
+    fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let (ino, mode, opener) = (Ino(ino.0), convert::mode(flags), self.opener(request));
+        let router = self.router.clone();
+        let answer = Box::new(move |outcome| match outcome {
+            Ok(opened) => {
+                let (fh, flags) = router.open(ino, mode, &opened);
+                reply.opened(fh, flags);
+            }
+            Err(error) => reply.error(errno(error)),
+        });
+        self.volume.with(|engine| engine.open(ino, mode, &opener, answer));
+    }
+
+    fn create(
+        &self, request: &Request, parent: INodeNo, name: &OsStr, permissions: u32, _: u32, flags: i32,
+        _: bool, owner: Owner, reply: ReplyCreate,
+    ) {
+        let (mode, opener) = (convert::mode(OpenFlags(flags)), self.opener(request));
+        let node = convert::node(Kind::File, permissions, owner);
+        let outcome = self.volume.with(|engine| {
+            let created = engine.create(Ino(parent.0), name.as_bytes(), node, mode, &opener);
+            created.inspect(|(stat, _)| engine.pin(stat.ino))
+        });
+        match outcome {
+            Ok((stat, opened)) => {
+                let (fh, flags) = self.router.open(stat.ino, mode, &opened);
+                reply.created(&ttl(&stat), &attributes(&stat), GENERATION, fh, flags);
+            }
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    fn read(
+        &self, _: &Request, _: INodeNo, fh: FileHandle, offset: u64, length: u32, _: OpenFlags,
+        _: Option<LockOwner>, reply: ReplyData,
+    ) {
+        let answer: Reply<crate::volume::Data> = Box::new(move |outcome| match outcome {
+            Ok(data) => reply.data(&data.contiguous()),
+            Err(error) => reply.error(errno(error)),
+        });
+        self.volume.with(|engine| engine.read(page_cache::handle(fh), offset, length, answer));
+    }
+
+    fn write(
+        &self, _: &Request, ino: INodeNo, fh: FileHandle, offset: u64, data: &[u8], how: WriteFlags,
+        flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
+    ) {
+        let ino = Ino(ino.0);
+        // After a write through the page cache the kernel sends the fsync itself.
+        let synchronous = page_cache::is_direct(fh) && flags.0 & libc::O_DSYNC != 0;
+        let volume = synchronous.then(|| self.volume.clone());
+        let answer: Reply<u32> = Box::new(move |outcome| match (outcome, volume) {
+            (Ok(length), Some(volume)) => {
+                let answer: Reply<()> = Box::new(move |synced| written(reply, synced.map(|()| length)));
+                volume.with(|engine| engine.fsync(ino, answer));
+            }
+            (outcome, _) => written(reply, outcome),
+        });
+        let refused = self.volume.with(|engine| {
+            match privileges::revoke(engine, ino, how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)) {
+                Ok(()) => engine.write(page_cache::handle(fh), offset, data, answer),
+                Err(error) => return Some((answer, error)),
+            }
+            None
+        });
+        if let Some((answer, error)) = refused {
+            answer(Err(error));
+        }
+    }
+
+    /// After this answer the kernel never asks again.
+    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn release(
+        &self, _: &Request, ino: INodeNo, fh: FileHandle, _: OpenFlags, _: Option<LockOwner>, _: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.router.release(Ino(ino.0), fh);
+        self.volume.with(|engine| engine.release(page_cache::handle(fh)));
+        reply.ok();
+    }
+
+    fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.volume.with(|engine| engine.fsync(Ino(ino.0), done_later(reply)));
+    }
+
+    fn fsyncdir(&self, request: &Request, ino: INodeNo, fh: FileHandle, data_only: bool, reply: ReplyEmpty) {
+        self.fsync(request, ino, fh, data_only, reply);
+    }
+
+    /// Directories need no handle. After this answer the kernel opens them itself and caches their listings.
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn readdirplus(
+        &self, _: &Request, ino: INodeNo, _: FileHandle, after: u64, mut reply: ReplyDirectoryPlus,
+    ) {
+        let outcome = self.volume.with(|engine| {
+            let mut referenced = Vec::new();
+            engine.list(Ino(ino.0), after, |cookie, name, stat| {
+                let attr = attributes(stat);
+                let full =
+                    reply.add(attr.ino, cookie, OsStr::from_bytes(name), &ttl(stat), &attr, GENERATION);
+                if !full && !matches!(name, b"." | b"..") {
+                    referenced.push(stat.ino);
+                }
+                !full
+            })?;
+            referenced.into_iter().for_each(|ino| engine.pin(ino));
+            Ok(())
+        });
+        match outcome {
+            Ok(()) => reply.ok(),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let space = self.volume.with(|engine| engine.space());
+        let [total, free] = [space.total, space.available].map(|bytes| bytes.0 / u64::from(STATFS_UNIT));
+        let (files, longest) = (space.files + space.files_available, limits::MAX_NAME as u32);
+        reply.statfs(total, free, free, files, space.files_available, STATFS_UNIT, longest, STATFS_UNIT);
+    }
+
+    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        if !privileges::is_supported(name.as_bytes()) {
+            return reply.error(Errno::EOPNOTSUPP);
+        }
+        xattr(reply, room, self.volume.with(|engine| engine.get_xattr(Ino(ino.0), name.as_bytes())));
+    }
+
+    fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
+        let list = self.volume.with(|engine| engine.list_xattrs(Ino(ino.0))).map(|names| {
+            let listed = names.into_iter().filter(|name| privileges::is_listed_for(request.uid(), name));
+            listed.flat_map(|name| name.into_iter().chain([0])).collect()
+        });
+        xattr(reply, room, list);
+    }
+
+    fn setxattr(
+        &self, _: &Request, ino: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32, reply: ReplyEmpty,
+    ) {
+        let Some(how) = convert::xattr_mode(flags) else { return reply.error(Errno::EINVAL) };
+        if !privileges::is_supported(name.as_bytes()) {
+            return reply.error(Errno::EOPNOTSUPP);
+        }
+        done(reply, self.volume.with(|engine| engine.set_xattr(Ino(ino.0), name.as_bytes(), value, how)));
+    }
+
+    fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        if !privileges::is_supported(name.as_bytes()) {
+            return reply.error(Errno::EOPNOTSUPP);
+        }
+        done(reply, self.volume.with(|engine| engine.remove_xattr(Ino(ino.0), name.as_bytes())));
+    }
+
+    fn fallocate(
+        &self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, length: u64, mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        let Some(how) = convert::allocate(mode) else { return reply.error(Errno::EOPNOTSUPP) };
+        self.volume.with(|engine| engine.allocate(Ino(ino.0), offset, length, how, done_later(reply)));
+    }
+
+    fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+        let find = match whence {
+            libc::SEEK_DATA => Find::Data,
+            libc::SEEK_HOLE => Find::Hole,
+            _ => return reply.error(Errno::EINVAL),
+        };
+        let Ok(offset) = u64::try_from(offset) else { return reply.error(Errno::ENXIO) };
+        match self.volume.with(|engine| engine.seek(Ino(ino.0), offset, find)) {
+            Ok(found) => reply.offset(found as i64),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+}

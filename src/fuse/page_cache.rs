@@ -1,0 +1,154 @@
+//! Which handles go through the kernel's page cache.
+//!
+//! Films bypass it: that saves a copy and a second cache, and shows the volume each read as the program
+//! made it. Small files use it, write-through, so that small reads cost no round trip.
+//!
+//! The kernel drops cached pages before a direct write but not after it, so a racing read can leave a
+//! stale one. Therefore no file has a direct writer and a cached handle at the same time.
+
+use crate::units::{Ino, MIB};
+use crate::volume::{HandleId, Mode, Opened};
+use fuser::{FileHandle, FopenFlags};
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+
+/// From this size on, a file is taken to be read once and in large pieces.
+const LARGE_FILE: u64 = 64 * MIB;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum PageCache {
+    #[default]
+    Auto,
+    Always,
+}
+
+/// Kept in the low bits of the kernel's file handle.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Route {
+    Cached,
+    DirectReader,
+    DirectWriter,
+}
+
+const ROUTE_BITS: u32 = 2;
+
+pub fn handle(fh: FileHandle) -> HandleId {
+    HandleId(fh.0 >> ROUTE_BITS)
+}
+
+fn route(fh: FileHandle) -> Route {
+    match fh.0 & ((1 << ROUTE_BITS) - 1) {
+        0 => Route::Cached,
+        1 => Route::DirectReader,
+        _ => Route::DirectWriter,
+    }
+}
+
+pub fn is_direct(fh: FileHandle) -> bool {
+    route(fh) != Route::Cached
+}
+
+#[derive(Default)]
+struct Handles {
+    /// By [`Route`].
+    open: [u32; 3],
+    /// `mmap` and `sendfile` fill the page cache from direct handles too, and may have raced a write.
+    suspect: bool,
+}
+
+impl Handles {
+    fn has(&self, route: Route) -> bool {
+        self.open[route as usize] > 0
+    }
+
+    fn is_closed(&self) -> bool {
+        self.open == [0; 3]
+    }
+}
+
+pub struct Router {
+    may_bypass: bool,
+    files: Mutex<FxHashMap<Ino, Handles>>,
+}
+
+impl Router {
+    pub fn new(may_bypass: bool) -> Router {
+        Router { may_bypass, files: Mutex::default() }
+    }
+
+    pub fn open(&self, ino: Ino, mode: Mode, opened: &Opened) -> (FileHandle, FopenFlags) {
+        let mut files = self.files.lock();
+        let file = files.entry(ino).or_default();
+        let being_written = file.has(Route::DirectWriter);
+        let route = match mode {
+            _ if !self.may_bypass => Route::Cached,
+            Mode { write: true, .. } if being_written => Route::DirectWriter,
+            Mode { read: false, .. } if !file.has(Route::Cached) => Route::DirectWriter,
+            Mode { write: true, .. } => Route::Cached,
+            _ if being_written || opened.has_rate || opened.size >= LARGE_FILE => Route::DirectReader,
+            _ => Route::Cached,
+        };
+        let mut flags = FopenFlags::empty();
+        flags.set(FopenFlags::FOPEN_DIRECT_IO, route != Route::Cached);
+        flags.set(FopenFlags::FOPEN_KEEP_CACHE, !file.suspect);
+        // Closing writes dirty mapped pages back only if the kernel may flush.
+        flags.set(FopenFlags::FOPEN_NOFLUSH, !(mode.read && mode.write));
+        file.suspect = being_written || (route == Route::DirectWriter && !file.is_closed());
+        file.open[route as usize] += 1;
+        (FileHandle(opened.handle.0 << ROUTE_BITS | route as u64), flags)
+    }
+
+    pub fn release(&self, ino: Ino, fh: FileHandle) {
+        let mut files = self.files.lock();
+        let Some(file) = files.get_mut(&ino) else { return };
+        file.open[route(fh) as usize] -= 1;
+        if file.is_closed() && !file.suspect {
+            files.remove(&ino);
+        }
+    }
+
+    /// The kernel has dropped the inode, and its pages with it.
+    pub fn forget(&self, ino: Ino) {
+        let mut files = self.files.lock();
+        if files.get(&ino).is_some_and(Handles::is_closed) {
+            files.remove(&ino);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const FILE: Ino = Ino(2);
+    const READ: Mode = Mode { read: true, write: false };
+    const WRITE: Mode = Mode { read: false, write: true };
+
+    fn open(router: &Router, mode: Mode, has_rate: bool) -> (FileHandle, FopenFlags) {
+        router.open(FILE, mode, &Opened { handle: HandleId(9), size: 100, has_rate })
+    }
+
+    #[test]
+    fn a_direct_writer_never_meets_a_cached_handle() {
+        let router = Router::new(true);
+        let [writer, reader] = [WRITE, READ].map(|mode| open(&router, mode, false).0);
+        assert!(is_direct(writer) && is_direct(reader));
+        assert_eq!(handle(writer), HandleId(9));
+        router.release(FILE, writer);
+        router.release(FILE, reader);
+
+        let (reader, flags) = open(&router, READ, false);
+        assert!(!is_direct(reader) && !flags.contains(FopenFlags::FOPEN_KEEP_CACHE));
+        let (writer, flags) = open(&router, WRITE, false);
+        assert!(!is_direct(writer) && flags.contains(FopenFlags::FOPEN_KEEP_CACHE));
+        router.release(FILE, writer);
+        router.release(FILE, reader);
+        assert!(router.files.lock().is_empty());
+    }
+
+    #[test]
+    fn films_bypass_the_cache_only_where_they_can_still_be_mapped() {
+        assert!(is_direct(open(&Router::new(true), READ, true).0));
+        assert!(!is_direct(open(&Router::new(false), READ, true).0));
+    }
+}

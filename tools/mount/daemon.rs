@@ -1,0 +1,92 @@
+//! Detaching from the terminal, and being told to stop.
+
+use super::logging;
+use anyhow::{Context, Result, bail};
+use nix::sys::wait::{WaitStatus, waitpid};
+use nix::unistd::{self, ForkResult};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
+use signal_hook::iterator::Signals;
+use std::fs::File;
+use std::io::{self, PipeWriter, Read, Write};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::process::ExitCode;
+
+pub enum Role {
+    /// The daemon is ready, or has said why it gave up.
+    Parent(ExitCode),
+    Daemon(Launcher),
+}
+
+/// Whoever waits for the mount to answer.
+pub struct Launcher {
+    parent: Option<PipeWriter>,
+}
+
+/// Forks unless in the `foreground`. The daemon keeps the terminal until it is ready, so its errors show.
+pub fn launch(foreground: bool) -> Result<Role> {
+    if foreground {
+        return Ok(Role::Daemon(Launcher { parent: None }));
+    }
+    let (mut readiness, parent) = io::pipe()?;
+    let ForkResult::Parent { child } = crate::sys::fork().context("cannot start the daemon")? else {
+        return Ok(Role::Daemon(Launcher { parent: Some(parent) }));
+    };
+    drop(parent);
+    if readiness.read_exact(&mut [0]).is_ok() {
+        return Ok(Role::Parent(ExitCode::SUCCESS));
+    }
+    match waitpid(child, None) {
+        Ok(WaitStatus::Signaled(_, signal, _)) => bail!("the daemon was ended by {signal} while it started"),
+        _ => Ok(Role::Parent(ExitCode::FAILURE)),
+    }
+}
+
+impl Launcher {
+    pub fn ready(self) -> Result<()> {
+        let Some(mut parent) = self.parent else {
+            if let Err(error) = notify_systemd() {
+                log::warn!("cannot tell systemd that the pool is ready: {error}");
+            }
+            return Ok(());
+        };
+        logging::detach();
+        unistd::setsid()?;
+        std::env::set_current_dir("/")?;
+        let null = File::options().read(true).write(true).open("/dev/null")?;
+        unistd::dup2_stdin(&null)?;
+        unistd::dup2_stdout(&null)?;
+        unistd::dup2_stderr(&null)?;
+        Ok(parent.write_all(&[1])?)
+    }
+}
+
+/// The protocol of sd_notify(3), for units of `Type=notify`.
+fn notify_systemd() -> io::Result<()> {
+    let Some(socket) = std::env::var_os("NOTIFY_SOCKET") else { return Ok(()) };
+    let address = match socket.as_bytes().strip_prefix(b"@") {
+        Some(name) => SocketAddr::from_abstract_name(name)?,
+        None => SocketAddr::from_pathname(&socket)?,
+    };
+    UnixDatagram::unbound()?.send_to_addr(b"READY=1", &address).map(drop)
+}
+
+/// Calls `stop` on SIGTERM and SIGINT. A terminal that hangs up is no reason to end anyone's film, and an
+/// image that meets a limit on file size is a disk error like any other.
+pub fn on_termination(stop: impl Fn() + Send + 'static) -> io::Result<()> {
+    let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP, SIGXFSZ])?;
+    let watch =
+        move || signals.forever().filter(|&signal| matches!(signal, SIGTERM | SIGINT)).for_each(|_| stop());
+    std::thread::Builder::new().name("signals".into()).spawn(watch).map(drop)
+}
+
+/// A daemon that lost a thread would leave programs waiting for ever, and might commit half a change.
+/// One that is gone gives them an error, and the next mount recovers as after a power cut.
+pub fn abort_on_panic() {
+    std::panic::set_hook(Box::new(|panic| {
+        log::error!("{panic}; this is a bug in cmfs, mount the pool again");
+        log::logger().flush();
+        std::process::abort();
+    }));
+}

@@ -1,0 +1,150 @@
+//! `cmfs mount`, which is also the helper that mount(8) runs for `-t cmfs`.
+
+mod daemon;
+mod logging;
+mod options;
+pub mod sources;
+mod values;
+
+use crate::disk::device::{self, Problem};
+use crate::disk::{self, Access, Device, Disk};
+use crate::fuse::{self, Mount};
+use crate::text::printable_path;
+use crate::volume::Volume;
+use anyhow::{Context, Result, anyhow, ensure};
+use daemon::{Launcher, Role};
+use options::Options;
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::sync::mpsc::channel;
+
+const EXAMPLES: &str = "\
+Examples:
+  cmfs mount -o cache=2G,allow_other /dev/sdb /dev/sdc /dev/sdd /srv/media
+  cmfs mount -o share=/cameras:30%,reserve_disks=1 LABEL=media /srv/media
+  umount /srv/media";
+
+/// Mount a pool
+#[derive(clap::Args)]
+#[command(after_help = format!("{}\n{EXAMPLES}", options::help()))]
+pub struct Args {
+    /// The pool's disks in any order, or DISK:DISK:..., UUID=... or LABEL=...
+    #[arg(required = true, value_name = "DISK")]
+    disks: Vec<OsString>,
+    /// The directory to mount it on
+    mountpoint: PathBuf,
+    /// Mount options, separated by commas
+    #[arg(short, long, value_name = "OPTIONS")]
+    options: Vec<String>,
+    /// Stay attached and log to standard error until the pool is unmounted
+    #[arg(long)]
+    foreground: bool,
+    /// Check the options and find the disks, but mount nothing (as in mount(8))
+    #[arg(short, long)]
+    fake: bool,
+    /// Warn of unknown options instead of failing (as in mount(8))
+    #[arg(short, long)]
+    sloppy: bool,
+    /// Log in more detail
+    #[arg(short, long)]
+    verbose: bool,
+    /// Passed by mount(8); there is no mtab to write
+    #[arg(short = 'n', hide = true)]
+    _no_mtab: bool,
+    /// Passed by mount(8)
+    #[arg(short = 't', hide = true, value_name = "TYPE")]
+    _type: Option<String>,
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    let options = Options::parse(&args.options.join(","), args.sloppy)?;
+    if args.fake {
+        sources::resolve(&args.disks)?;
+        eprintln!("cmfs: nothing was mounted, as -f asks; to stay in the foreground, use --foreground");
+        return Ok(ExitCode::SUCCESS);
+    }
+    let launcher = match daemon::launch(args.foreground)? {
+        Role::Parent(code) => return Ok(code),
+        Role::Daemon(launcher) => launcher,
+    };
+    logging::start(args.verbose)?;
+    daemon::abort_on_panic();
+    let outcome = serve(&args.disks, &args.mountpoint, options, launcher);
+    if let Err(error) = &outcome
+        && logging::is_detached()
+    {
+        log::error!("{error:#}");
+    }
+    log::logger().flush();
+    outcome.map(|()| ExitCode::SUCCESS)
+}
+
+fn serve(sources: &[OsString], mountpoint: &Path, options: Options, launcher: Launcher) -> Result<()> {
+    // The disks come first: once they are ours, a daemon that was dying on the mountpoint is gone.
+    let (paths, disks) = open_disks(&sources::resolve(sources)?, &options)?;
+    let mountpoint = prepare(mountpoint, &paths).with_context(|| printable_path(mountpoint))?;
+    let volume = Volume::open(disks, options.volume.clone())?;
+    let served = serve_volume(&volume, &paths, &mountpoint, options, launcher);
+    volume.close().context("the last changes could not be written; check the disks, then run `cmfs fsck`")?;
+    served.inspect(|()| log::info!("unmounted {}", printable_path(&mountpoint)))
+}
+
+/// Returns when the pool is unmounted or a signal says to stop.
+fn serve_volume(
+    volume: &Arc<Volume>, paths: &[PathBuf], mountpoint: &Path, options: Options, launcher: Launcher,
+) -> Result<()> {
+    let name = printable_path(mountpoint);
+    let (stop, stopped) = channel();
+    let stop_on_signal = stop.clone();
+    daemon::on_termination(move || drop(stop_on_signal.send(Ok(()))))?;
+
+    let source = paths.iter().map(|path| path.to_string_lossy()).collect::<Vec<_>>().join(":");
+    let ended = move |outcome| drop(stop.send(outcome));
+    let _mount = Mount::start(volume.clone(), &source, mountpoint, options.fuse, ended)
+        .with_context(|| format!("cannot mount on {name}"))?;
+    let _server = crate::control::serve(volume.clone(), mountpoint, options.metrics, options.emulate)?;
+
+    launcher.ready()?;
+    log::info!("{} disks mounted on {name}", paths.len());
+    stopped.recv()?.context("the connection to the kernel failed")
+}
+
+/// Leaves out disks that are absent or dead: the volume decides whether the rest are enough.
+fn open_disks(paths: &[PathBuf], options: &Options) -> Result<(Vec<PathBuf>, Vec<Arc<dyn Disk>>)> {
+    let access = if options.volume.read_only { Access::ReadOnly } else { Access::ReadWrite };
+    device::ensure_distinct(paths)?;
+    let (mut opened, mut disks, mut absent) = (Vec::new(), Vec::new(), Vec::new());
+    for path in paths {
+        match Device::open(path, access) {
+            Ok(device) => {
+                opened.push(path.canonicalize()?);
+                disks.push(disk::paced(device, options.emulate));
+            }
+            Err(error) if matches!(error.problem, Problem::Missing | Problem::Other(_)) => absent.push(error),
+            Err(error) => return Err(error.into()),
+        }
+    }
+    if disks.is_empty() {
+        return Err(absent.swap_remove(0).into());
+    }
+    absent.iter().for_each(|error| log::warn!("{error}"));
+    Ok((opened, disks))
+}
+
+/// The mountpoint's absolute path, once it is fit to mount on.
+fn prepare(mountpoint: &Path, disks: &[PathBuf]) -> Result<PathBuf> {
+    fuse::clear_dead_mounts(mountpoint)
+        .context("a dead mount is in the way; run `umount --lazy` on it as root")?;
+    let path = mountpoint.canonicalize().map_err(|error| match error.kind() {
+        std::io::ErrorKind::NotFound => anyhow!("there is no such mountpoint; make it with mkdir"),
+        _ => anyhow!("{error}; name a directory that you may use as the mountpoint"),
+    })?;
+    ensure!(path.is_dir(), "it is not a directory; name the mountpoint last, after the disks");
+    ensure!(
+        !disks.iter().any(|disk| disk.starts_with(&path)),
+        "it holds the pool's own disks, which the mount would hide; name another directory"
+    );
+    Ok(path)
+}
