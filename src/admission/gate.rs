@@ -10,7 +10,6 @@ use super::spac::Spac;
 use super::trac::Trac;
 use super::{Config, Demand, DiskView, Policy, PolicyName, Refusal, Served, Situation, postpone};
 use crate::units::{Bytes, Direction, StreamId, seconds};
-use rustc_hash::FxHashSet;
 use std::borrow::Cow;
 use std::cmp::Reverse;
 use std::time::Duration;
@@ -27,8 +26,7 @@ pub struct Gate {
     policy: Box<dyn Policy>,
     /// How many of the warnings stand.
     warned: usize,
-    suffering: FxHashSet<StreamId>,
-}
+    }
 
 fn policy(config: &Config) -> Box<dyn Policy> {
     let miss = config.miss;
@@ -80,7 +78,7 @@ fn buffers_fit(s: &Situation, newcomer: &Demand) -> Result<(), Refusal> {
 
 impl Gate {
     pub fn new(config: Config) -> Gate {
-        Gate { policy: policy(&config), config, warned: 0, suffering: FxHashSet::default() }
+        Gate { policy: policy(&config), config, warned: 0 }
     }
 
     /// Whether `newcomer` fits beside `s.streams`. Reserves nothing, so it may be asked hypothetically.
@@ -137,7 +135,6 @@ impl Gate {
             return;
         }
         self.policy.observe(s, served);
-        self.suffering = self.postpone(s).into_iter().collect();
         let load = self.load(s);
         if let Some(level) = self.crossed(load) {
             log::warn!(
@@ -172,6 +169,6 @@ impl Gate {
         if self.config.policy == PolicyName::None || s.disks.is_empty() {
             return Vec::new();
         }
-        postpone::choose(s, self.config.miss, &self.suffering)
+        postpone::choose(s, self.config.miss)
     }
 }

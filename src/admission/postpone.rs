@@ -5,7 +5,6 @@ use super::observed::Budget;
 use super::stats::most;
 use super::{COMMIT_COST, Demand, Situation};
 use crate::units::{Direction, StreamId};
-use rustc_hash::FxHashSet;
 use std::time::Duration;
 
 /// Postponing starts above this utilisation, well clear of what admission allows.
@@ -27,10 +26,10 @@ fn affordability(s: &Situation, stream: &Demand, miss: f64) -> f64 {
     Budget { lost: rounds(stream.postponed_for) as u64, ..budget }.affordability()
 }
 
-/// Loss budgets choose who suffers when an overload begins. While it lasts, `suffering` stay chosen:
-/// taking turns would drain every stream's read-ahead and stall them all.
-pub fn choose(s: &Situation, miss: f64, suffering: &FxHashSet<StreamId>) -> Vec<StreamId> {
-    if utilisation(s, s.streams.iter()) <= if suffering.is_empty() { OVERLOADED } else { RELIEVED } {
+/// Those chosen lose their reservations until they are admitted again, so while an overload lasts the same
+/// few suffer: taking turns would drain every stream's read-ahead. Loss budgets spare them in the next one.
+pub fn choose(s: &Situation, miss: f64) -> Vec<StreamId> {
+    if utilisation(s, s.streams.iter()) <= OVERLOADED {
         return Vec::new();
     }
     // Readers that can avoid the overloaded disk would suffer for nothing.
@@ -46,7 +45,6 @@ pub fn choose(s: &Situation, miss: f64, suffering: &FxHashSet<StreamId>) -> Vec<
         (
             stream.admitted_from_memory,
             stream.direction == Direction::Read,
-            suffering.contains(&stream.id),
             affordability(s, stream, miss).to_bits(),
             stream.started,
             stream.id,

@@ -289,13 +289,14 @@ fn the_same_few_suffer_until_the_overload_ends_and_are_spared_in_the_next() {
     pool.fill(viewer);
     pool = pool.slowed([1.25; 3]);
     let first = pool.postponed();
-    for _ in 0..30 {
-        pool.observe(Served::default());
-        first.iter().for_each(|&id| pool.streams[id as usize].postponed_for += Duration::from_secs(1));
-        assert_eq!(pool.postponed(), first);
-    }
-    pool = pool.slowed([1.0; 3]);
-    pool.observe(Served::default());
+let suffering: Vec<_> = pool.streams.extract_if(.., |stream| first.contains(&stream.id.0)).collect();
+assert_eq!(pool.postponed(), [0; 0]);
+assert!(suffering.iter().all(|stream| pool.admit(stream.clone()).is_err()));
+
+pool = pool.slowed([1.0; 3]);
+for stream in suffering.into_iter().rev() {
+ pool.admit(Demand { postponed_for: Duration::from_secs(5), ..stream }).unwrap();
+}
     let second = pool.slowed([1.25; 3]).postponed();
     assert!(!second.is_empty() && second.iter().all(|id| !first.contains(id)), "{first:?} {second:?}");
 }

@@ -3,6 +3,7 @@
 use super::{Plan, paper};
 use crate::admission::cost::Costs;
 use crate::admission::{Calibration, Config, Demand, DiskView, Gate, PolicyName, Served, Situation, Supply};
+use crate::cache;
 use crate::units::{Bytes, Direction, Ino, Rate, StreamId, Time, seconds};
 use std::time::Duration;
 
@@ -66,9 +67,7 @@ pub fn carries(plan: &Plan, policy: PolicyName, disks: u64, streams: u64) -> Res
     }
     let memory = plan.cache.unwrap_or(AMPLE_CACHE);
     let mut demands: Vec<Demand> = (0..streams).map(|n| demand(plan, n)).collect();
-    for d in &mut demands {
-        d.supply = Supply { from_memory: false, access: plan.block, lead: seconds(6.0) }
-    }
+    cache::plan::plan(&mut demands, memory, plan.block, |_, _| 0);
     let disks = members(plan, disks);
     let calibration = if plan.calibration.is_empty() { &[UNLIMITED_COPYING] } else { &plan.calibration[..] };
     let Plan { block, round, .. } = *plan;

@@ -6,9 +6,11 @@ mod streams;
 use crate::admission::Config;
 use crate::admission::chernoff::Criterion;
 use crate::disk::model::Model as Drive;
+use crate::disk::{Access, Device};
 use crate::plan::{MOST_DISKS, MOST_STREAMS, Model, Plan};
 use crate::text::printable;
 use crate::units::{Bytes, seconds};
+use crate::volume::{self, Identity, Settings};
 use anyhow::{Result, ensure};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::value_parser;
@@ -114,7 +116,17 @@ fn between(low: f64, high: f64) -> impl Fn(&str) -> Result<f64, String> + Clone 
 /// The disks and their settings before any flag changes them, and what to call them.
 fn hardware(args: &Args) -> Result<(Plan, String)> {
     let streams = args.streams.resolve()?;
-    Ok((Plan::new(&[args.disk.profile()], Bytes(16 << 20), streams), args.disk.to_string()))
+    let Some(path) = &args.pool else {
+        let profile = args.disk.profile();
+        let block = Bytes(16 << 20);
+        return Ok((Plan::new(&[profile], block, streams), args.disk.to_string()));
+    };
+    let Identity { label, uuid, settings, profiles, calibration, .. } =
+        volume::identify(&Device::open(path, Access::Peek)?)?;
+    let profiles: Vec<_> = profiles.into_iter().map(|(_, profile)| profile).collect();
+    let Settings { block, round, copies, .. } = settings;
+    let name = if label.is_empty() { volume::uuid_text(uuid) } else { printable(label) };
+    Ok((Plan { round, copies, calibration, ..Plan::new(&profiles, block, streams) }, format!("pool {name}")))
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
