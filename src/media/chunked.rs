@@ -99,8 +99,7 @@ fn tally_stretches(
     walk(reader, tally, last, end)?;
     for (doubt, i) in by_doubt(marks) {
         let (from, to) = (marks[i], marks[i + 1]);
-        let cost = (to.offset - from.offset) / CELL + 2;
-        if doubt > DOUBTFUL_FACTOR && reader.spent() + cost <= budget {
+        if doubt > 0.0 && reader.spent() + cost(from, to) <= budget {
             walk(reader, tally, from, to.offset)?;
         } else {
             tally.spread_between(&[from, to])?;
@@ -109,16 +108,22 @@ fn tally_stretches(
     Ok(())
 }
 
-/// Each stretch between marks with the factor by which an even spread may be wrong, worst first.
+/// The most cells that walking a stretch touches.
+fn cost(from: Mark, to: Mark) -> u64 {
+    to.offset / CELL - from.offset / CELL + 1
+}
+
+/// Each stretch between marks, with how wrong an even spread may be for each cell that it takes to know better.
+/// Most doubtful first.
 fn by_doubt(marks: &[Mark]) -> Vec<(f64, usize)> {
     let count = marks.len() - 1;
     let seconds = |i: usize| marks[i + 1].time - marks[i].time;
     let rate = |i: usize| (marks[i + 1].offset - marks[i].offset) as f64 / seconds(i);
-    // A stretch that holds a change of rate is faster than one neighbour, and that is the side that errs most.
     let doubt = |i: usize| {
-        let slowest = rate(i.saturating_sub(1)).min(rate((i + 1).min(count - 1)));
-        let factor = rate(i) / slowest;
-        if seconds(i) < DOUBTFUL_SECONDS { 1.0 } else { factor.max(factor.recip().sqrt()) }
+        let change = |neighbour: usize| (rate(i) / rate(neighbour)).ln().abs();
+        let change = change(i.saturating_sub(1)).max(change((i + 1).min(count - 1)));
+        let doubtful = seconds(i) >= DOUBTFUL_SECONDS && change >= DOUBTFUL_FACTOR.ln();
+        if doubtful { change * seconds(i) / cost(marks[i], marks[i + 1]) as f64 } else { 0.0 }
     };
     let mut stretches: Vec<_> = (0..count).map(|i| (doubt(i), i)).collect();
     stretches.sort_unstable_by(|a, b| b.0.total_cmp(&a.0));

@@ -3,7 +3,7 @@
 //! One track, the lead, serves as the clock. A small file is walked whole. In a large one the clock is sampled,
 //! and where it seems to jump the place is found by halving, so that the jump adds no playing time.
 
-use super::reader::{CELL, Reader};
+use super::reader::{CELL, PAGE, Reader};
 use super::survey::{self, Pace};
 use super::tally::Tally;
 use super::{ProbeError, Result, ensure};
@@ -346,12 +346,18 @@ impl<P: Packets> Walker<'_, '_, P> {
     /// For a clock that jumps more often than it was sampled: times a short run at each sample instead.
     fn add_up_by_pace(&mut self, stamps: &[Stamp]) -> Result<Tally> {
         let mut paces = Vec::new();
-        for stamp in stamps.iter().filter(|stamp| stamp.framing.is_none()) {
+        let mut samples: Vec<_> = stamps.iter().filter(|stamp| stamp.framing.is_none()).collect();
+        // The allowance may run out part of the way through.
+        fastrand::Rng::with_seed(0).shuffle(&mut samples);
+        for stamp in samples {
+            if self.reader.spent() >= self.reader.allowance() && !paces.is_empty() {
+                break;
+            }
             let mut run = Vec::new();
-            for cells in 1..=4 {
-                if run.len() < 2 && (cells == 1 || self.reader.spent() < self.reader.allowance()) {
-                    run =
-                        self.walk(stamp.packet..self.body.end.min((stamp.packet / CELL + cells) * CELL - 1))?;
+            for cells in 1..=8 {
+                if run.len() < 2 {
+                    let end = (stamp.packet / CELL + cells) * CELL - PAGE;
+                    run = self.walk(stamp.packet..self.body.end.min(end))?;
                 }
             }
             let timed =

@@ -112,3 +112,51 @@ impl RateIndex {
         (x0 + (x1 - x0) * (time.as_secs_f64() - t0) / (t1 - t0).max(1e-9)) as u64
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::units::MIB;
+
+    #[test]
+    fn follows_the_rounds() {
+        let index = RateIndex::from_rounds(9 * MIB, seconds(3.5), &[MIB, 5 * MIB, 2 * MIB, MIB]);
+        let offsets =
+            [0.0, 1.0, 1.5, 3.0, 3.25, 3.5].map(|time| index.offset_at(seconds(time)) as f64 / MIB as f64);
+        assert_eq!(offsets, [0.0, 1.0, 3.5, 8.0, 8.5, 9.0]);
+        assert_eq!(index.time_at(7 * MIB), seconds(2.5));
+        assert_eq!(index.peak(), Rate(5 * MIB));
+        assert!(index.deviation() > Rate(MIB));
+    }
+
+    #[test]
+    fn goes_on_past_the_end_at_the_mean_rate() {
+        let index = RateIndex::constant(1000, Rate(100));
+        assert_eq!((index.time_at(1500), index.offset_at(seconds(20.0))), (seconds(15.0), 2000));
+    }
+
+    #[test]
+    fn time_and_offset_are_inverses_and_marks_are_few() {
+        for seed in 0..200 {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let top = 2 << random.u32(..24);
+            let rounds: Vec<u64> = (0..random.usize(1..3000)).map(|_| random.u64(1..top)).collect();
+            let size = rounds.iter().sum();
+            let index = RateIndex::from_rounds(size, seconds(rounds.len() as f64 - 0.5), &rounds);
+            assert!(index.is_sane() && index.heap_bytes() <= size / BYTES_PER_MARK * 8, "seed {seed}");
+            for offset in (0..50).map(|_| random.u64(..size)) {
+                assert!(index.offset_at(index.time_at(offset)).abs_diff(offset) <= 1, "seed {seed}");
+            }
+        }
+    }
+
+    #[test]
+    fn its_stored_form_does_not_change() {
+        let index = RateIndex::from_rounds(4 * MIB, seconds(2.0), &[MIB, 3 * MIB]);
+        let stored =
+            b"\x80\x80\x80\x02\x02\0\x80\x80\x40\x80\x80\xc0\x01\x01\x02\x80\x80\x40\x80\x80\x80\x02";
+        assert_eq!(postcard::to_stdvec(&index).unwrap(), stored);
+        assert!(!RateIndex { marks: [2, 1].into(), ..index.clone() }.is_sane());
+        assert!(!RateIndex { step: 0, ..index }.is_sane());
+    }
+}

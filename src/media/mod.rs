@@ -10,6 +10,8 @@ mod index;
 mod reader;
 mod survey;
 mod tally;
+#[cfg(test)]
+mod tests;
 
 pub use index::RateIndex;
 

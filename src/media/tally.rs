@@ -71,9 +71,9 @@ impl Tally {
     }
 
     pub fn spread(&mut self, from: f64, to: f64, bytes: u64) -> Result<()> {
-        let (from, to, bytes) = (self.reach(from)? + NUDGE, self.reach(to)? + NUDGE, bytes as f64);
-        let (first, last) = (from as usize, to as usize);
-        if last <= first {
+        let (from, to, bytes) = (self.reach(from)?, self.reach(to)?, bytes as f64);
+        let (first, last) = ((from + NUDGE) as usize, (to + NUDGE) as usize);
+        if last <= first || to - from < 1e-3 {
             self.seconds[first].bytes += bytes;
             return Ok(());
         }
