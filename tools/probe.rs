@@ -6,6 +6,7 @@ use crate::units::{Bytes, Rate};
 use anyhow::{Context, bail};
 use serde::Serialize;
 use std::fs::File;
+use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -44,7 +45,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         Err(why) => bail!("{name} has no rate: {why}. In a pool, the attribute user.cmfs.rate gives it one"),
     };
     let text = if args.json { json(&probe)? } else { summary(&probe, file.metadata()?.len()) };
-    println!("{text}");
+    print(&text)?;
     Ok(ExitCode::SUCCESS)
 }
 
@@ -57,6 +58,14 @@ pub fn open_regular(path: &Path) -> anyhow::Result<File> {
         bail!("{name} is not a regular file; name a media file");
     }
     Ok(file)
+}
+
+/// Prints a line. A reader that has seen enough, such as `head`, is no error.
+pub fn print(text: &str) -> io::Result<()> {
+    writeln!(io::stdout(), "{text}").or_else(|error| match error.kind() {
+        io::ErrorKind::BrokenPipe => Ok(()),
+        _ => Err(error),
+    })
 }
 
 /// Like `1:52:07.3`.

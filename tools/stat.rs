@@ -1,6 +1,61 @@
-#[derive(clap::Args)]
-pub struct Args {}
+//! `cmfs stat`: a file's rate, layout and blocks.
 
-pub fn run(_: Args) -> anyhow::Result<std::process::ExitCode> {
-    anyhow::bail!("not built yet")
+use super::columns::counted;
+use super::probe::playing_time;
+use crate::control::Client;
+use crate::text::printable_path;
+use crate::units::Ino;
+use crate::volume::status::{BlockStatus, FileStatus};
+use anyhow::{Context, Result};
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+/// Show a file's rate, its layout and where its blocks lie
+///
+/// For a directory, shows the settings that files made in it get.
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  cmfs stat /srv/media/film.mkv")]
+pub struct Args {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    /// A file or directory in a mounted pool
+    file: PathBuf,
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    let (client, name) = (Client::connect(&args.file)?, printable_path(&args.file));
+    let metadata = args.file.metadata()?;
+    let file = client.describe(Ino(metadata.ino())).with_context(|| name.clone())?;
+    if args.json {
+        println!("{}", serde_json::to_string_pretty(&file)?);
+        return Ok(ExitCode::SUCCESS);
+    }
+    println!("file       {name}");
+    if metadata.is_file() {
+        println!("size       {} in {}", file.size, counted(file.blocks.len() as u64, "block"));
+    }
+    file.format.iter().for_each(|format| println!("format     {format}"));
+    file.duration_s.iter().for_each(|&seconds| println!("duration   {}", playing_time(seconds)));
+    println!("rate       {}\nlayout     {}\ncopies     {}", rate(&file), file.layout, file.copies);
+    if !file.blocks.is_empty() {
+        println!("\n{:>14}  {:>10}  {:>8}  DISK@ADDRESS", "OFFSET", "LENGTH", "PLAYS");
+        file.blocks.iter().for_each(|block| println!("{}", row(block)));
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn rate(file: &FileStatus) -> String {
+    match (file.mean_rate, file.peak_rate) {
+        (Some(mean), _) if file.declared => format!("{mean}, from user.cmfs.rate"),
+        (Some(mean), peak) => format!("{mean}, at most {}", peak.unwrap_or(mean)),
+        (None, _) => "none known".to_owned(),
+    }
+}
+
+fn row(block: &BlockStatus) -> String {
+    let plays = block.seconds.map_or("-".to_owned(), |seconds| format!("{seconds:.2} s"));
+    let copies: Vec<_> = block.copies.iter().map(|copy| format!("{}@{}", copy.name, copy.address)).collect();
+    format!("{:>14}  {:>10}  {plays:>8}  {}", block.offset, block.length, copies.join("  "))
 }

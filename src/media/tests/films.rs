@@ -220,7 +220,10 @@ pub fn flv() -> Sparse {
 pub fn avi(indexed: Option<u64>) -> Sparse {
     let chunk = |name: &[u8], body: &[u8]| [name, &le(body.len() as u64, 4), body].concat();
     let count = indexed.map_or(0, |frames| FRAMES / frames);
-    let header = chunk(b"strh", &[&b"vids"[..], &[0; 16], &le(1, 4), &le(FPS, 4), &le(FRAMES << 32, 8), &[0; 20]].concat());
+    let header = chunk(
+        b"strh",
+        &[&b"vids"[..], &[0; 16], &le(1, 4), &le(FPS, 4), &le(FRAMES << 32, 8), &[0; 20]].concat(),
+    );
     let list = chunk(b"indx", &[le(4, 4), le(count, 4), vec![0; 16 + 16 * count as usize]].concat());
     let streams =
         chunk(b"LIST", &[b"hdrl", &chunk(b"LIST", &[b"strl", &header[..], &list].concat())[..]].concat());

@@ -1,0 +1,252 @@
+//! Copies one entry so that an interruption never leaves part of a file under its name.
+
+use super::Progress;
+use super::list::Entry;
+use crate::control::Client;
+use crate::media::{self, ProbeError};
+use crate::text::printable_path;
+use crate::tools::probe::open_regular;
+use crate::tools::restripe::Layout;
+use crate::units::{Ino, MIB, Rate};
+use anyhow::{Context, Result, bail, ensure};
+use nix::fcntl::AT_FDCWD;
+use nix::sys::stat::{UtimensatFlags, utimensat};
+use nix::sys::time::TimeSpec;
+use std::collections::HashMap;
+use std::fs::{self, DirBuilder, File, FileTimes, Metadata, Permissions, TryLockError};
+use std::io::{self, ErrorKind};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{self as unix, DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use xattr::FileExt as _;
+
+const RATE: &str = "user.cmfs.rate";
+
+pub enum Outcome {
+    Copied {
+        has_rate: bool,
+    },
+    AlreadyThere,
+    /// A directory or a link.
+    Made,
+    Interrupted,
+}
+
+pub struct Copier<'a> {
+    client: &'a Client,
+    layout: Layout,
+    rate: Option<Rate>,
+    /// Where each file that has several names was put, by its device and inode.
+    linked: HashMap<(u64, u64), PathBuf>,
+    buffer: Vec<u8>,
+}
+
+/// The name under which an entry is made. It is the same in every run, so that a rerun clears up after a crash.
+/// Removed on drop.
+struct Temporary(PathBuf);
+
+impl Temporary {
+    fn claim(target: &Path) -> Result<Temporary> {
+        let name = target.file_name().unwrap_or_default().as_bytes();
+        let path = target.with_file_name(format!(".cmfs-import-{:08x}", crc32c::crc32c(name)));
+        if let Ok(found) = path.symlink_metadata() {
+            let left = found.is_file().then(|| File::open(&path).ok()).flatten();
+            if left.is_some_and(|left| matches!(left.try_lock(), Err(TryLockError::WouldBlock))) {
+                bail!("another import is copying it; wait for that one to end");
+            }
+            fs::remove_file(&path)?;
+        }
+        Ok(Temporary(path))
+    }
+
+    fn publish(&self, target: &Path) -> Result<()> {
+        fs::rename(&self.0, target).with_context(|| format!("cannot replace {}", printable_path(target)))
+    }
+}
+
+impl Drop for Temporary {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.0);
+    }
+}
+
+impl<'a> Copier<'a> {
+    pub fn new(client: &'a Client, layout: Layout, rate: Option<Rate>) -> Copier<'a> {
+        Copier { client, layout, rate, linked: HashMap::new(), buffer: vec![0; MIB as usize] }
+    }
+
+    pub fn copy(&mut self, entry: &Entry, progress: &mut Progress) -> Result<Outcome> {
+        let Entry { target, metadata, .. } = entry;
+        if metadata.is_dir() {
+            return open_directory(target);
+        }
+        if metadata.is_symlink() {
+            return copy_symlink(entry);
+        }
+        if !metadata.is_file() {
+            progress
+                .warn(&format!("skipped {}: it is a device, pipe or socket", printable_path(&entry.source)));
+            return Ok(Outcome::Made);
+        }
+        let identity = (metadata.dev(), metadata.ino());
+        let outcome = if entry.is_whole() {
+            Outcome::AlreadyThere
+        } else if let Some(first) = self.linked.get(&identity) {
+            let temporary = Temporary::claim(target)?;
+            fs::hard_link(first, &temporary.0)?;
+            temporary.publish(target)?;
+            progress.advance(metadata.len());
+            Outcome::Made
+        } else {
+            self.copy_file(entry, progress)?
+        };
+        if metadata.nlink() > 1 {
+            self.linked.entry(identity).or_insert_with(|| target.clone());
+        }
+        Ok(outcome)
+    }
+
+    fn copy_file(&mut self, entry: &Entry, progress: &mut Progress) -> Result<Outcome> {
+        let Entry { source, target, metadata } = entry;
+        ensure!(
+            !target.symlink_metadata().is_ok_and(|found| found.is_dir()),
+            "{} is a directory; move it away",
+            printable_path(target)
+        );
+        progress.bar.set_message(printable_path(source));
+        let from = open_regular(source)?;
+        let temporary = Temporary::claim(target)?;
+        let to = File::options().write(true).create_new(true).mode(0o600).open(&temporary.0);
+        let to = to.with_context(|| format!("cannot create {}", printable_path(target)))?;
+        to.try_lock().map_err(io::Error::from)?;
+        copy_attributes(&from, &to)?;
+        let has_rate = self.declare(&from, &to, entry, progress)?;
+
+        let is_sparse = metadata.blocks().saturating_mul(512) < metadata.len();
+        let mut at = 0;
+        while at < metadata.len() {
+            if progress.signal().is_some() {
+                return Ok(Outcome::Interrupted);
+            }
+            let chunk = &mut self.buffer[..MIB.min(metadata.len() - at) as usize];
+            from.read_exact_at(chunk, at).context("reading failed")?;
+            let end = at + chunk.len() as u64;
+            if !is_sparse || end == metadata.len() || chunk.iter().any(|&byte| byte != 0) {
+                to.write_all_at(chunk, at).context("writing failed")?;
+            }
+            progress.advance(end - at);
+            at = end;
+        }
+        ensure!(
+            entry.matches(&from.metadata()?),
+            "it changed meanwhile; import it again once it is complete"
+        );
+        keep_metadata(&to, metadata)?;
+        to.sync_all().context("writing failed")?;
+        temporary.publish(target)?;
+        Ok(Outcome::Copied { has_rate })
+    }
+
+    /// Tells the pool the rate and layout of the empty file `to`. Returns whether it has a rate.
+    fn declare(&self, from: &File, to: &File, entry: &Entry, progress: &Progress) -> Result<bool> {
+        if let Some(rate) = self.rate {
+            to.set_xattr(RATE, rate.0.to_string().as_bytes()).context("cannot set its rate")?;
+        }
+        let declared = to.get_xattr(RATE)?.is_some();
+        let probe = match media::probe(from) {
+            Ok(probe) => Some(probe),
+            Err(ProbeError::Io(error)) => return Err(error).context("reading failed"),
+            Err(why) => {
+                if !declared && !matches!(why, ProbeError::NotMedia) {
+                    progress
+                        .warn(&format!("{} is stored without a rate: {why}", printable_path(&entry.source)));
+                }
+                None
+            }
+        };
+        let has_rate = declared || probe.is_some();
+        if has_rate {
+            to.set_xattr(Layout::ATTRIBUTE, self.layout.name().as_bytes())
+                .context("cannot set its layout")?;
+        }
+        if let Some(probe) = probe {
+            self.client.declare_index(
+                Ino(to.metadata()?.ino()),
+                probe.format,
+                probe.index(entry.metadata.len()),
+            )?;
+        }
+        Ok(has_rate)
+    }
+}
+
+fn copy_attributes(from: &File, to: &File) -> Result<()> {
+    // A filesystem that has no attributes fails to list them.
+    for name in from.list_xattr().into_iter().flatten() {
+        let is_users = name.as_bytes().starts_with(b"user.");
+        // Copies and layout are for the destination to decide.
+        if is_users
+            && (name == RATE || !name.as_bytes().starts_with(b"user.cmfs."))
+            && let Some(value) = from.get_xattr(&name)?
+        {
+            let shown = crate::text::printable(name.as_bytes());
+            to.set_xattr(&name, &value).with_context(|| format!("cannot keep its attribute {shown}"))?;
+        }
+    }
+    Ok(())
+}
+
+fn keep_metadata(file: &File, like: &Metadata) -> io::Result<()> {
+    if nix::unistd::geteuid().is_root() {
+        unix::fchown(file, Some(like.uid()), Some(like.gid()))?;
+    }
+    // A set-id bit must not pass to another owner or group.
+    let now = file.metadata()?;
+    let dropped =
+        if (now.uid(), now.gid()) == (like.uid(), like.gid()) || like.is_dir() { 0 } else { 0o6000 };
+    file.set_permissions(Permissions::from_mode(like.mode() & 0o7777 & !dropped))?;
+    file.set_times(FileTimes::new().set_accessed(like.accessed()?).set_modified(like.modified()?))
+}
+
+/// Makes the directory, or makes it writable until [`close_directory`].
+fn open_directory(target: &Path) -> Result<Outcome> {
+    match DirBuilder::new().mode(0o700).create(target) {
+        Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+            let found = target.symlink_metadata()?;
+            ensure!(found.is_dir(), "{} is not a directory; move it away", printable_path(target));
+            if found.mode() & 0o700 != 0o700 {
+                fs::set_permissions(target, Permissions::from_mode(found.mode() | 0o700))?;
+            }
+        }
+        made => made.with_context(|| format!("cannot make {}", printable_path(target)))?,
+    }
+    Ok(Outcome::Made)
+}
+
+pub fn close_directory(entry: &Entry) -> Result<Outcome> {
+    let directory =
+        File::options().read(true).custom_flags(libc::O_DIRECTORY | libc::O_NOFOLLOW).open(&entry.target)?;
+    let user = nix::unistd::geteuid();
+    // A shared directory that was there before is not this user's to change.
+    if user.is_root() || directory.metadata()?.uid() == user.as_raw() {
+        File::open(&entry.source).map_or(Ok(()), |from| copy_attributes(&from, &directory))?;
+        keep_metadata(&directory, &entry.metadata)?;
+    }
+    Ok(Outcome::Made)
+}
+
+fn copy_symlink(Entry { source, target, metadata }: &Entry) -> Result<Outcome> {
+    let points_to = fs::read_link(source)?;
+    if fs::read_link(target).is_ok_and(|found| found == points_to) {
+        return Ok(Outcome::Made);
+    }
+    let temporary = Temporary::claim(target)?;
+    unix::symlink(points_to, &temporary.0)?;
+    if nix::unistd::geteuid().is_root() {
+        unix::lchown(&temporary.0, Some(metadata.uid()), Some(metadata.gid()))?;
+    }
+    let accessed = TimeSpec::new(metadata.atime(), metadata.atime_nsec());
+    let modified = TimeSpec::new(metadata.mtime(), metadata.mtime_nsec());
+    utimensat(AT_FDCWD, &temporary.0, &accessed, &modified, UtimensatFlags::NoFollowSymlink)?;
+    temporary.publish(target).map(|()| Outcome::Made)
+}
