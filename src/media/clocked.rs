@@ -276,7 +276,7 @@ impl<P: Packets> Walker<'_, '_, P> {
         for _ in 0..self.reader.allowance() {
             let gaps = stamps.array_windows().enumerate().filter(|(_, [_, b])| b.framing.is_none());
             let worst = gaps.map(|(i, [a, b])| (doubt(a, b), i)).max_by(|a, b| a.0.total_cmp(&b.0));
-            let affordable = self.reader.spent() < self.reader.allowance() && stamps.len() < MAX_STAMPS;
+            let affordable = self.reader.spent() < self.reader.allowance();
             let Some((_, i)) = worst.filter(|&(doubt, _)| doubt > 0.0 && affordable) else { break };
             let gap = stamps[i].packet + 1..stamps[i + 1].packet;
             let wide = gap.end.saturating_sub(gap.start) > 2 * CELL;
@@ -285,6 +285,9 @@ impl<P: Packets> Walker<'_, '_, P> {
                 stamps.insert(i + 1, stamp);
             } else if gap.end.saturating_sub(gap.start) <= 2 * LONGEST_SEARCH {
                 let walked = self.walk(stamps[i].packet..gap.end + 1)?;
+                if stamps.len() + walked.len() > MAX_STAMPS {
+                    return Err(ProbeError::TooCostly);
+                }
                 stamps.splice(i + 1..=i + 1, walked.into_iter().skip(1));
             } else {
                 // The lead is absent here, so its clock says nothing about these bytes.
