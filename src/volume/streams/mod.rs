@@ -4,6 +4,8 @@ mod admit;
 mod begin;
 mod linger;
 mod round;
+#[cfg(test)]
+mod tests;
 
 use super::Options;
 use crate::admission::{Gate, Refusal, Served};

@@ -1,0 +1,170 @@
+//! A simulated pool with viewers and cameras that keep real time.
+
+use crate::disk::model::{Arm, Model};
+use crate::media::RateIndex;
+use crate::units::{Bytes, Direction, GIB, Ino, MIB, Rate, Time, seconds};
+use crate::volume::status::{Class, Status};
+use crate::volume::*;
+use parking_lot::Mutex;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub const RATE: Rate = Rate(5_000_000);
+const CHUNK: u32 = 256 << 10;
+/// What a viewer or a camera can hold, and what a viewer holds before it starts.
+const BUFFER: Duration = Duration::from_secs(2);
+const PREROLL: Duration = Duration::from_millis(500);
+pub const READ: Mode = Mode { read: true, write: false };
+
+pub struct Client {
+    pub handle: HandleId,
+    pub offset: u64,
+    pub paused: bool,
+    pub stalls: u32,
+    direction: Direction,
+    /// When byte 0 plays.
+    origin: Option<Time>,
+    /// Set while a call is under way, and true once it has been answered.
+    call: Option<Arc<Mutex<bool>>>,
+}
+
+pub struct Theatre {
+    pub pool: Harness,
+    pub clients: Vec<Client>,
+    /// What each disk's service times are multiplied by.
+    pub slowdowns: Arc<Mutex<[f64; 3]>>,
+    titles: u32,
+}
+
+pub fn program(pid: u32) -> Opener {
+    Opener { uid: 1000, pid, thread: pid, program: "player".into(), priority: Priority::Normal }
+}
+
+pub fn node(kind: Kind) -> Node {
+    Node { kind, mode: 0o755, uid: 0, gid: 0, rdev: 0, target: Vec::new() }
+}
+
+impl Theatre {
+    pub fn new(copies: u8, options: Options) -> Theatre {
+        let (model, size): (Model, _) = ("hdd-7200".parse().unwrap(), 1000 * GIB);
+        let (mut arms, slowdowns) = ([(); 3].map(|()| Arm::new(model, size)), Arc::new(Mutex::new([1.0; 3])));
+        let factors = slowdowns.clone();
+        let timing = move |disk: crate::units::DiskId, now, access| {
+            let arm = &mut arms[disk.index()];
+            let time = match access {
+                Access::Read { address, len } => arm.serve(now, Direction::Read, address, len),
+                Access::Write { address, len } => arm.serve(now, Direction::Write, address, len),
+                Access::Flush => arm.flush(),
+            };
+            time.mul_f64(factors.lock()[disk.index()])
+        };
+        let settings = Settings { label: String::new(), copies, block: Bytes(16 * MIB), round: Duration::from_secs(3) };
+        let options = Options { cache: Bytes(2 * GIB), ..options };
+        let pool = Harness::simulated(vec![(Bytes(size), model.profile()); 3], settings, options, Box::new(timing)).unwrap();
+        Theatre { pool, clients: Vec::new(), slowdowns, titles: 0 }
+    }
+
+    pub fn title(&mut self) -> Ino {
+        self.titles += 1;
+        self.pool.add_title(&format!("title{}", self.titles), RateIndex::constant(RATE.0 * 600, RATE)).unwrap()
+    }
+
+    pub fn open(&mut self, ino: Ino, opener: &Opener) -> Result<HandleId> {
+        self.pool.wait(|engine, reply| engine.open(ino, READ, opener, reply)).map(|opened| opened.handle)
+    }
+
+    pub fn read(&mut self, handle: HandleId, offset: u64, len: u64) {
+        for at in (offset..offset + len).step_by(CHUNK as usize) {
+            self.pool.wait(|engine, reply| engine.read(handle, at, CHUNK, reply)).unwrap();
+        }
+    }
+
+    pub fn close(&mut self, handle: HandleId) {
+        self.pool.with(|engine| engine.release(handle));
+    }
+
+    fn seat(&mut self, handle: HandleId, direction: Direction) -> usize {
+        let origin = (direction == Direction::Write).then(|| self.pool.now());
+        self.clients.push(Client { handle, offset: 0, paused: false, stalls: 0, direction, origin, call: None });
+        self.clients.len() - 1
+    }
+
+    /// A viewer on a title of its own.
+    pub fn view(&mut self) -> Result<usize> {
+        let ino = self.title();
+        let handle = self.open(ino, &program(self.titles))?;
+        Ok(self.seat(handle, Direction::Read))
+    }
+
+    pub fn record(&mut self, dir: Ino, name: &str, opener: &Opener) -> Result<usize> {
+        let mode = Mode { read: false, write: true };
+        let (_, opened) = self.pool.with(|engine| engine.create(dir, name.as_bytes(), node(Kind::File), mode, opener))?;
+        Ok(self.seat(opened.handle, Direction::Write))
+    }
+
+    pub fn camera_directory(&mut self) -> Ino {
+        let dir = self.pool.with(|engine| engine.make(ROOT, b"cameras", node(Kind::Directory))).unwrap().ino;
+        self.pool.with(|engine| engine.set_xattr(dir, b"user.cmfs.rate", b"5MB/s", XattrMode::Any)).unwrap();
+        dir
+    }
+
+    pub fn leave(&mut self, client: usize) {
+        self.clients[client].paused = true;
+        self.close(self.clients[client].handle);
+    }
+
+    /// Adds viewers until the pool has refused them for some seconds.
+    pub fn fill(&mut self) {
+        let mut refusals = 0;
+        while refusals < 10 {
+            refusals = if self.view().is_ok() { 0 } else { refusals + 1 };
+            self.play(if refusals > 0 { 0.5 } else { 0.1 });
+        }
+    }
+
+    pub fn play(&mut self, secs: f64) {
+        let end = self.pool.now() + seconds(secs);
+        while self.pool.now() < end {
+            (0..self.clients.len()).for_each(|client| while self.act(client) {});
+            self.pool.run_until(self.pool.now() + Duration::from_millis(10));
+        }
+    }
+
+    fn act(&mut self, client: usize) -> bool {
+        let (now, client) = (self.pool.now(), &mut self.clients[client]);
+        let (reads, played) = (client.direction == Direction::Read, RATE.time_for(Bytes(client.offset)));
+        if client.call.take_if(|answered| *answered.lock()).is_some() {
+            client.offset += u64::from(CHUNK);
+            let late = client.origin.is_some_and(|origin| now > origin + played + if reads { Duration::ZERO } else { BUFFER });
+            client.stalls += u32::from(late);
+            if late || (client.origin.is_none() && played >= PREROLL) {
+                client.origin = Some(if late { now + PREROLL - played } else { now });
+            }
+            return true;
+        }
+        let early = client.origin.is_some_and(|origin| now + if reads { BUFFER } else { Duration::ZERO } < origin + played);
+        if client.call.is_some() || client.paused || early {
+            return false;
+        }
+        let (answered, handle, offset) = (client.call.insert(Arc::default()).clone(), client.handle, client.offset);
+        self.pool.with(|engine| match reads {
+            true => engine.read(handle, offset, CHUNK, Box::new(move |read| *answered.lock() = read.is_ok())),
+            false => engine.write_hollow(handle, offset, CHUNK, Box::new(move |written| *answered.lock() = written.is_ok())),
+        });
+        true
+    }
+
+    /// The clients that have stalled, or are stalled now.
+    pub fn stalled(&self) -> Vec<usize> {
+        let behind = |client: &Client| client.origin.is_none_or(|origin| self.pool.now() > origin + RATE.time_for(Bytes(client.offset)) + BUFFER * 2);
+        (0..).zip(&self.clients).filter(|(_, client)| client.stalls > 0 || (!client.paused && behind(client))).map(|(n, _)| n).collect()
+    }
+
+    pub fn status(&mut self) -> Status {
+        self.pool.with(|engine| engine.status(None))
+    }
+
+    pub fn count(&mut self, class: Class) -> usize {
+        self.status().streams.iter().filter(|stream| stream.class == class).count()
+    }
+}
