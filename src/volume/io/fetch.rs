@@ -261,13 +261,25 @@ impl Engine {
         }
     }
 
+    /// What `owner` has asked for is from now on served from slack, unless another stream needs it too.
+    pub(in crate::volume) fn waive_deadlines(&mut self, ino: Ino, owner: StreamId) {
+        let Some(file) = self.files.get_mut(&ino) else { return };
+        file.waiters.iter_mut().for_each(|waiter| waiter.waive_deadline(owner));
+        for id in file.fetching.from(0).map(|(_, &id)| id).collect::<Vec<_>>() {
+            if let Some(request) = self.transfers.get(&id).filter(|transfer| transfer.is_for(owner)).map(|transfer| transfer.request) {
+                self.adjust(id, |urgency| *urgency = Urgency::bulk(urgency.flow));
+                self.rewind(ino, request.offset);
+            }
+        }
+    }
+
     /// Drops the read-ahead that `owner` asked for and nobody waits for.
     pub(in crate::volume) fn cancel_read_ahead(&mut self, ino: Ino, owner: StreamId) {
         let Some(file) = self.files.get(&ino) else { return };
         let unwanted = |id: &RequestId| {
             self.transfers.get(id).is_some_and(|transfer| {
                 let range = transfer.request.offset..transfer.request.offset + transfer.request.len;
-                matches!(&transfer.purpose, Purpose::Fetch(fetch) if fetch.owner == Some(owner))
+                transfer.is_for(owner)
                     && !file.waiters.iter().any(|waiter| overlap(&waiter.range, &range))
             })
         };

@@ -29,6 +29,14 @@ pub struct Waiter {
     then: Then<Data>,
 }
 
+impl Waiter {
+    pub fn waive_deadline(&mut self, owner: StreamId) {
+        if self.fetch.owner == Some(owner) {
+            self.urgency = Urgency::bulk(self.urgency.flow);
+        }
+    }
+}
+
 fn fetch_for(stream: &Stream) -> Fetch {
     Fetch {
         ino: stream.ino,

@@ -8,7 +8,7 @@ use crate::disk::{Disk, PAGE};
 use crate::layout::extent::{Place, Sums, cells_in};
 use crate::layout::{CELL, length, split};
 use crate::scheduler::request::{Piece, Request, RequestId, Urgency};
-use crate::units::{Direction, DiskId, Time};
+use crate::units::{Direction, DiskId, StreamId, Time};
 use crate::volume::Engine;
 use memmap2::MmapMut;
 use std::io::{IoSlice, IoSliceMut};
@@ -42,6 +42,10 @@ pub struct Transfer {
 }
 
 impl Transfer {
+    pub fn is_for(&self, stream: StreamId) -> bool {
+        matches!(&self.purpose, Purpose::Fetch(fetch) if fetch.owner == Some(stream))
+    }
+
     pub fn unfinished(&self) -> u64 {
         self.queued + self.in_device
     }
@@ -209,7 +213,7 @@ impl Engine {
             self.drives[transfer.disk].queue.adjust(id, |queued| {
                 // What is left of a request is due later than its beginning was.
                 let due =
-                    if queued.due.is_some() && queued.pace.is_some() { queued.due } else { urgency.due };
+                    urgency.due.max(queued.due.filter(|_| urgency.pace.is_some()));
                 *queued = Urgency { due, ..urgency };
             });
         }

@@ -47,6 +47,7 @@ impl Engine {
             }
             let was_stuck = std::mem::replace(&mut drive.stuck, stuck_for.is_some());
             let eased = (was_stuck && !drive.stuck) || (drive.slow && !slow);
+            let worsened = (drive.stuck && !was_stuck) || (slow && !drive.slow);
             drive.slow = slow;
             let (busy, probe_at) = (drive.timing.is_busy(), drive.probe_at);
             match drive.condition {
@@ -55,7 +56,10 @@ impl Engine {
                 }
                 Condition::Online if !drive.is_well() => {
                     self.relieve(disk, false);
-                    if slow && !busy && others_work {
+                    if worsened {
+ self.shed_load();
+}
+ if slow && !busy && others_work {
                         self.suspect(disk);
                     }
                 }
@@ -104,7 +108,7 @@ impl Engine {
             }
         }
         self.roll_soon();
-        self.streams.next_round = self.streams.next_round.min(self.now + CHECK_EVERY);
+        self.shed_load();
     }
 
     pub(super) fn probe_later(&mut self, disk: DiskId) {

@@ -1,6 +1,7 @@
 //! Once a second, while anything moves: lapses, promotions, the memory plan, and whom to postpone.
 
 use super::begin::steady_index;
+use crate::admission::Demand;
 use crate::stream::state::{Standing, Stream};
 use crate::units::{Direction, StreamId, Time};
 use crate::volume::Engine;
@@ -81,24 +82,36 @@ impl Engine {
         lapsed.into_iter().for_each(|id| self.give_up_reservation(id, Standing::Idle));
     }
 
+    /// A disk has just turned bad, and waiting for the round would spend everyone's read-ahead.
+    pub(in crate::volume) fn shed_load(&mut self) {
+        let reserved = self.demands(|stream| stream.standing == Standing::Reserved);
+        self.postpone_among(&reserved);
+    }
+
+    /// False if the disks carry them all.
+    fn postpone_among(&mut self, reserved: &[Demand]) -> bool {
+        let postponed = self.ask_gate(reserved, |gate, situation| gate.postpone(situation));
+        for &id in &postponed {
+            let Some(stream) = self.streams.all.get_mut(&id) else { continue };
+            stream.standing = Standing::Postponed;
+            let ino = stream.ino;
+            self.waive_deadlines(ino, id);
+        }
+        if !postponed.is_empty() {
+            log::warn!("the disks no longer carry every stream: {} are served from slack until there is room", postponed.len());
+        }
+        !postponed.is_empty()
+    }
+
     fn review_load(&mut self) {
         let mut demands = self.demands(Stream::is_running);
         let plan = self.plan_memory(&mut demands);
         self.adopt_plan(&demands, plan);
         let served = std::mem::take(&mut self.streams.served);
         demands.retain(|demand| self.streams.all[&demand.id].standing == Standing::Reserved);
-        let postponed = self.ask_gate(&demands, |gate, situation| {
-            gate.observe(situation, served);
-            gate.postpone(situation)
-        });
-        if !postponed.is_empty() {
-            log::warn!(
-                "the disks no longer carry every stream: {} are served from slack until there is room",
-                postponed.len()
-            );
-            return postponed.into_iter().for_each(|id| {
-                drop(self.streams.all.entry(id).and_modify(|stream| stream.standing = Standing::Postponed))
-            });
+        self.ask_gate(&demands, |gate, situation| gate.observe(situation, served));
+        if self.postpone_among(&demands) {
+            return;
         }
         let waiting = self
             .streams
