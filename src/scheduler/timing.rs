@@ -88,6 +88,11 @@ impl Timing {
         if self.recent > 2.0 * self.settled { self.recent } else { self.settled }
     }
 
+    /// 1 unless the disk is clearly slower than its profile, so that noise does not bend the striping.
+    pub fn lasting_slowdown(&self) -> f64 {
+        if self.settled > 1.3 { self.settled } else { 1.0 }
+    }
+
     pub fn service(&self) -> Duration {
         seconds(self.service)
     }

@@ -266,7 +266,12 @@ impl Engine {
         let Some(file) = self.files.get_mut(&ino) else { return };
         file.waiters.iter_mut().for_each(|waiter| waiter.waive_deadline(owner));
         for id in file.fetching.from(0).map(|(_, &id)| id).collect::<Vec<_>>() {
-            if let Some(request) = self.transfers.get(&id).filter(|transfer| transfer.is_for(owner)).map(|transfer| transfer.request) {
+            if let Some(request) = self
+                .transfers
+                .get(&id)
+                .filter(|transfer| transfer.is_for(owner))
+                .map(|transfer| transfer.request)
+            {
                 self.adjust(id, |urgency| *urgency = Urgency::bulk(urgency.flow));
                 self.rewind(ino, request.offset);
             }
@@ -279,8 +284,7 @@ impl Engine {
         let unwanted = |id: &RequestId| {
             self.transfers.get(id).is_some_and(|transfer| {
                 let range = transfer.request.offset..transfer.request.offset + transfer.request.len;
-                transfer.is_for(owner)
-                    && !file.waiters.iter().any(|waiter| overlap(&waiter.range, &range))
+                transfer.is_for(owner) && !file.waiters.iter().any(|waiter| overlap(&waiter.range, &range))
             })
         };
         let ids: Vec<RequestId> = file.fetching.from(0).map(|(_, &id)| id).filter(unwanted).collect();

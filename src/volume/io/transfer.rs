@@ -212,8 +212,7 @@ impl Engine {
             let urgency = transfer.request.urgency;
             self.drives[transfer.disk].queue.adjust(id, |queued| {
                 // What is left of a request is due later than its beginning was.
-                let due =
-                    urgency.due.max(queued.due.filter(|_| urgency.pace.is_some()));
+                let due = urgency.due.max(queued.due.filter(|_| urgency.pace.is_some()));
                 *queued = Urgency { due, ..urgency };
             });
         }

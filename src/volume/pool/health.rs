@@ -57,9 +57,9 @@ impl Engine {
                 Condition::Online if !drive.is_well() => {
                     self.relieve(disk, false);
                     if worsened {
- self.shed_load();
-}
- if slow && !busy && others_work {
+                        self.shed_load();
+                    }
+                    if slow && !busy && others_work {
                         self.suspect(disk);
                     }
                 }

@@ -45,7 +45,8 @@ impl Claim {
 impl Engine {
     fn offers(&self, reserve: u64, fit: impl Fn(DiskId, &Drive) -> bool) -> Vec<Offer> {
         let offer = |(disk, drive): (DiskId, &Drive)| {
-            let speed = self.pool.member(disk)?.profile.rate(Direction::Write, 0.5).as_f64();
+            let speed = self.pool.member(disk)?.profile.rate(Direction::Write, 0.5).as_f64()
+                / drive.timing.lasting_slowdown();
             let free = round_down(drive.free.total().saturating_sub(reserve), PAGE);
             (self.takes_data(disk) && fit(disk, drive)).then_some(Offer {
                 disk,

@@ -111,9 +111,10 @@ impl Engine {
 
     /// A disk's share is of the bytes stored; of its size too while the pool is nearly empty.
     fn disk_views(&self) -> Vec<DiskView> {
- let all_stall = !self.drives.each().any(|(_, drive)| drive.answers());
+        let all_stall = !self.drives.each().any(|(_, drive)| drive.answers());
         let view = |(disk, member): (DiskId, &crate::meta::superblock::Member)| {
-            let drive = self.drives.get(disk).filter(|drive| drive.answers() || (all_stall && drive.is_online()))?;
+            let drive =
+                self.drives.get(disk).filter(|drive| drive.answers() || (all_stall && drive.is_online()))?;
             let share = (length(&member.area()) - drive.unused()) as f64 + member.size.as_f64() / 100.0;
             let slowdown = drive.timing.slowdown().max(BEST_SLOWDOWN);
             Some(DiskView {

@@ -98,7 +98,10 @@ impl Engine {
             self.waive_deadlines(ino, id);
         }
         if !postponed.is_empty() {
-            log::warn!("the disks no longer carry every stream: {} are served from slack until there is room", postponed.len());
+            log::warn!(
+                "the disks no longer carry every stream: {} are served from slack until there is room",
+                postponed.len()
+            );
         }
         !postponed.is_empty()
     }

@@ -88,7 +88,14 @@ fn admission_wait_gets_the_room_that_opens_meanwhile() {
     theatre.fill();
     theatre.pool.with(|engine| engine.options.admission_wait = Duration::from_secs(20));
     let (ino, (sender, opened)) = (theatre.title(), std::sync::mpsc::channel());
-    theatre.pool.with(|engine| engine.open(ino, super::theatre::READ, &program(1), Box::new(move |outcome| sender.send(outcome).unwrap())));
+    theatre.pool.with(|engine| {
+        engine.open(
+            ino,
+            super::theatre::READ,
+            &program(1),
+            Box::new(move |outcome| sender.send(outcome).unwrap()),
+        )
+    });
     theatre.play(3.0);
     assert!(opened.try_recv().is_err());
     (0..2).for_each(|client| theatre.leave(client));

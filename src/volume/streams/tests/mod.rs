@@ -1,5 +1,6 @@
 //! Streams on modelled disks and the virtual clock.
 
 mod classes;
+mod scale;
 mod sick_disks;
 mod theatre;

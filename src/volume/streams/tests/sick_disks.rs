@@ -52,5 +52,8 @@ fn when_the_rest_cannot_carry_everyone_the_newest_suffer() {
     theatre.slowdowns.lock()[0] = 1e9;
     theatre.play(40.0);
     let (stalled, viewers) = (theatre.stalled(), theatre.clients.len());
-    assert!(!stalled.is_empty() && stalled.iter().all(|&client| client > viewers / 2), "{stalled:?} of {viewers}");
+    assert!(
+        !stalled.is_empty() && stalled.iter().all(|&client| client > viewers / 2),
+        "{stalled:?} of {viewers}"
+    );
 }

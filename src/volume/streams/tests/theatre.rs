@@ -58,15 +58,20 @@ impl Theatre {
             };
             time.mul_f64(factors.lock()[disk.index()])
         };
-        let settings = Settings { label: String::new(), copies, block: Bytes(16 * MIB), round: Duration::from_secs(3) };
+        let settings =
+            Settings { label: String::new(), copies, block: Bytes(16 * MIB), round: Duration::from_secs(3) };
         let options = Options { cache: Bytes(2 * GIB), ..options };
-        let pool = Harness::simulated(vec![(Bytes(size), model.profile()); 3], settings, options, Box::new(timing)).unwrap();
+        let pool =
+            Harness::simulated(vec![(Bytes(size), model.profile()); 3], settings, options, Box::new(timing))
+                .unwrap();
         Theatre { pool, clients: Vec::new(), slowdowns, titles: 0 }
     }
 
     pub fn title(&mut self) -> Ino {
         self.titles += 1;
-        self.pool.add_title(&format!("title{}", self.titles), RateIndex::constant(RATE.0 * 600, RATE)).unwrap()
+        self.pool
+            .add_title(&format!("title{}", self.titles), RateIndex::constant(RATE.0 * 600, RATE))
+            .unwrap()
     }
 
     pub fn open(&mut self, ino: Ino, opener: &Opener) -> Result<HandleId> {
@@ -85,7 +90,15 @@ impl Theatre {
 
     fn seat(&mut self, handle: HandleId, direction: Direction) -> usize {
         let origin = (direction == Direction::Write).then(|| self.pool.now());
-        self.clients.push(Client { handle, offset: 0, paused: false, stalls: 0, direction, origin, call: None });
+        self.clients.push(Client {
+            handle,
+            offset: 0,
+            paused: false,
+            stalls: 0,
+            direction,
+            origin,
+            call: None,
+        });
         self.clients.len() - 1
     }
 
@@ -98,7 +111,8 @@ impl Theatre {
 
     pub fn record(&mut self, dir: Ino, name: &str, opener: &Opener) -> Result<usize> {
         let mode = Mode { read: false, write: true };
-        let (_, opened) = self.pool.with(|engine| engine.create(dir, name.as_bytes(), node(Kind::File), mode, opener))?;
+        let (_, opened) =
+            self.pool.with(|engine| engine.create(dir, name.as_bytes(), node(Kind::File), mode, opener))?;
         Ok(self.seat(opened.handle, Direction::Write))
     }
 
@@ -135,29 +149,47 @@ impl Theatre {
         let (reads, played) = (client.direction == Direction::Read, RATE.time_for(Bytes(client.offset)));
         if client.call.take_if(|answered| *answered.lock()).is_some() {
             client.offset += u64::from(CHUNK);
-            let late = client.origin.is_some_and(|origin| now > origin + played + if reads { Duration::ZERO } else { BUFFER });
+            let late = client
+                .origin
+                .is_some_and(|origin| now > origin + played + if reads { Duration::ZERO } else { BUFFER });
             client.stalls += u32::from(late);
             if late || (client.origin.is_none() && played >= PREROLL) {
                 client.origin = Some(if late { now + PREROLL - played } else { now });
             }
             return true;
         }
-        let early = client.origin.is_some_and(|origin| now + if reads { BUFFER } else { Duration::ZERO } < origin + played);
+        let early = client
+            .origin
+            .is_some_and(|origin| now + if reads { BUFFER } else { Duration::ZERO } < origin + played);
         if client.call.is_some() || client.paused || early {
             return false;
         }
-        let (answered, handle, offset) = (client.call.insert(Arc::default()).clone(), client.handle, client.offset);
+        let (answered, handle, offset) =
+            (client.call.insert(Arc::default()).clone(), client.handle, client.offset);
         self.pool.with(|engine| match reads {
             true => engine.read(handle, offset, CHUNK, Box::new(move |read| *answered.lock() = read.is_ok())),
-            false => engine.write_hollow(handle, offset, CHUNK, Box::new(move |written| *answered.lock() = written.is_ok())),
+            false => engine.write_hollow(
+                handle,
+                offset,
+                CHUNK,
+                Box::new(move |written| *answered.lock() = written.is_ok()),
+            ),
         });
         true
     }
 
     /// The clients that have stalled, or are stalled now.
     pub fn stalled(&self) -> Vec<usize> {
-        let behind = |client: &Client| client.origin.is_none_or(|origin| self.pool.now() > origin + RATE.time_for(Bytes(client.offset)) + BUFFER * 2);
-        (0..).zip(&self.clients).filter(|(_, client)| client.stalls > 0 || (!client.paused && behind(client))).map(|(n, _)| n).collect()
+        let behind = |client: &Client| {
+            client.origin.is_none_or(|origin| {
+                self.pool.now() > origin + RATE.time_for(Bytes(client.offset)) + BUFFER * 2
+            })
+        };
+        (0..)
+            .zip(&self.clients)
+            .filter(|(_, client)| client.stalls > 0 || (!client.paused && behind(client)))
+            .map(|(n, _)| n)
+            .collect()
     }
 
     pub fn status(&mut self) -> Status {
