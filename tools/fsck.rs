@@ -1,6 +1,136 @@
-#[derive(clap::Args)]
-pub struct Args {}
+//! `cmfs fsck`: checks a pool that is not mounted.
 
-pub fn run(_: Args) -> anyhow::Result<std::process::ExitCode> {
-    anyhow::bail!("not built yet")
+use super::mount::sources;
+use crate::disk::{self, Access, Disk};
+use crate::volume::status::{DiskState, JobStatus, Status};
+use crate::volume::{Options, PoolError, Task, Volume};
+use anyhow::{Context, Result};
+use indicatif::{ProgressBar, ProgressStyle};
+use std::ffi::OsString;
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::time::Duration;
+
+/// The exit codes of fsck(8), which add up.
+const CLEAN: u8 = 0;
+const CORRECTED: u8 = 1;
+const UNCORRECTED: u8 = 4;
+
+const EXAMPLE: &str =
+    "Exit codes: 0 clean, 1 errors mended, 4 errors left (5 both), 8 could not check, 16 usage.
+A pool needs no check after a crash, and `cmfs scrub` checks one that is mounted.
+
+Example:
+  cmfs fsck /dev/sdb /dev/sdc /dev/sdd";
+
+/// Check the metadata and every copy of every block of a pool that is not mounted
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLE)]
+pub struct Args {
+    /// Mend bad copies from good ones; without this nothing is written
+    #[arg(short = 'y', long)]
+    repair: bool,
+    /// Write nothing, as is the default
+    #[arg(short = 'n', long, conflicts_with = "repair")]
+    no_repair: bool,
+    /// Check only that the pool will mount, which is quick; used at boot
+    #[arg(short = 'p', short_alias = 'a', long)]
+    preen: bool,
+    /// Read all data even with -p or -a
+    #[arg(short, long)]
+    force: bool,
+    /// The pool's disks; also DISK:DISK, UUID=... or LABEL=...
+    #[arg(required = true, value_name = "DISK")]
+    disks: Vec<OsString>,
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    let access = if args.repair { Access::ReadWrite } else { Access::ReadOnly };
+    let disks = disk::open_all(&sources::resolve(&args.disks)?, access, None)?;
+    let outcome = if args.preen && !args.force { preen(disks) } else { check(disks, args.repair) };
+    match outcome {
+        Err(error) if error.downcast_ref().is_some_and(is_finding) => {
+            println!("{error}");
+            Ok(UNCORRECTED.into())
+        }
+        outcome => outcome.map(ExitCode::from),
+    }
+}
+
+/// Whether it is something wrong with the pool, rather than with the attempt to check it.
+fn is_finding(error: &PoolError) -> bool {
+    use PoolError::*;
+    matches!(
+        error,
+        Damaged(_) | DamagedSuperblock { .. } | Diverged { .. } | TooFewDisks { .. } | DataMissing { .. }
+    )
+}
+
+/// A mount mends bad copies of metadata and copes with a missing disk, so neither may stop a boot.
+fn preen(disks: Vec<Arc<dyn Disk>>) -> Result<u8> {
+    let volume = Volume::open(disks, Options { read_only: true, ..Options::default() })?;
+    let status = volume.with(|e| e.status(None));
+    volume.close()?;
+    status.problems.iter().for_each(|problem| println!("{problem}"));
+    println!("{}: ready to mount", describe(&status));
+    Ok(CLEAN)
+}
+
+/// Too few disks are still read, but never written: that would set them apart from the others.
+fn check(disks: Vec<Arc<dyn Disk>>, repair: bool) -> Result<u8> {
+    let volume =
+        Volume::open(disks, Options { read_only: !repair, degraded: !repair, ..Options::default() })?;
+    let at_start = volume.with(|e| e.status(None));
+    let mut jobs = vec![work(&volume, Task::Scrub, "Checking")?];
+    let is_whole = at_start.disks.iter().all(|disk| disk.state == DiskState::Online);
+    if repair && is_whole && jobs[0].lost == 0 {
+        jobs.push(work(&volume, Task::Tidy, "Restoring copies")?);
+    }
+    let status = volume.with(|e| e.status(None));
+    volume.close()?;
+
+    let (metadata, data) = (at_start.counters.repairs, jobs[0].repaired);
+    for (count, what) in [(metadata, "metadata"), (data, "data")].into_iter().filter(|found| found.0 > 0) {
+        let fate = if repair { "mended" } else { "--repair mends them" };
+        println!("bad copies of {what}: {count}; {fate}");
+    }
+    for disk in status.disks.iter().filter(|disk| disk.io_errors + disk.checksum_errors > 0) {
+        println!("{}: {} checksum errors, {} I/O errors", disk.name, disk.checksum_errors, disk.io_errors);
+    }
+    status.damaged_files.iter().for_each(|file| println!("{file}: part of it has no good copy"));
+    let unfinished = jobs.iter().filter_map(|job| job.error.as_ref());
+    let problems: Vec<_> = status.problems.iter().chain(unfinished).collect();
+    problems.iter().for_each(|problem| println!("{problem}"));
+
+    let mendable = metadata + data > 0;
+    let left = !problems.is_empty() || (mendable && !repair);
+    let (code, verdict) = match (left, mendable && repair) {
+        (false, false) => (CLEAN, "clean"),
+        (false, true) => (CORRECTED, "mended"),
+        (true, false) => (UNCORRECTED, "errors remain"),
+        (true, true) => (CORRECTED + UNCORRECTED, "errors remain"),
+    };
+    println!("{}, {} checked: {verdict}", describe(&status), jobs[0].done);
+    Ok(code)
+}
+
+fn describe(status: &Status) -> String {
+    let name = if status.label.is_empty() { &status.uuid } else { &status.label };
+    format!("{name}: {} files", status.space.files)
+}
+
+fn work(volume: &Volume, task: Task, title: &'static str) -> Result<JobStatus> {
+    let id = volume.with(|e| e.start(task))?;
+    let style = ProgressStyle::with_template("{msg} {wide_bar} {percent:>3}%, {eta} left")?;
+    let bar = ProgressBar::new(0).with_style(style).with_message(title);
+    loop {
+        let job = volume.with(|e| e.job(id)).context("lost sight of the check; run it again")?;
+        if job.finished {
+            bar.finish_and_clear();
+            return Ok(job);
+        }
+        bar.set_length(job.total.0);
+        bar.set_position(job.done.0);
+        std::thread::sleep(Duration::from_millis(25));
+    }
 }

@@ -4,12 +4,12 @@ use super::usage::{self, Storage, User};
 use super::{Disk, PAGE, buffer};
 use crate::text::printable_path;
 use nix::errno::Errno;
-use nix::fcntl::{FcntlArg, OFlag, fcntl};
+use nix::fcntl::{FallocateFlags, FcntlArg, OFlag, fallocate, fcntl};
 use nix::sys::uio::{preadv, pwritev};
-use parking_lot::Mutex;
 use std::fs::{self, File, Metadata, TryLockError};
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut, Seek, SeekFrom};
-use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::ops::Range;
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -74,8 +74,6 @@ pub struct Device {
     file: File,
     name: String,
     size: u64,
-    /// Linux reports a lost write to one flush only, so later flushes must remember it.
-    flush_failed: Mutex<bool>,
     /// Keeps a loop device's image from being mounted directly meanwhile.
     _backing: Option<File>,
 }
@@ -146,13 +144,22 @@ impl Device {
         }
         let size = file.seek(SeekFrom::End(0))? / PAGE * PAGE;
         bypass_page_cache(&file, is_device)?;
-        Ok(Device {
-            file,
-            name: printable_path(path),
-            size,
-            flush_failed: Mutex::new(false),
-            _backing: backing,
-        })
+        Ok(Device { file, name: printable_path(path), size, _backing: backing })
+    }
+
+    /// Whether it is an image with holes.
+    pub fn is_sparse(&self) -> bool {
+        self.file.metadata().is_ok_and(|image| image.is_file() && image.blocks() * 512 < image.len())
+    }
+
+    /// Gives a range of an image back to the filesystem that holds it, if that can take it.
+    pub fn punch(&self, range: Range<u64>) {
+        let mode = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
+        let _ = fallocate(&self.file, mode, range.start as i64, (range.end - range.start) as i64);
+    }
+
+    pub fn may_rotate(&self) -> bool {
+        self.file.metadata().is_ok_and(|disk| usage::is_rotational(&disk))
     }
 
     fn offset(&self, address: u64, len: usize) -> io::Result<i64> {
@@ -227,11 +234,7 @@ impl Disk for Device {
     }
 
     fn flush(&self) -> io::Result<()> {
-        let mut failed = self.flush_failed.lock();
-        if *failed {
-            return Err(io::Error::other("an earlier flush failed, so writes may have been lost"));
-        }
-        self.file.sync_data().inspect_err(|_| *failed = true)
+        self.file.sync_data()
     }
 }
 

@@ -43,8 +43,11 @@ pub enum User {
 }
 
 fn sys_directory(disk: &Metadata) -> Option<PathBuf> {
-    let directory = format!("/sys/dev/block/{}:{}", major(disk.rdev()), minor(disk.rdev()));
-    disk.file_type().is_block_device().then(|| directory.into())
+    disk.file_type().is_block_device().then(|| sys_directory_of(disk.rdev()))
+}
+
+fn sys_directory_of(number: u64) -> PathBuf {
+    format!("/sys/dev/block/{}:{}", major(number), minor(number)).into()
 }
 
 fn line_of(path: &Path) -> Option<OsString> {
@@ -56,6 +59,13 @@ fn line_of(path: &Path) -> Option<OsString> {
 /// What the kernel says of a block device.
 pub fn attribute(disk: &Metadata, name: &str) -> Option<String> {
     line_of(&sys_directory(disk)?.join(name))?.into_string().ok()
+}
+
+/// Whether the kernel takes the drive that holds a device or an image for a hard disk.
+pub fn is_rotational(disk: &Metadata) -> bool {
+    let number = if disk.file_type().is_block_device() { disk.rdev() } else { disk.dev() };
+    let says = |queue| line_of(&sys_directory_of(number).join(queue)).is_some_and(|word| word == "1");
+    says("queue/rotational") || says("../queue/rotational")
 }
 
 /// The image behind a loop device.

@@ -1,0 +1,46 @@
+//! Says what a new pool holds and carries.
+
+use crate::disk::Disk;
+use crate::disk::profile::Profile;
+use crate::plan;
+use crate::text::printable;
+use crate::units::{Bytes, Direction, Rate};
+use crate::volume::{Settings, Space, uuid_text};
+use std::sync::Arc;
+
+/// High-definition, Blu-ray and 4K Blu-ray video, in Mbit/s.
+const STREAM_RATES: [u64; 3] = [8, 25, 80];
+
+pub fn print(uuid: u128, settings: &Settings, space: Space, disks: &[(Arc<dyn Disk>, Profile)]) {
+    let Settings { label, copies, block, round } = settings;
+    if !label.is_empty() {
+        println!("Label    {}", printable(label));
+    }
+    println!("UUID     {}", uuid_text(uuid));
+    let width = disks.iter().map(|(disk, _)| disk.name().chars().count()).max().unwrap_or(0);
+    for (number, (disk, profile)) in disks.iter().enumerate() {
+        println!("Disk {number:<3} {:width$}  {}, {}", disk.name(), Bytes(disk.size()), timing(profile));
+    }
+    let kept = if *copies == 1 { "1 copy".into() } else { format!("{copies} copies") };
+    println!("Holds    {} of files, in {kept}", space.available);
+    println!("Blocks   {block}, in rounds of {} s", round.as_secs());
+    let profiles: Vec<Profile> = disks.iter().map(|(_, profile)| profile.clone()).collect();
+    let carried =
+        STREAM_RATES.map(|mbit| (plan::capacity(&profiles, *block, *copies, Rate(mbit * 125_000)), mbit));
+    let [low, middle, high] = carried.map(|(streams, mbit)| format!("{streams} of {mbit} Mbit/s"));
+    println!("Streams  about {low}, {middle} or {high}, given enough cache (see `cmfs plan`)");
+}
+
+fn timing(profile: &Profile) -> String {
+    let rates = |direction| {
+        let [outer, inner] = [0.0, 1.0].map(|at| (profile.rate(direction, at).as_f64() / 1e6).round());
+        if outer == inner { format!("{outer} MB/s") } else { format!("{outer}-{inner} MB/s") }
+    };
+    let arm = if profile.revolution.is_zero() {
+        "flash".into()
+    } else {
+        let rpm = (0.6 / profile.revolution.as_secs_f64()).round() * 100.0;
+        format!("{rpm} rpm, seeks {:.1} ms", profile.seek(1.0 / 3.0).as_secs_f64() * 1e3)
+    };
+    format!("{arm}, reads {}, writes {}", rates(Direction::Read), rates(Direction::Write))
+}

@@ -1,0 +1,59 @@
+//! `cmfs export`: copies what is readable out of a pool that is not mounted.
+
+mod contents;
+mod tree;
+
+use super::mount::sources;
+use crate::disk::{self, Access};
+use crate::text::printable_path;
+use crate::volume::{Options, Volume};
+use anyhow::{Context, Result, ensure};
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+const EXAMPLE: &str = "Exits 0 if every file came out whole, and 1 otherwise.
+
+Example:
+  cmfs export /dev/sdb /dev/sdd /mnt/rescue";
+
+/// Copy whatever is readable out of a pool, without mounting it or writing to its disks
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLE)]
+pub struct Args {
+    /// As many of the pool's disks as are left; also DISK:DISK, UUID=... or LABEL=...
+    #[arg(required = true, value_name = "DISK")]
+    disks: Vec<OsString>,
+    /// Where to put the files: a new or empty directory
+    #[arg(value_name = "DIRECTORY")]
+    directory: PathBuf,
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    let disks = disk::open_all(&sources::resolve(&args.disks)?, Access::ReadOnly, None)?;
+    let volume = Volume::open(disks, Options { read_only: true, degraded: true, ..Options::default() })?;
+    let name = printable_path(&args.directory);
+    let destination = open_empty(&args.directory).with_context(|| format!("cannot export into {name}"))?;
+    let tally = tree::export(&volume, &destination)?;
+    nix::unistd::syncfs(&destination)
+        .with_context(|| format!("{name}: the files may not have been stored"))?;
+    volume.close()?;
+
+    println!("Exported {} files ({}) to {name}.", tally.files, tally.bytes);
+    if tally.damaged > 0 {
+        println!("{} of them have lost ranges, which read as zeros.", tally.damaged);
+    }
+    if tally.failed > 0 {
+        println!("{} could not be exported.", tally.failed);
+    }
+    Ok(if tally.damaged + tally.failed == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+fn open_empty(directory: &Path) -> Result<File> {
+    fs::create_dir_all(directory)?;
+    let is_empty =
+        fs::read_dir(directory)?.all(|entry| entry.is_ok_and(|entry| entry.file_name() == "lost+found"));
+    ensure!(is_empty, "it is not empty; name a new or empty directory");
+    Ok(File::open(directory)?)
+}
