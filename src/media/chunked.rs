@@ -9,6 +9,8 @@ use super::tally::Tally;
 use super::{ProbeError, Result, ensure};
 use std::ops::Range;
 
+/// Tracks are not interleaved exactly, so a chunk may start up to this many seconds before the one before.
+pub const LONGEST_STEP_BACK: f64 = 60.0;
 /// How far to search for the start of a chunk.
 const LONGEST_SEARCH: u64 = 64 << 20;
 /// A stretch is worth walking if it is this long and its rate differs from a neighbour's by this factor.
@@ -63,7 +65,8 @@ pub fn tally<C: Chunks>(
             Ok(mark.map_or(limit, |mark| mark.offset + 1))
         })?;
         found.sort_by_key(|mark| mark.offset);
-        ensure(found.is_sorted_by_key(|mark| mark.time), "its timestamps run backwards")?;
+        let rising = found.array_windows().all(|[a, b]| b.time > a.time - LONGEST_STEP_BACK);
+        ensure(rising, "its timestamps run backwards")?;
     }
     let mut marks = Marks::default();
     std::iter::once(start).chain(found).for_each(|mark| marks.push(mark));

@@ -1,6 +1,6 @@
 //! Matroska and WebM: a segment of clusters, each with a timestamp and blocks, and usually cues that list them.
 
-use crate::media::chunked::{self, Chunks};
+use crate::media::chunked::{self, Chunks, LONGEST_STEP_BACK};
 use crate::media::reader::{Reader, be};
 use crate::media::survey::{Mark, Marks};
 use crate::media::tally::Tally;
@@ -225,7 +225,10 @@ impl Chunks for Segment {
             match child.id {
                 TIMESTAMP => {
                     ticks = child.unsigned(reader)? as f64;
-                    ensure(self.seconds(ticks) > self.now - 60.0, "its timestamps run backwards")?;
+                    ensure(
+                        self.seconds(ticks) > self.now - LONGEST_STEP_BACK,
+                        "its timestamps run backwards",
+                    )?;
                     self.now = self.seconds(ticks);
                 }
                 SIMPLE_BLOCK => self.block(reader, child, ticks, None, tally)?,

@@ -109,7 +109,13 @@ fn mutate_and_probe(name: &str, source: &dyn Source, places: &[u64], random: &mu
         let (at, edge) = (places[random.usize(..places.len())] + random.u64(..32), EDGES[random.usize(..8)]);
         match random.u8(..16) {
             0 => file.size = file.size.min(at),
-            1..=6 => file.patches.push((at, random.u8(..))),
+            1..=2 => {
+                let from = places[random.usize(..places.len())].min(source.size() - 128);
+                let mut part = vec![0; random.usize(1..128)];
+                source.read_at(from, &mut part).unwrap();
+                file.patches.extend((at..).zip(part));
+            }
+            3..=8 => file.patches.push((at, random.u8(..))),
             _ => file.patches.extend((0..1 << random.u32(..4)).map(|i| (at + i, edge))),
         }
     }

@@ -2,7 +2,7 @@
 
 use super::atom::Atom;
 use super::track::Track;
-use crate::media::chunked::Chunks;
+use crate::media::chunked::{Chunks, LONGEST_STEP_BACK};
 use crate::media::reader::Reader;
 use crate::media::survey::{Mark, Marks};
 use crate::media::tally::Tally;
@@ -76,7 +76,7 @@ impl Fragments {
             track.default_size
         };
         if let Some(now) = decode_time(reader, traf)? {
-            ensure(now > track.now - 60.0 * track.timescale, "its timestamps run backwards")?;
+            ensure(now > track.now - LONGEST_STEP_BACK * track.timescale, "its timestamps run backwards")?;
             track.now = now;
         }
         traf.each(reader, b"trun", |reader, run| {
