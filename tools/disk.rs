@@ -1,6 +1,146 @@
-#[derive(clap::Args)]
-pub struct Args {}
+//! `cmfs disk`.
 
-pub fn run(_: Args) -> anyhow::Result<std::process::ExitCode> {
-    anyhow::bail!("not built yet")
+use super::progress;
+use crate::control::{Client, Task};
+use crate::disk::model::Model;
+use crate::text::printable_path;
+use crate::units::DiskId;
+use crate::volume::status::{DiskState, DiskStatus};
+use anyhow::{Result, bail};
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+/// Add, remove or replace a disk while the pool is mounted
+///
+/// Blocks move from slack, so streams play on. Interrupting the command leaves the move running, and a move
+/// that an unmount or a crash cut short goes on at the next mount.
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  cmfs disk replace /srv/media /dev/sdc /dev/sde")]
+pub struct Args {
+    #[command(subcommand)]
+    change: Change,
+    /// Start the move and return; `cmfs status` shows its progress
+    #[arg(long, global = true)]
+    detach: bool,
+}
+
+#[derive(clap::Subcommand)]
+enum Change {
+    /// Measure a disk, add it, and spread the stored files over it
+    #[command(after_help = "Example:\n  cmfs disk add /srv/media /dev/sde")]
+    Add {
+        /// The pool's mountpoint
+        mountpoint: PathBuf,
+        /// A block device or an image file; whatever it holds is lost
+        disk: PathBuf,
+        #[command(flatten)]
+        intake: Intake,
+    },
+    /// Move everything off a disk and take it out of the pool
+    #[command(after_help = "Example:\n  cmfs disk remove /srv/media /dev/sdc")]
+    Remove {
+        /// The pool's mountpoint
+        mountpoint: PathBuf,
+        /// Its path, or its ID in `cmfs status`
+        disk: PathBuf,
+    },
+    /// Put a new disk in the place of one that may be working, dead or absent
+    #[command(after_help = "Examples:
+  cmfs disk replace /srv/media /dev/sdc /dev/sde
+  cmfs disk replace /srv/media 1 /dev/sde")]
+    Replace {
+        /// The pool's mountpoint
+        mountpoint: PathBuf,
+        /// The old disk's path, or its ID in `cmfs status`
+        old: PathBuf,
+        /// A block device or an image file; whatever it holds is lost
+        new: PathBuf,
+        #[command(flatten)]
+        intake: Intake,
+    },
+}
+
+#[derive(clap::Args)]
+struct Intake {
+    /// Overwrite a filesystem, a partition table or a pool on the new disk
+    #[arg(short, long)]
+    force: bool,
+    /// Take the new disk's timing from this model and do not measure it [default: the mount's emulate=]
+    #[arg(long, visible_alias = "assume", value_name = "MODEL")]
+    emulate: Option<Model>,
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    let (Change::Add { mountpoint, .. }
+    | Change::Remove { mountpoint, .. }
+    | Change::Replace { mountpoint, .. }) = &args.change;
+    let client = Client::connect(mountpoint)?;
+    client.require_privilege()?;
+    let members = client.status()?.disks;
+    let (job, outcome) = match &args.change {
+        Change::Add { disk, intake, .. } => {
+            (take_in(&client, &members, disk, intake, None)?, format!("Added {}", printable_path(disk)))
+        }
+        Change::Remove { disk, .. } => {
+            let old = member(&members, disk)?;
+            (client.start(Task::Remove(old.id))?, format!("Removed {}", old.name))
+        }
+        Change::Replace { old, new, intake, .. } => {
+            let old = member(&members, old)?;
+            let job = take_in(&client, &members, new, intake, Some(old.id))?;
+            (job, format!("Replaced {} with {}", old.name, printable_path(new)))
+        }
+    };
+    if let Some(job) = progress::finish(&client, job, args.detach)? {
+        progress::ensure_nothing_lost(&client, &job)?;
+        println!("{outcome}. If you mount the pool by its disks' names, update that list.");
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn take_in(
+    client: &Client, members: &[DiskStatus], path: &Path, intake: &Intake, replaces: Option<DiskId>,
+) -> Result<u64> {
+    if let Some(held) = members.iter().find(|disk| is_same_disk(Path::new(&disk.name), path) && is_held(disk))
+    {
+        bail!("{} is already disk {} of this pool; name another disk", printable_path(path), held.id.0);
+    }
+    let emulate = intake.emulate.or_else(|| client.emulated_model()?.parse().ok());
+    let (disk, profile) = crate::mkfs::prepare(path, intake.force, emulate)?;
+    // Its lock passes to the daemon.
+    drop(disk);
+    Ok(client.add_disk(&std::path::absolute(path)?, profile, replaces)?)
+}
+
+fn is_held(disk: &DiskStatus) -> bool {
+    !matches!(disk.state, DiskState::Failed | DiskState::Missing)
+}
+
+/// The member that a user means by a path or an id.
+fn member<'a>(members: &'a [DiskStatus], named: &Path) -> Result<&'a DiskStatus> {
+    let typed = printable_path(named);
+    let absolute = std::path::absolute(named).map_or_else(|_| typed.clone(), |path| printable_path(&path));
+    let found = match typed.parse() {
+        Ok(id) => members.iter().find(|disk| disk.id == DiskId(id)),
+        Err(_) => members.iter().find(|disk| {
+            disk.name == typed || disk.name == absolute || is_same_disk(Path::new(&disk.name), named)
+        }),
+    };
+    let Some(disk) = found else {
+        let list: String = members
+            .iter()
+            .map(|disk| format!("\n  {}  {} ({})", disk.id.0, disk.name, crate::control::word(disk.state)))
+            .collect();
+        bail!("{typed} is not a disk of this pool; name one of these by its number or path:{list}");
+    };
+    Ok(disk)
+}
+
+fn is_same_disk(a: &Path, b: &Path) -> bool {
+    let identity = |path: &Path| {
+        let found = path.metadata().ok()?;
+        Some(if found.file_type().is_block_device() { (found.rdev(), 0) } else { (found.dev(), found.ino()) })
+    };
+    identity(a).is_some_and(|a| Some(a) == identity(b))
 }

@@ -2,7 +2,7 @@
 
 use super::setting::Setting;
 use crate::control::Client;
-use crate::text::{printable, printable_path};
+use crate::text::printable_path;
 use crate::units::{Ino, Rate};
 use anyhow::{Context, Result};
 use serde::Serialize;
@@ -27,7 +27,7 @@ pub struct Args {
 struct Report {
     path: String,
     rate: Option<Rate>,
-    /// "container", "default", or the path that holds the setting.
+    /// "container", "default", "moved", or the path that holds the setting.
     rate_from: String,
     copies: u8,
     copies_from: String,
@@ -63,6 +63,7 @@ fn print_row(name: &str, value: impl Display, from: &str) {
     let origin = match from {
         "container" => "from the container".into(),
         "default" => "by default".into(),
+        "moved" => "kept from where it was made".into(),
         path => format!("set on {path}"),
     };
     println!("  {name:7} {value:<13} {origin}");
@@ -75,17 +76,23 @@ fn report(path: &Path) -> Result<Report> {
         [Setting::Rate, Setting::Copies, Setting::Layout].map(|setting| setting.find(&real));
     let (rate, copies, layout) = (rate?, copies?, layout?);
     let file = client.describe(Ino(real.metadata()?.ino())).with_context(|| name.clone())?;
-    let origin = |found: &Option<(String, PathBuf)>, otherwise: &str| {
-        found.as_ref().map_or(otherwise.to_owned(), |(_, holder)| printable_path(holder))
+    // A file keeps its copies and layout when it is moved, so the setting above it may not be the source.
+    let origin = |found: Option<(String, PathBuf)>, actual: &str, usual: &str| match found {
+        Some((value, holder)) if value.eq_ignore_ascii_case(actual) => printable_path(&holder),
+        None if actual == usual => "default".into(),
+        _ => "moved".into(),
     };
-    let from_container = file.mean_rate.is_some() && !file.declared;
     Ok(Report {
         path: name,
-        rate: file.mean_rate.or(rate.as_ref().and_then(|(text, _)| text.parse().ok())),
-        rate_from: if from_container { "container".into() } else { origin(&rate, "default") },
+        rate: file.mean_rate,
+        rate_from: match rate {
+            Some((_, holder)) if file.declared => printable_path(&holder),
+            _ if file.mean_rate.is_some() => "container".into(),
+            _ => "default".into(),
+        },
         copies: file.copies,
-        copies_from: origin(&copies, "default"),
-        layout: layout.as_ref().map_or(file.layout, |(text, _)| printable(text)),
-        layout_from: origin(&layout, "default"),
+        copies_from: origin(copies, &file.copies.to_string(), &client.status()?.copies.to_string()),
+        layout_from: origin(layout, &file.layout, "fixed"),
+        layout: file.layout,
     })
 }

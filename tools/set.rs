@@ -5,17 +5,18 @@ use super::setting::Setting;
 use crate::control::{Client, Task};
 use crate::text::printable_path;
 use crate::units::Rate;
+use crate::volume::status::JobStatus;
 use anyhow::{Result, anyhow, bail, ensure};
 use nix::errno::Errno;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 /// Set the rate, copies or layout of files or directories
 ///
-/// A directory's settings hold for everything under it that has none of its own. When copies or layout change,
-/// the pool rewrites the stored files from slack, and the command waits for that.
+/// A directory's settings hold for everything under it that has none of its own. When copies or layout
+/// change, the pool rewrites the stored files from slack, and the command waits for that.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   cmfs set --rate 8Mbit --copies 1 /srv/media/cameras
@@ -109,10 +110,13 @@ fn apply(path: &Path, setting: Setting, value: Option<&str>) -> Result<()> {
     bail!("cannot change its {}: {cause}", setting.name())
 }
 
+/// The pool starts the work by itself. Asking for it too, where allowed, takes up what an earlier try left.
 fn rewrite(client: &Client, detach: bool) -> Result<()> {
-    if client.require_privilege().is_err() {
-        println!("The pool rewrites the stored files in the background; `cmfs status` shows the progress.");
-    } else if let Some(job) = progress::finish(client, client.start(Task::Tidy)?, detach)? {
+    let asked = client.require_privilege().is_ok().then(|| client.start(Task::Tidy)).transpose()?;
+    let is_rewriting = |job: &JobStatus| !job.finished && ["copies", "restripe"].contains(&job.kind.as_str());
+    let running = client.status()?.jobs.into_iter().filter(is_rewriting).map(|job| job.id);
+    for id in running.chain(asked).collect::<BTreeSet<_>>() {
+        let Some(job) = progress::finish(client, id, detach)? else { break };
         progress::ensure_nothing_lost(client, &job)?;
     }
     Ok(())
