@@ -19,6 +19,8 @@ use std::time::Duration;
 const BARRIER_LEAD: Duration = Duration::from_millis(200);
 /// However late they are, timed flushes keep this far apart.
 const BARRIER_SPACING: Duration = Duration::from_millis(200);
+/// A copy that slack has served too late is not worth a commit of its own for each block.
+const OVERDUE_COMMIT: Duration = Duration::from_secs(1);
 const MAX_UNFLUSHED: u64 = 128 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -181,6 +183,9 @@ impl Engine {
     pub(super) fn copy_written(&mut self, id: StoreId, disk: DiskId, request: RequestId, written: &Request) {
         let Some(store) = self.stores.all.get_mut(&id) else { return };
         store.advance(request, Progress::Written);
+        if store.urgency.due.is_none() && store.commit_by < self.now {
+            store.commit_by = self.now + OVERDUE_COMMIT;
+        }
         let (ino, commit_by, drive) = (store.ino, store.commit_by, &mut self.drives[disk]);
         drive.unflushed.push((id, request));
         drive.unflushed_bytes += written.len;
