@@ -14,7 +14,8 @@ const COMFORT_PART: f64 = 0.7;
 /// Seconds. Accesses shrink to keep the first lead; followers are carried only beside the second.
 const SHORT_LEAD: f64 = 1.5;
 const GOOD_LEAD: f64 = 2.5;
-const LONGEST_LEAD: f64 = 6.0;
+/// More lead than this helps only a stream whose accesses play longer.
+const AMPLE_LEAD: f64 = 6.0;
 /// An access holds up to this many seconds: whole blocks for films, parts of blocks for music.
 const ACCESS_SECONDS: f64 = 16.0;
 /// A recording is written this often if no block fills sooner, and stays in memory a while after.
@@ -97,14 +98,19 @@ pub fn plan(
     let lead = affordable(room)
         .min(GOOD_LEAD)
         .max(affordable(budget.as_f64() * COMFORT_PART))
-        .clamp(0.0, LONGEST_LEAD);
+        .clamp(0.0, ACCESS_SECONDS);
+    let lead_of =
+        |demand: &Demand| lead.min(AMPLE_LEAD.max(access(demand, cap) as f64 / demand.mean.as_f64()));
+    let leaders = demands.iter().zip(&follows).filter(|(_, follows)| !**follows);
+    let used = intervals + leaders.map(|(demand, _)| need(demand, cap, lead_of(demand))).sum::<f64>();
     let mut recordings = 0.0;
     for demand in demands {
-        demand.supply = Supply { access: Bytes(access(demand, cap)), lead: seconds(lead), ..demand.supply };
+        demand.supply =
+            Supply { access: Bytes(access(demand, cap)), lead: seconds(lead_of(demand)), ..demand.supply };
         if demand.direction == Direction::Write {
             recordings += need(demand, cap, lead) + demand.supply.access.as_f64() / 2.0;
         }
     }
-    let bulk = (room - fixed - each_second * lead).max(budget.as_f64() * (1.0 - STREAMS_PART) / 2.0);
+    let bulk = (room - used).max(budget.as_f64() * (1.0 - STREAMS_PART) / 2.0);
     Plan { recordings: Bytes(recordings as u64), bulk: Bytes(bulk as u64) }
 }

@@ -233,7 +233,7 @@ impl Queue {
                 self.next_prompt().map(|id| (id, Claim::Prompt))
             }
             Some((_, Claim::Deadline)) => current,
-            Some((_, Claim::Slack | Claim::Floor)) if spare > SPARE_FOR_PROMPT => {
+            Some((id, Claim::Slack | Claim::Floor)) if self.may_finish(id, spare) => {
                 current.map(|(id, _)| (id, Claim::Slack))
             }
             _ if spare > SPARE_FOR_BULK => {
@@ -247,6 +247,14 @@ impl Queue {
                 owed.or_else(|| Some((self.next_by_deadline(now, SPARE_FOR_BULK)?, Claim::Deadline)))
             }
         }
+    }
+
+    /// Whether an access that slack began can end before the deadlines need the disk.
+    fn may_finish(&self, id: RequestId, spare: f64) -> bool {
+        let entry = &self.entries[&id];
+        let owed_anyway = entry.request.urgency.due.is_some();
+        spare > SPARE_FOR_PROMPT
+            || spare - entry.cost * self.slowdown > if owed_anyway { 0.0 } else { SPARE_FOR_ORDER }
     }
 
     fn next_prompt(&self) -> Option<RequestId> {

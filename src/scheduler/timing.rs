@@ -18,6 +18,8 @@ const STUCK: Duration = Duration::from_millis(700);
 pub struct Timing {
     recent: f64,
     settled: f64,
+    /// Seconds of predicted work behind `settled`, which at first is a plain mean.
+    evidence: f64,
     /// Means, in seconds, of the time for one piece and of the predicted part spent positioning under load.
     service: f64,
     positioning: f64,
@@ -35,6 +37,7 @@ impl Timing {
         Timing {
             recent: 1.0,
             settled: 1.0,
+            evidence: RECENT,
             service: 0.0,
             positioning: 0.0,
             seeks_under_load: 0,
@@ -71,7 +74,8 @@ impl Timing {
         let predicted = (piece.positioning + piece.transfer).as_secs_f64().max(1e-5);
         let ratio = (took.as_secs_f64() / predicted).min(OUTLIER);
         self.recent += (ratio - self.recent) * (predicted / RECENT).min(0.25);
-        self.settled += (ratio - self.settled) * (predicted / SETTLED).min(0.05);
+        self.evidence = (self.evidence + predicted).min(SETTLED);
+        self.settled += (ratio - self.settled) * (predicted / self.evidence).min(0.05);
         // A disk that has recovered need not live down its past.
         self.settled = self.settled.min(self.recent.max(1.0) * 1.5);
         self.service += (took.as_secs_f64() - self.service) / 8.0;

@@ -220,9 +220,13 @@ impl Stream {
         self.index.as_deref().filter(|_| self.is_running())
     }
 
-    /// Whether the reader takes bytes much faster than they play, or has no rate at all.
+    fn reserved_index(&self) -> Option<&RateIndex> {
+        self.index.as_deref().filter(|_| self.standing == Standing::Reserved)
+    }
+
+    /// Whether the reader lives on slack: it has no reservation, or takes bytes much faster than they play.
     pub fn is_hurried(&self, cursor: &Cursor, now: Time) -> bool {
-        self.running_index().is_none_or(|index| {
+        self.reserved_index().is_none_or(|index| {
             index.mean().time_for(Bytes(cursor.consumed)) > now.since(cursor.placed) * 2 + CREDIT * 2
         })
     }
@@ -236,9 +240,10 @@ impl Stream {
 
     /// `bulk` is what one reader that goes flat out may hold.
     pub fn window(&self, cursor: &Cursor, now: Time, bulk: u64, block: u64) -> Window {
-        let mut window = Window { target: 0, access: self.supply.access.0 };
+        let mut window =
+            Window { target: 0, access: self.reserved_index().map_or(CELL, |_| self.supply.access.0) };
         let mut sequential = cursor.consumed >= SEQUENTIAL_BYTES;
-        if let Some(index) = self.running_index() {
+        if let Some(index) = self.reserved_index() {
             sequential |=
                 cursor.consumed >= index.mean().bytes_in(SEQUENTIAL_TIME).0.max(SEQUENTIAL_BYTES / 4);
             let ahead = index.offset_at(index.time_at(cursor.position) + self.supply.lead.max(SHORTEST_LEAD));
@@ -259,7 +264,7 @@ impl Stream {
         let first = awaited.is_some_and(|len| cursor.consumed <= len.max(SEQUENTIAL_BYTES));
         let small = awaited.is_some() && cursor.consumed <= 4 * SMALL;
         let slack = if small { Urgency::prompt(self.flow) } else { Urgency::bulk(self.flow) };
-        let Some(index) = self.index.as_deref().filter(|_| self.standing == Standing::Reserved) else {
+        let Some(index) = self.reserved_index() else {
             return slack;
         };
         let due = cursor.due_at(offset, index);

@@ -16,9 +16,9 @@ use std::ops::Range;
 use std::time::Duration;
 
 /// Data is flushed this long before the commit that will point at it.
-const BARRIER_LEAD: Duration = Duration::from_millis(200);
-/// However late they are, timed flushes keep this far apart.
-const BARRIER_SPACING: Duration = Duration::from_millis(200);
+const BARRIER_LEAD: Duration = Duration::from_millis(80);
+/// Timed flushes keep this far apart, since each brings a commit, and that costs every disk some 30 ms.
+const BARRIER_SPACING: Duration = Duration::from_millis(700);
 /// A copy that slack has served too late is not worth a commit of its own for each block.
 const OVERDUE_COMMIT: Duration = Duration::from_secs(1);
 const MAX_UNFLUSHED: u64 = 128 << 20;

@@ -1,7 +1,7 @@
 //! Decides when unwritten bytes leave for the disks, and enters them in the file once they are durable.
 //!
 //! A byte that nobody syncs must be committed within 5 s. Counted from its `write`, it leaves by 3.4 s,
-//! is due on disk at 3.95 s, is flushed at 4.3 s and committed at 4.5 s.
+//! is due on disk at 3.8 s, and is flushed and committed at 4.5 s.
 
 use super::fetch::Fetch;
 use super::store::{Owner, Store, StoreId};
@@ -23,7 +23,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
 use std::time::Duration;
 
-const WRITE_DUE: Duration = Duration::from_millis(3950);
+const WRITE_DUE: Duration = Duration::from_millis(3800);
 const COMMIT_DUE: Duration = Duration::from_millis(4500);
 /// A block that is nearly full may take until this age to fill, which saves an access.
 const LATEST_FLUSH: Duration = Duration::from_millis(3600);
@@ -447,7 +447,7 @@ impl Engine {
             self.amend(ino, |attributes| attributes.size = attributes.size.max(store.range.end));
             self.commit_by(store.commit_by);
             self.counters.late_writes +=
-                u64::from(store.urgency.due.is_some() && store.commit_by + seconds(0.4) < self.now);
+                u64::from(store.urgency.due.is_some() && store.commit_by + seconds(0.5) < self.now);
             self.writeback.drained += length(&pages);
             self.cache.remove(ino, &pages);
             for span in store.data.0 {

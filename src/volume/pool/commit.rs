@@ -21,6 +21,8 @@ use std::time::Duration;
 const COMMIT_AFTER: Duration = Duration::from_secs(3);
 /// Commits that nobody waits for keep this far apart.
 const SPACING: Duration = Duration::from_millis(200);
+/// The log waits this long for an access in progress, rather than cut it in two.
+const END_OF_ACCESS: Duration = Duration::from_millis(200);
 const RETRY: Duration = Duration::from_secs(1);
 /// Records are committed once there are this many bytes of them, and refused at the second bound.
 pub const GROUP: usize = 2 << 20;
@@ -228,14 +230,10 @@ impl Engine {
             }
             fresh => fresh.flatten(),
         };
-        // Only the clock may interrupt streams. Programs that sync all the time go first only while that is safe.
-        let timed = self.journal.due <= self.now;
-        let haste = if timed { Haste::Start } else { Haste::Prompt };
-        let urgency = Urgency {
-            due: Some(self.journal.due.clamp(self.now, self.now + COMMIT_AFTER)),
-            haste,
-            ..Urgency::bulk(Flow::Pool)
-        };
+        // Programs that sync all the time go first only while that is safe for the streams.
+        let haste = if self.journal.due <= self.now { Haste::None } else { Haste::Prompt };
+        let due = Some(self.journal.due.clamp(self.now, self.now + COMMIT_AFTER) + END_OF_ACCESS);
+        let urgency = Urgency { due, haste, ..Urgency::bulk(Flow::Pool) };
         let group = std::mem::take(&mut self.journal.pending);
         let (first, mut rest) = (if open.is_some() { self.journal.used } else { 0 }, &group.payload[..]);
         let (mut disks, mut outstanding) = (Vec::new(), Vec::new());
@@ -288,7 +286,14 @@ impl Engine {
             };
             for disk in commit.disks.clone() {
                 let Stage::WriteSuperblock { end } = commit.stage else {
-                    commit.outstanding.push(self.submit_flush(disk, commit.urgency, Purpose::Commit));
+                    // A flush does not move the arm, so a timed one may go between any two pieces.
+                    let haste =
+                        if commit.urgency.haste == Haste::None { Haste::Start } else { Haste::Prompt };
+                    commit.outstanding.push(self.submit_flush(
+                        disk,
+                        Urgency { haste, ..commit.urgency },
+                        Purpose::Commit,
+                    ));
                     continue;
                 };
                 match self.pool.member(disk).zip(self.pool.encode_for(disk)) {

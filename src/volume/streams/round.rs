@@ -107,11 +107,11 @@ impl Engine {
     }
 
     fn review_load(&mut self) {
-        let mut demands = self.demands(Stream::is_running);
+        let mut demands = self.demands(|stream| stream.standing == Standing::Reserved);
         let plan = self.plan_memory(&mut demands);
         self.adopt_plan(&demands, plan);
         let served = std::mem::take(&mut self.streams.served);
-        demands.retain(|demand| self.streams.all[&demand.id].standing == Standing::Reserved);
+
         self.ask_gate(&demands, |gate, situation| gate.observe(situation, served));
         if self.postpone_among(&demands) {
             return;
