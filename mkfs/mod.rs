@@ -1,7 +1,7 @@
 //! `cmfs mkfs`: checks disks, measures them and makes them a pool.
 
 mod fit;
-mod geometry;
+pub mod geometry;
 mod measure;
 mod sequential;
 mod signature;

@@ -182,12 +182,12 @@ pub fn figures(seed: u64) -> Vec<Figure> {
 
 pub fn plot(seed: u64) -> Plot {
     let curve = |workload| {
-        let baseline = runs(workload, 0.0, Controller::AllDisk, seed);
-        let validated = |gigabytes| runs(workload, gigabytes, Controller::Validated, seed);
-        GIGABYTES.map(|gigabytes| (gigabytes, gain(&validated(gigabytes), &baseline, |run| run.accepted)))
+        let accepted = |gigabytes, controller| simulate(workload, gigabytes, controller, seed).accepted;
+        let baseline = accepted(0.0, Controller::AllDisk);
+        in_parallel(GIGABYTES, |gigabytes| (gigabytes, accepted(gigabytes, Controller::Validated) / baseline))
     };
     Plot::new(
-        "MediaGuard: gain over costing every stream from disk",
+        "MediaGuard: gain over costing every stream from disk (one seed)",
         "memory (GB)",
         "accepted requests, times",
     )

@@ -7,6 +7,10 @@ fn overload(policy: PolicyName, rate: Rate, model: Model, raw_capacity: u64) -> 
     let mut scenario = pool(offered, rate, offered as usize);
     scenario.options.admission.policy = policy;
     scenario.disks.model = model;
+    if model == Model::CheetahX15 {
+        // As mkfs chooses for it.
+        (scenario.settings.block, scenario.settings.round) = (Bytes(2 * MIB), secs(1));
+    }
     scenario.run().unwrap()
 }
 
@@ -22,7 +26,6 @@ fn every_policy_refuses_some_and_starves_none() {
         for policy in PolicyName::ALL.into_iter().filter(|&policy| policy != PolicyName::None) {
             let outcome = overload(policy, rate, model, raw_capacity);
             let report = format!("{policy}, {rate}, {model}: {}", brief(&outcome));
-            println!("{report}");
             if outcome.clean < outcome.admitted
                 || !(raw_capacity * 2 / 5..raw_capacity).contains(&outcome.admitted)
             {

@@ -1,0 +1,68 @@
+//! `cmfs simulate`, as a user runs it.
+
+pub mod common;
+
+use common::{cmfs, fails, json, succeeds};
+use std::fs;
+use std::process::Command;
+
+fn simulate(arguments: &str) -> Command {
+    let mut command = cmfs();
+    command.arg("simulate").args(arguments.split_whitespace());
+    command
+}
+
+#[test]
+fn compares_policies_in_a_table_json_and_a_plot() {
+    let arguments =
+        "--disks 1 --rate 80Mbit --viewers 5,30 --admission auto,none --arrive-over 10 --duration 1m";
+    let scratch = tempfile::tempdir().unwrap();
+    let plot = scratch.path().join("plot.svg");
+    let report = json(simulate(arguments).arg("--json").arg("--svg").arg(&plot));
+    let count = |run: usize, key: &str| report["runs"][run][key].as_u64().unwrap();
+    assert_eq!((count(0, "clean"), count(2, "clean")), (5, 5));
+    assert!(count(1, "refused") > 10 && count(1, "clean") == count(1, "admitted"), "{report}");
+    assert!(count(3, "refused") == 0 && count(3, "stalls") > 0, "{report}");
+    assert_eq!(report, json(simulate(arguments).arg("--json")));
+    assert!(fs::read_to_string(plot).unwrap().contains(">none</text>"));
+    let table = succeeds(&mut simulate(arguments));
+    assert!(table.contains(&format!("auto, 30 offered: {} refused", count(1, "refused"))), "{table}");
+}
+
+#[test]
+fn a_trace_or_a_media_file_sets_the_titles_rate() {
+    let scratch = tempfile::tempdir().unwrap();
+    let (trace, media) = (scratch.path().join("trace.txt"), scratch.path().join("song.wav"));
+    fs::write(&trace, "bytes\r\n1048576\r\n3145728\r\n").unwrap();
+    common::write_wav(&media, 1 << 19, 4);
+    let small = "--viewers 2 --title-length 20 --arrive-over 1 --duration 10";
+    for (flag, path, total) in [("--trace", &trace, "80 MiB"), ("--media", &media, "20 MiB")] {
+        let table = succeeds(simulate(small).arg(flag).arg(path));
+        assert!(table.contains(&format!("Titles: 2, {total} in all")), "{table}");
+    }
+    fs::write(&trace, "1000\n1,500\n").unwrap();
+    let message = fails(simulate(small).arg("--trace").arg(&trace));
+    assert!(message.contains("trace.txt: line 2: \"1,500\""), "{message}");
+}
+
+#[test]
+fn an_impossible_scenario_is_refused_with_its_remedy() {
+    for (arguments, remedy) in [
+        ("--disks 2 --copies 3", "raise --disks"),
+        ("--disk-size 1G", "larger disks"),
+        ("--duration 10s", "--arrive-over"),
+        ("--watch soon", "like 90s"),
+        ("--titles 100000 --title-length 30d", "lower --titles"),
+        ("spac --disks 2", "cannot be used with"),
+    ] {
+        let message = fails(&mut simulate(arguments));
+        assert!(message.contains(remedy), "{arguments}: {message}");
+    }
+}
+
+#[test]
+fn a_paper_is_repeated_by_name() {
+    let report = json(&mut simulate("nerjes --json"));
+    let figures = report["figures"].as_array().unwrap();
+    assert!(figures.len() >= 7 && figures.iter().all(|figure| figure["verdict"] != "misses"), "{report}");
+}

@@ -1,0 +1,252 @@
+//! A scenario as the command line describes it.
+
+use crate::admission::{Config, PolicyName};
+use crate::cache::rank::CachePolicy;
+use crate::disk::model::Model;
+use crate::media::{self, Probe};
+use crate::mkfs::geometry;
+use crate::scheduler::Order;
+use crate::sim::scenario::{Audience, COPIED_FILE, Scenario};
+use crate::sim::stage::Disks;
+use crate::sim::title::Title;
+use crate::sim::{random, trace};
+use crate::text::printable_path;
+use crate::tools::probe::open_regular;
+use crate::units::{Bytes, GIB, MIB, Rate, seconds};
+use crate::volume::{MAX_DISKS, Options, Settings};
+use anyhow::{Context, Result, anyhow, ensure};
+use clap::value_parser;
+use fastrand::Rng;
+use std::fs::File;
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+use std::time::Duration;
+
+const DEFAULT_RATE: Rate = Rate(25_000_000 / 8);
+const DEFAULT_TITLE_SECONDS: usize = 600;
+/// Disks whose size is not given are this full by the end.
+const DEFAULT_FULLNESS: f64 = 0.72;
+/// Bounds on the memory that a simulation takes.
+const MOST_PROGRAMS: i64 = 1_000_000;
+const MOST_BLOCKS: f64 = 50e6;
+const MOST_VARIABLE_SECONDS: usize = 100_000_000;
+const LARGEST_DISK: Bytes = Bytes(1 << 50);
+const FASTEST: Rate = Rate(GIB);
+
+#[derive(clap::Args)]
+pub struct Flags {
+    /// The disks' model: hdd-7200, cheetah-x15, quantum-viking, vin or ssd
+    #[arg(long, value_name = "MODEL", default_value = "hdd-7200", help_heading = "Pool")]
+    disk: Model,
+    /// How many disks
+    #[arg(long, value_name = "N", default_value_t = 3, help_heading = "Pool")]
+    #[arg(value_parser = value_parser!(u32).range(1..=MAX_DISKS as i64))]
+    disks: u32,
+    /// The size of each [default: 72% full by the end]
+    #[arg(long, value_name = "SIZE", help_heading = "Pool")]
+    disk_size: Option<Bytes>,
+    /// Make every access take this many times longer than the disks' profile says
+    #[arg(long, value_name = "FACTOR", default_value_t = 1.0, value_parser = within(0.1..=100.0), help_heading = "Pool")]
+    slowdown: f64,
+    /// Keep each block on this many disks [default: 2, or 1 on a single disk]
+    #[arg(long, value_name = "N", help_heading = "Pool")]
+    copies: Option<u8>,
+    /// The size of a block [default: as mkfs chooses]
+    #[arg(long, value_name = "SIZE", help_heading = "Pool")]
+    block_size: Option<Bytes>,
+    /// The memory for cached and unwritten data
+    #[arg(long, value_name = "SIZE", default_value = "2G", help_heading = "Pool")]
+    cache: Bytes,
+    /// What the machine can serve from memory [default: 1.5GB/s, as before calibration]
+    #[arg(long, value_name = "RATE", help_heading = "Pool")]
+    memory_rate: Option<Rate>,
+    /// What the cache gives up first: both, ttnr or lru
+    #[arg(long, value_name = "POLICY", default_value = "both", help_heading = "Pool")]
+    cache_policy: CachePolicy,
+    /// The order of an arm's accesses: scan or greedy
+    #[arg(long, default_value = "scan", help_heading = "Pool")]
+    order: Order,
+    /// The policies to compare: auto, trac, spac, mediaguard, observed, chernoff, deterministic, none
+    #[arg(long, value_name = "POLICY", value_delimiter = ',', default_value = "auto", help_heading = "Pool")]
+    pub admission: Vec<PolicyName>,
+    /// The accepted probability of a late block
+    #[arg(long, value_name = "P", default_value_t = 0.01, value_parser = within(1e-12..=0.5), help_heading = "Pool")]
+    miss: f64,
+
+    /// How many titles [default: one for each viewer, up to 1000]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=100_000), help_heading = "Library")]
+    titles: Option<u32>,
+    /// The titles' mean rates, taken in turn [default: 25Mbit, or that of each trace or file]
+    #[arg(long, value_delimiter = ',', help_heading = "Library")]
+    rate: Vec<Rate>,
+    /// Vary made-up titles: the deviation of a second's bytes over their mean
+    #[arg(long, value_name = "RATIO", value_parser = within(0.0..=3.0), help_heading = "Library")]
+    #[arg(conflicts_with_all = ["trace", "media"])]
+    variation: Option<f64>,
+    /// Shape titles like this trace: the bytes in each second, one number a line. May be repeated
+    #[arg(long, value_name = "FILE", help_heading = "Library")]
+    trace: Vec<PathBuf>,
+    /// Shape titles like this media file. May be repeated
+    #[arg(long, value_name = "FILE", help_heading = "Library")]
+    media: Vec<PathBuf>,
+    /// How long each title plays [default: 10m, or as long as its trace or file]
+    #[arg(long, value_name = "TIME", value_parser = time, help_heading = "Library")]
+    title_length: Option<Duration>,
+
+    /// How many viewers come; each number is a run of its own
+    #[arg(long, value_name = "N", value_delimiter = ',', default_value = "100", help_heading = "Audience")]
+    #[arg(value_parser = value_parser!(u32).range(0..=MOST_PROGRAMS))]
+    pub viewers: Vec<u32>,
+    /// Give the title of rank r the popularity 1/r^EXPONENT [default: viewers take the titles in turn]
+    #[arg(long, value_name = "EXPONENT", value_parser = within(0.0..=10.0), help_heading = "Audience")]
+    zipf: Option<f64>,
+    /// Viewers and recorders come at random within this time
+    #[arg(long, value_name = "TIME", default_value = "60s", value_parser = time, help_heading = "Audience")]
+    arrive_over: Duration,
+    /// How long a viewer stays [default: to the end of the title]
+    #[arg(long, value_name = "TIME", value_parser = time, help_heading = "Audience")]
+    watch: Option<Duration>,
+    /// How many recorders come; they stay to the end
+    #[arg(long, value_name = "N", default_value_t = 0, help_heading = "Audience")]
+    recorders: u16,
+    /// The rate of each recording
+    #[arg(long, value_name = "RATE", default_value = "8Mbit", help_heading = "Audience")]
+    record_rate: Rate,
+    /// How many programs copy out of the pool as fast as they can
+    #[arg(long, value_name = "N", default_value_t = 0, help_heading = "Audience")]
+    bulk_readers: u8,
+    /// How many programs copy into it
+    #[arg(long, value_name = "N", default_value_t = 0, help_heading = "Audience")]
+    bulk_writers: u8,
+    /// How long a run lasts [default: the time of the arrivals and 5m more]
+    #[arg(long, value_name = "TIME", value_parser = time, help_heading = "Audience")]
+    duration: Option<Duration>,
+}
+
+fn within(range: RangeInclusive<f64>) -> impl Fn(&str) -> Result<f64, String> + Clone {
+    move |text| {
+        let number = text.trim().parse().ok().filter(|number| range.contains(number));
+        number.ok_or_else(|| format!("give a number from {:?} to {:?}", range.start(), range.end()))
+    }
+}
+
+fn time(text: &str) -> Result<Duration, &'static str> {
+    let text = text.trim().to_ascii_lowercase();
+    let (digits, unit) = text.split_at(text.find(|c: char| c.is_ascii_alphabetic()).unwrap_or(text.len()));
+    let unit = match unit {
+        "" | "s" | "sec" => 1.0,
+        "m" | "min" => 60.0,
+        "h" => 3600.0,
+        "d" => 86_400.0,
+        _ => f64::NAN,
+    };
+    let value = digits.trim().parse::<f64>().ok().map(|number| number * unit);
+    let value = value.filter(|value| (0.0..=30.0 * 86_400.0).contains(value));
+    value.map(seconds).ok_or("give a time of up to 30 days, like 90s, 20m or 1.5h")
+}
+
+impl Flags {
+    /// With the most viewers asked for, and the default policy.
+    pub fn scenario(&self, seed: u64) -> Result<Scenario> {
+        let length = self.duration.unwrap_or(self.arrive_over + Duration::from_secs(300));
+        ensure!(length >= Duration::from_secs(1), "--duration must be at least 1s");
+        ensure!(self.arrive_over <= length, "--arrive-over is longer than --duration; shorten it");
+        ensure!(self.cache.0 >= 16 * MIB, "--cache {} is too small; give at least 16M", self.cache);
+        if let Some(rate) = self.rate.iter().chain([&self.record_rate]).find(|&&rate| rate > FASTEST) {
+            return Err(anyhow!("{rate} is too fast to simulate; the most is {FASTEST}"));
+        }
+        let audience = Audience {
+            viewers: self.viewers.iter().max().map_or(0, |&most| most as usize),
+            zipf: self.zipf,
+            recorders: self.recorders.into(),
+            record_rate: self.record_rate,
+            bulk_readers: self.bulk_readers.into(),
+            bulk_writers: self.bulk_writers.into(),
+            arrive_over: self.arrive_over,
+            watch: self.watch,
+        };
+        let wanted = (audience.viewers + audience.bulk_readers).clamp(1, 1000);
+        let titles = self.library(self.titles.map_or(wanted, |count| count as usize), seed)?;
+        let stored = titles.iter().map(|title| title.size().as_f64()).sum::<f64>()
+            + f64::from(self.recorders) * self.record_rate.bytes_in(length).as_f64()
+            + f64::from(self.bulk_writers) * 2.0 * COPIED_FILE.as_f64();
+        let (disks, settings) = self.pool(stored)?;
+        let options = Options {
+            cache: self.cache,
+            metadata: Bytes(64 * GIB),
+            cache_policy: self.cache_policy,
+            admission: Config { miss: self.miss, ..Config::default() },
+            order: self.order,
+            seed,
+            ..Options::default()
+        };
+        Ok(Scenario { disks, settings, options, memory_rate: self.memory_rate, titles, audience, length })
+    }
+
+    fn pool(&self, stored: f64) -> Result<(Disks, Settings)> {
+        let copies = self.copies.unwrap_or(if self.disks == 1 { 1 } else { 2 });
+        ensure!(u32::from(copies) <= self.disks, "{copies} copies need {copies} disks; raise --disks");
+        let fitting = stored * f64::from(copies) / f64::from(self.disks) / DEFAULT_FULLNESS;
+        let size = self.disk_size.unwrap_or(Bytes((fitting as u64).max(4 * GIB)));
+        ensure!(size.0 >= 64 * MIB, "--disk-size {size} is too small; give at least 64M");
+        let size = Bytes(size.0 / MIB * MIB);
+        let block = self.block_size.unwrap_or_else(|| geometry::block_size(&[(size, self.disk.profile())]));
+        let settings = Settings { label: String::new(), copies, block, round: geometry::round(block) };
+        settings.check().map_err(anyhow::Error::msg)?;
+        ensure!(
+            size.0 / block.0 >= 8,
+            "a disk of {size} holds too few blocks of {block}; lower --block-size"
+        );
+        ensure!(
+            stored / block.as_f64() <= MOST_BLOCKS,
+            "{} of titles and recordings is too much to simulate; lower --titles, --title-length or --duration",
+            Bytes(stored as u64)
+        );
+        ensure!(
+            size <= LARGEST_DISK,
+            "disks of {size} are too large to simulate; the most is {LARGEST_DISK}"
+        );
+        Ok((Disks { model: self.disk, count: self.disks as usize, size, slowdown: self.slowdown }, settings))
+    }
+
+    fn library(&self, count: usize, seed: u64) -> Result<Vec<Title>> {
+        let shapes = self.shapes()?;
+        let given = self.title_length.map(|length| length.as_secs() as usize);
+        ensure!(given != Some(0), "--title-length must be at least 1s");
+        let longest = given.or(shapes.iter().map(Vec::len).max()).unwrap_or(DEFAULT_TITLE_SECONDS);
+        ensure!(
+            (shapes.is_empty() && self.variation.is_none()) || count * longest <= MOST_VARIABLE_SECONDS,
+            "{count} variable-rate titles of {longest} s are too many; lower --titles or --title-length"
+        );
+        let mut random = Rng::with_seed(seed);
+        let title = |i: usize| {
+            let rate = self.rate.get(i % self.rate.len().max(1)).copied();
+            let Some(shape) = shapes.get(i % shapes.len().max(1)) else {
+                let rate = rate.unwrap_or(DEFAULT_RATE);
+                return self.variation.map_or(Title::constant(rate, longest as u64), |variation| {
+                    Title::variable(random::variable_rate(&mut random, rate.as_f64(), variation, longest))
+                });
+            };
+            // Titles of one shape begin at different places in it, or they would all peak together.
+            let start = if i < shapes.len() { 0 } else { random.usize(..shape.len()) };
+            Title::shaped(shape, start, given.unwrap_or(shape.len()), rate)
+        };
+        Ok((0..count).map(title).collect())
+    }
+
+    fn shapes(&self) -> Result<Vec<Vec<u64>>> {
+        let traces = self.trace.iter().map(|path| {
+            let read = File::open(path).map_err(trace::TraceError::from).and_then(trace::read);
+            read.with_context(|| format!("cannot use the trace {}", printable_path(path)))
+        });
+        let media = self.media.iter().map(|path| {
+            let probe = media::probe(&open_regular(path)?);
+            let Probe { mut rounds, duration, .. } =
+                probe.with_context(|| format!("{} has no rate", printable_path(path)))?;
+            rounds.truncate((duration.as_secs() as usize).max(1));
+            ensure!(!rounds.is_empty(), "{} has nothing to play", printable_path(path));
+            Ok(rounds)
+        });
+        traces.chain(media).collect()
+    }
+}
