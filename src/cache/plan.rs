@@ -12,7 +12,7 @@ const STREAMS_PART: f64 = 0.92;
 /// Leads longer than `GOOD_LEAD` stop here, to leave room for copies and for openings.
 const COMFORT_PART: f64 = 0.7;
 /// Seconds. Accesses shrink to keep the first lead; followers are carried only beside the second.
-const SHORT_LEAD: f64 = 1.5;
+const SHORT_LEAD: f64 = 2.0;
 const GOOD_LEAD: f64 = 2.5;
 /// More lead than this helps only a stream whose accesses play longer.
 const AMPLE_LEAD: f64 = 6.0;

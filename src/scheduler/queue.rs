@@ -19,9 +19,11 @@ const MAX_PIECE: u64 = 4 << 20;
 const SPARE_FOR_BULK: f64 = 1.5;
 const SPARE_FOR_PROMPT: f64 = 0.6;
 const SPARE_FOR_ORDER: f64 = 0.25;
-/// Background work gets this part of the disk's time whatever the deadlines say, in bursts.
+/// Background work gets this part of the disk's time in bursts, however little the deadlines have to spare.
 const FLOOR: f64 = 0.05;
 const FLOOR_BURST: f64 = 0.05;
+/// While a burst would make a stream late, only one in five is served: enough that nothing waits for ever.
+const FLOOR_OVERDUE: f64 = 5.0 * FLOOR_BURST;
 /// How many requests are weighed against each other for the arm's sake.
 const CHOICES: usize = 128;
 /// The arm's usual travel when requests are served in order, for estimates.
@@ -163,7 +165,7 @@ impl Queue {
     /// The next piece for the device. The disk is never left idle while there is work.
     pub fn next(&mut self, now: Time) -> Option<Piece> {
         self.floor_credit =
-            (self.floor_credit + now.since(self.floor_at).as_secs_f64() * FLOOR).min(FLOOR_BURST);
+            (self.floor_credit + now.since(self.floor_at).as_secs_f64() * FLOOR).min(FLOOR_OVERDUE);
         self.floor_at = now;
         let (id, claim) = self.choose(now)?;
         let mut rest = self.remove(id)?;
@@ -226,7 +228,8 @@ impl Queue {
             _ => {}
         }
         let spare = self.spare_times(now).map(|(.., spare)| spare).fold(f64::INFINITY, f64::min);
-        let floor_is_due = self.floor_credit >= FLOOR_BURST;
+        let harmless = spare > SPARE_FOR_ORDER + FLOOR_BURST;
+        let floor_is_due = self.floor_credit >= if harmless { FLOOR_BURST } else { FLOOR_OVERDUE };
         match current {
             Some((_, Claim::Prompt)) => current,
             _ if spare > SPARE_FOR_PROMPT && !self.prompts.is_empty() => {
@@ -244,6 +247,9 @@ impl Queue {
             _ => {
                 let owed =
                     floor_is_due.then(|| self.next_for_floor(now)).flatten().map(|id| (id, Claim::Floor));
+                if owed.is_some() {
+                    self.floor_credit = self.floor_credit.min(if harmless { 2.0 } else { 1.0 } * FLOOR_BURST);
+                }
                 owed.or_else(|| Some((self.next_by_deadline(now, SPARE_FOR_BULK)?, Claim::Deadline)))
             }
         }
@@ -373,16 +379,26 @@ mod tests {
         assert_eq!(served(&mut queue(&requests)), [5, 4, 0, 2, 1, 3]);
     }
 
-    #[test]
-    fn background_work_keeps_its_floor_on_an_overloaded_disk() {
+    /// The part of a minute that a copy gets beside streams whose next access is always due in `spare` seconds.
+    fn background_share(spare: f64) -> f64 {
         let mut queue = queue(&[(1, 4096, Urgency::bulk(Flow::Pool))]);
-        (1..1000).for_each(|id| add(&mut queue, id, (id % 16, 16, due(0.0))));
         let (mut now, mut background) = (Time(0), Duration::ZERO);
-        while now.as_secs_f64() < 60.0 {
+        for id in 1.. {
+            if now.as_secs_f64() > 60.0 {
+                break;
+            } else if queue.count() == 1 {
+                add(&mut queue, id, (id % 16, 16, due(now.as_secs_f64() + spare)));
+            }
             let piece = queue.next(now).unwrap();
             now += piece.positioning + piece.transfer;
             background += (piece.positioning + piece.transfer) * u32::from(piece.id.0 == 0);
         }
-        assert!((0.04..0.06).contains(&(background.as_secs_f64() / 60.0)), "{background:?}");
+        background.as_secs_f64() / 60.0
+    }
+
+    #[test]
+    fn background_work_keeps_its_floor_on_a_full_disk_and_creeps_on_an_overloaded_one() {
+        let (full, overloaded) = (background_share(0.55), background_share(0.0));
+        assert!((0.04..0.06).contains(&full) && (0.008..0.02).contains(&overloaded), "{full} {overloaded}");
     }
 }

@@ -131,7 +131,7 @@ impl Engine {
     }
 
     /// Whether the file's rate is about to be known. If so, it goes to the front.
-    pub(super) fn hurry_probe(&mut self, ino: Ino) -> bool {
+    pub(in crate::volume) fn hurry_probe(&mut self, ino: Ino) -> bool {
         let queued = self.indexing.queue.contains(&ino);
         if queued {
             self.indexing.awaited.insert(ino);

@@ -56,6 +56,8 @@ impl Engine {
             .get_mut(ino)
             .into_iter()
             .for_each(|inode| (inode.attributes.mtime, inode.attributes.ctime) = (wall, wall));
+        // The buffer may be larger than the write.
+        self.make_room(0);
         self.note_write(stream, len);
         self.flush_if_full(ino, stream, &(offset..offset + len));
         self.settle(ino);
@@ -68,7 +70,7 @@ impl Engine {
         if offset.saturating_add(len) > MAX_FILE_SIZE {
             return Err(Error::FileTooLarge);
         }
-        self.make_room(len);
+        self.make_room(len + SLAB);
         if self.memory.used() > self.options.cache.0 + HARD_EXCESS {
             len = len.min(PAGE);
         }
@@ -172,7 +174,7 @@ impl Engine {
         if self.now.since(held.since) > LONGEST_WAIT {
             return false;
         }
-        if self.memory.used() > self.options.cache.0
+        if self.memory.used() > self.options.cache.0 + SLAB
             || file.drains.iter().any(|drain| drain.last_batch.is_none())
         {
             return true;

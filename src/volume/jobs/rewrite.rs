@@ -18,6 +18,9 @@ use std::time::Duration;
 
 const COMMIT_AFTER: Duration = Duration::from_secs(2);
 
+/// How often to look whether a file that was just closed is on disk and has its index.
+const JUST_CLOSED: Duration = Duration::from_millis(50);
+
 pub enum Action {
     /// The same extent on other disks. An `optional` move is only for balance.
     Recopy { extent: Extent, keep: Places, add: usize, prefer: Option<DiskId>, optional: bool },
@@ -96,6 +99,10 @@ impl Engine {
         }
         // A file that is being written is looked at again when it is closed.
         let in_use = self.files.get(&ino).is_some_and(|file| file.writers > 0);
+        if !in_use && offset == 0 && (self.has_unwritten(ino) || self.hurry_probe(ino)) && self.can_commit() {
+            self.jobs.next_step = self.jobs.next_step.min(self.now + JUST_CLOSED);
+            return Next::Wait;
+        }
         let Some((blocks, end)) = self.next_recut(ino, offset, self.job_window() / 2).filter(|_| !in_use)
         else {
             return Next::File;
