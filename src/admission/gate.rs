@@ -164,6 +164,11 @@ impl Gate {
         self.policy.load(&Situation { disks: &survivors(s, self.config.reserve_disks), ..*s })
     }
 
+    /// Whether the disks carry all of `s.streams`, with less to spare than a newcomer must leave.
+    pub fn carries(&self, s: &Situation) -> bool {
+        !s.disks.is_empty() && postpone::utilisation(s, s.streams.iter()) <= postpone::RELIEVED
+    }
+
     /// Whom to serve from slack because the disks no longer carry everyone. Normally nobody.
     pub fn postpone(&self, s: &Situation) -> Vec<StreamId> {
         if self.config.policy == PolicyName::None || s.disks.is_empty() {

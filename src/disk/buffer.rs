@@ -1,5 +1,6 @@
 //! Memory for file data, counted against one budget for as long as anyone holds it.
 
+use crate::units::Bytes;
 use memmap2::{MmapMut, MmapOptions};
 use parking_lot::Mutex;
 use std::ops::{Deref, DerefMut};
@@ -10,13 +11,14 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 pub const SLAB: u64 = 1 << 20;
 /// Smaller buffers come from the heap; these and larger are mapped, so that freeing them shrinks the process.
 const SMALLEST_MAPPED: usize = 64 << 10;
-/// Freed slabs kept for reuse, since faulting in fresh pages costs more than filling them.
-const MAX_SPARE_BYTES: usize = 32 << 20;
+/// Freed slabs are kept for reuse, since mapping and unmapping cost more than filling them. Together with
+/// the buffers in use they may exceed the budget by this much.
+const SPARE_EXCESS: u64 = 16 << 20;
 /// Charged for each buffer's bookkeeping, so that tiny ones cannot outgrow the budget.
 const OVERHEAD: u64 = 256;
 
-#[derive(Default)]
 pub struct Memory {
+    budget: u64,
     used: AtomicU64,
     spare: Mutex<Spare>,
     /// The simulator counts buffers without filling them.
@@ -26,7 +28,7 @@ pub struct Memory {
 #[derive(Default)]
 struct Spare {
     by_size: [Vec<MmapMut>; SLAB.ilog2() as usize + 1],
-    bytes: usize,
+    bytes: u64,
 }
 
 enum Store {
@@ -50,8 +52,25 @@ pub fn aligned(len: usize) -> MmapMut {
 }
 
 impl Memory {
-    pub fn hollow() -> Memory {
-        Memory { hollow: true, ..Memory::default() }
+    pub fn new(budget: Bytes, hollow: bool) -> Memory {
+        Memory { budget: budget.0, used: AtomicU64::new(0), spare: Mutex::default(), hollow }
+    }
+
+    /// A spare slab of `size` if there is one, else whatever spares must go to make room for fresh memory.
+    fn recycle(&self, size: usize) -> Result<MmapMut, Vec<MmapMut>> {
+        let mut spare = self.spare.lock();
+        if let Some(map) = spare.by_size.get_mut(size.max(1).ilog2() as usize).and_then(Vec::pop) {
+            spare.bytes -= map.len() as u64;
+            return Ok(map);
+        }
+        let mut surplus = Vec::new();
+        while self.used() + spare.bytes > self.budget + SPARE_EXCESS
+            && let Some(map) = spare.by_size.iter_mut().find_map(Vec::pop)
+        {
+            spare.bytes -= map.len() as u64;
+            surplus.push(map);
+        }
+        Err(surplus)
     }
 
     pub fn used(&self) -> u64 {
@@ -86,14 +105,10 @@ impl Buffer {
             return;
         }
         let size = capacity(self.len);
-        self.store = if size < SMALLEST_MAPPED {
-            Store::Heap(vec![0; size].into())
-        } else {
-            let mut spare = self.memory.spare.lock();
-            let reused = spare.by_size.get_mut(size.ilog2() as usize).and_then(Vec::pop);
-            spare.bytes -= reused.as_ref().map_or(0, |map| map.len());
-            drop(spare);
-            Store::Mapped(reused.unwrap_or_else(|| aligned(size)))
+        self.store = match self.memory.recycle(size) {
+            Ok(map) => Store::Mapped(map),
+            Err(_) if size < SMALLEST_MAPPED => Store::Heap(vec![0; size].into()),
+            Err(_) => Store::Mapped(aligned(size)),
         };
     }
 
@@ -133,8 +148,10 @@ impl Drop for Buffer {
         self.memory.used.fetch_sub(charge(self.len), Relaxed);
         if let Store::Mapped(map) = std::mem::replace(&mut self.store, Store::Empty) {
             let mut spare = self.memory.spare.lock();
-            if map.len() <= SLAB as usize && spare.bytes + map.len() <= MAX_SPARE_BYTES {
-                spare.bytes += map.len();
+            if map.len() <= SLAB as usize
+                && self.memory.used() + spare.bytes < self.memory.budget + SPARE_EXCESS
+            {
+                spare.bytes += map.len() as u64;
                 spare.by_size[map.len().ilog2() as usize].push(map);
             }
         }

@@ -93,6 +93,8 @@ pub struct Stream {
     pub lent_to: Option<StreamId>,
     /// Back from a pause, so first in line.
     pub resumed: bool,
+    /// It had been promised disk time when it was postponed.
+    pub owed: bool,
     pub postponed_for: Duration,
     pub moved: u64,
     pub late: u64,
@@ -139,6 +141,7 @@ impl Stream {
             unconfirmed: false,
             lent_to: None,
             resumed: false,
+            owed: false,
             postponed_for: Duration::ZERO,
             moved: 0,
             late: 0,

@@ -70,6 +70,7 @@ impl Engine {
         if offset.saturating_add(len) > MAX_FILE_SIZE {
             return Err(Error::FileTooLarge);
         }
+        self.check_memory_for_metadata()?;
         self.make_room(len + SLAB);
         if self.memory.used() > self.options.cache.0 + HARD_EXCESS {
             len = len.min(PAGE);

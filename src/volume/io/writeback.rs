@@ -96,9 +96,8 @@ impl Engine {
         if file.flush_at.is_none() && !file.dirty.is_empty() {
             let since = file.dirty_since;
             // Many recordings may come of age together, and the last of them must still be on time.
-            let queue = self.streams.writers as f64
-                * f64::from(self.pool.settings.copies)
-                * self.drives.access_seconds();
+            let writers = self.streams.writers.max(self.writeback.timers.len() as u64);
+            let queue = writers as f64 * f64::from(self.pool.settings.copies) * self.drives.access_seconds();
             self.set_flush_timer(ino, since + seconds((RECORDING_SECONDS - queue).max(1.0)));
         }
     }

@@ -63,7 +63,7 @@ fn files_with_lost_data(tree: &Tree, present: impl Fn(Place) -> bool) -> Vec<Ino
 impl Engine {
     fn new(
         pool: Pool, tree: Tree, devices: Vec<(Option<Arc<dyn Disk>>, Condition)>, options: Options,
-        memory: Memory,
+        hollow: bool,
     ) -> Result<Engine, PoolError> {
         if options.cache.0 < MIN_CACHE {
             return Err(PoolError::Invalid(format!(
@@ -85,7 +85,7 @@ impl Engine {
             journal: Journal::new(0),
             drives: Drives::new(drives.collect()),
             promises: Default::default(),
-            memory: Arc::new(memory),
+            memory: Arc::new(Memory::new(options.cache, hollow)),
             cache: Cache::new(options.cache_policy, pool.settings.round),
             files: Default::default(),
             handles: Default::default(),
@@ -137,7 +137,7 @@ impl Engine {
         let devices = disks
             .into_iter()
             .map(|disk| (disk.clone(), if disk.is_some() { Condition::Online } else { Condition::Missing }));
-        let mut engine = Engine::new(pool, replay.tree, devices.collect(), options, Memory::default())?;
+        let mut engine = Engine::new(pool, replay.tree, devices.collect(), options, false)?;
         engine.journal = Journal::new(replay.used);
         engine.damaged.extend(lost);
         engine.counters.repairs = damaged_superblocks + replay.bad_pages;
@@ -164,7 +164,7 @@ impl Engine {
             vec![(None, Condition::Online); pool.members.len()],
             root_record(pool.settings.copies, 0, 0),
         );
-        let mut engine = Engine::new(pool, tree, devices, options, Memory::hollow())?;
+        let mut engine = Engine::new(pool, tree, devices, options, true)?;
         engine.record(root);
         engine.tree.connect().map_err(|flaw| PoolError::Damaged(flaw.into()))?;
         Ok(engine)

@@ -103,10 +103,13 @@ impl Engine {
         self.promises.total = self.promises.total.saturating_sub(old.unwrap_or(0));
     }
 
+    pub(in crate::volume) fn check_memory_for_metadata(&self) -> Result<()> {
+        if self.tree.weight().in_memory < self.options.metadata.0 { Ok(()) } else { Err(Error::NoSpace) }
+    }
+
     pub(in crate::volume) fn check_room_for_metadata(&self) -> Result<()> {
-        let fits = self.tree.weight().in_memory < self.options.metadata.0
-            && self.available(self.pool.settings.copies) > 0;
-        if fits { Ok(()) } else { Err(Error::NoSpace) }
+        self.check_memory_for_metadata()?;
+        if self.available(self.pool.settings.copies) > 0 { Ok(()) } else { Err(Error::NoSpace) }
     }
 
     /// Whether each of `files` could have `copies`.

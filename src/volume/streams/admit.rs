@@ -111,10 +111,14 @@ impl Engine {
 
     /// A disk's share is of the bytes stored; of its size too while the pool is nearly empty.
     fn disk_views(&self) -> Vec<DiskView> {
-        let all_stall = !self.drives.each().any(|(_, drive)| drive.answers());
+        // A disk that hangs counts as lost only where others can stand in for it.
+        let indispensable =
+            self.pool.settings.copies == 1 || !self.drives.each().any(|(_, drive)| drive.answers());
         let view = |(disk, member): (DiskId, &crate::meta::superblock::Member)| {
-            let drive =
-                self.drives.get(disk).filter(|drive| drive.answers() || (all_stall && drive.is_online()))?;
+            let drive = self
+                .drives
+                .get(disk)
+                .filter(|drive| drive.answers() || (indispensable && drive.is_online()))?;
             let share = (length(&member.area()) - drive.unused()) as f64 + member.size.as_f64() / 100.0;
             let slowdown = drive.timing.slowdown().max(BEST_SLOWDOWN);
             Some(DiskView {
@@ -154,6 +158,11 @@ impl Engine {
         self.ask_gate(others, |gate, situation| gate.admit(situation, newcomer)).map(|()| plan)
     }
 
+    fn plan_if_carried(&mut self, demands: &mut [Demand]) -> Option<Plan> {
+        let plan = self.plan_memory(demands);
+        self.ask_gate(demands, |gate, situation| gate.carries(situation)).then_some(plan)
+    }
+
     fn demand_of_newcomer(&self, stream: &mut Stream) -> Option<Demand> {
         if stream.direction == Direction::Read {
             stream.zone = (self.read_zone(stream.ino, stream.position()), self.now + ZONE_LIFE);
@@ -169,11 +178,19 @@ impl Engine {
         });
         let Some(newcomer) = self.demand_of_newcomer(stream) else { return Ok(()) };
         demands.push(newcomer);
-        let outcome = self.test(&mut demands);
+        // One that was let in and then postponed comes back as soon as the disks carry it, with no margin asked.
+        let outcome = if stream.owed
+            && let Some(plan) = self.plan_if_carried(&mut demands)
+        {
+            Ok(plan)
+        } else {
+            self.test(&mut demands)
+        };
         stream.supply = demands[demands.len() - 1].supply;
         self.adopt_plan(&demands, outcome?);
         (stream.standing, stream.admitted_from_memory, stream.resumed) =
             (Standing::Reserved, stream.supply.from_memory, false);
+        stream.owed = false;
         self.keep_rounds_going();
         Ok(())
     }

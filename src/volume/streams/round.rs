@@ -93,7 +93,7 @@ impl Engine {
         let postponed = self.ask_gate(reserved, |gate, situation| gate.postpone(situation));
         for &id in &postponed {
             let Some(stream) = self.streams.all.get_mut(&id) else { continue };
-            stream.standing = Standing::Postponed;
+            (stream.standing, stream.owed) = (Standing::Postponed, !stream.admitted_from_memory);
             let ino = stream.ino;
             self.waive_deadlines(ino, id);
         }
@@ -121,7 +121,8 @@ impl Engine {
             .all
             .values()
             .filter(|stream| stream.standing == Standing::Postponed && stream.closed.is_none());
-        let mut line: Vec<(bool, StreamId)> = waiting.map(|stream| (!stream.resumed, stream.id)).collect();
+        let mut line: Vec<(bool, StreamId)> =
+            waiting.map(|stream| (!(stream.resumed || stream.owed), stream.id)).collect();
         line.sort_unstable();
         // One that needs much must not hold up all behind it for ever, so a few may be passed over.
         let mut passed_over = 0;
