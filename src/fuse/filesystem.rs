@@ -3,7 +3,7 @@
 //! What is absent the kernel does itself: permissions, locks, `copy_file_range` and opening directories.
 
 use super::convert::{self, NO_ENTRY, PERMISSION_BITS, TTL, attributes, errno, ttl};
-use super::page_cache::{self, PageCache, Router};
+use super::page_cache::{self, Router};
 use super::{BackgroundPrograms, privileges};
 use crate::units::Ino;
 use crate::volume::{Change, Engine, Error, Find, Kind, Node, Opener, Reply, Stat, Volume, limits};
@@ -28,13 +28,12 @@ const GENERATION: Generation = Generation(0);
 pub struct Filesystem {
     volume: Arc<Volume>,
     programs: BackgroundPrograms,
-    page_cache: PageCache,
     router: Arc<Router>,
 }
 
 impl Filesystem {
-    pub fn new(volume: Arc<Volume>, programs: BackgroundPrograms, page_cache: PageCache) -> Filesystem {
-        Filesystem { volume, programs, page_cache, router: Arc::new(Router::new(false)) }
+    pub fn new(volume: Arc<Volume>, programs: BackgroundPrograms, router: Arc<Router>) -> Filesystem {
+        Filesystem { volume, programs, router }
     }
 
     fn opener(&self, request: &Request) -> Opener {
@@ -106,8 +105,9 @@ impl fuser::Filesystem for Filesystem {
         config.set_max_write(MAX_TRANSFER).map_err(|_| refused("transfer size"))?;
         config.set_max_background(MAX_BACKGROUND).map_err(|_| refused("queue length"))?;
         // Before Linux 6.6 a direct handle cannot be mapped shared, which would break torrent clients.
-        let may_map = granted.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
-        self.router = Arc::new(Router::new(may_map && self.page_cache == PageCache::Auto));
+        if !granted.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP) {
+            self.router.never_bypass();
+        }
         Ok(())
     }
 
@@ -128,14 +128,14 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn setattr(
-        &self, _: &Request, ino: INodeNo, mode: Option<u32>, uid: Option<u32>, gid: Option<u32>,
+        &self, request: &Request, ino: INodeNo, mode: Option<u32>, uid: Option<u32>, gid: Option<u32>,
         size: Option<u64>, atime: Option<TimeOrNow>, mtime: Option<TimeOrNow>, _: Option<SystemTime>,
         _: Option<FileHandle>, _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>,
         _: Option<BsdFileFlags>, kill_set_id: bool, reply: ReplyAttr,
     ) {
         let ino = Ino(ino.0);
         let mtime = mtime.or(size.map(|_| TimeOrNow::Now));
-        // This is how chown(-1, -1), and an unprivileged fallocate on a set-id file, arrive.
+        // This is how chown(-1, -1) arrives, and the kernel lets anyone send it.
         let empty = mode.or(uid).or(gid).is_none() && atime.or(mtime).is_none();
         let change = Change {
             mode: mode.map(|mode| (mode & PERMISSION_BITS) as u16),
@@ -147,10 +147,11 @@ impl fuser::Filesystem for Filesystem {
         };
         let outcome = self.volume.with(|engine| {
             let stat = engine.change(ino, change)?;
-            if stat.kind == Kind::Directory || !(kill_set_id || empty || size.is_some()) {
+            let set_id = kill_set_id || (empty && [Some(0), Some(stat.uid)].contains(&request.uid()));
+            if stat.kind == Kind::Directory || !(set_id || size.is_some()) {
                 return Ok(stat);
             }
-            privileges::revoke(engine, ino, kill_set_id || empty)?;
+            privileges::revoke(engine, ino, set_id)?;
             engine.stat(ino)
         });
         attr(reply, outcome);
@@ -368,10 +369,14 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn fallocate(
-        &self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, length: u64, mode: i32,
+        &self, request: &Request, ino: INodeNo, _: FileHandle, offset: u64, length: u64, mode: i32,
         reply: ReplyEmpty,
     ) {
         let Some(how) = convert::allocate(mode) else { return reply.error(Errno::EOPNOTSUPP) };
+        let set_id = request.uid() != Some(0);
+        if let Err(error) = self.volume.with(|engine| privileges::revoke(engine, Ino(ino.0), set_id)) {
+            return reply.error(errno(error));
+        }
         self.volume.with(|engine| engine.allocate(Ino(ino.0), offset, length, how, done_later(reply)));
     }
 

@@ -11,6 +11,7 @@ use crate::volume::{HandleId, Mode, Opened};
 use fuser::{FileHandle, FopenFlags};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// From this size on, a file is taken to be read once and in large pieces.
 const LARGE_FILE: u64 = 64 * MIB;
@@ -67,13 +68,25 @@ impl Handles {
 }
 
 pub struct Router {
-    may_bypass: bool,
+    may_bypass: AtomicBool,
     files: Mutex<FxHashMap<Ino, Handles>>,
 }
 
 impl Router {
-    pub fn new(may_bypass: bool) -> Router {
-        Router { may_bypass, files: Mutex::default() }
+    pub fn new(page_cache: PageCache) -> Router {
+        Router { may_bypass: (page_cache == PageCache::Auto).into(), files: Mutex::default() }
+    }
+
+    pub fn never_bypass(&self) {
+        self.may_bypass.store(false, Relaxed);
+    }
+
+    /// The files that may have a writable mapping.
+    pub fn mappable(&self) -> Vec<Ino> {
+        let files = self.files.lock();
+        let mappable =
+            files.iter().filter(|(_, file)| file.has(Route::Cached) || file.has(Route::DirectWriter));
+        mappable.map(|(&ino, _)| ino).collect()
     }
 
     pub fn open(&self, ino: Ino, mode: Mode, opened: &Opened) -> (FileHandle, FopenFlags) {
@@ -81,7 +94,7 @@ impl Router {
         let file = files.entry(ino).or_default();
         let being_written = file.has(Route::DirectWriter);
         let route = match mode {
-            _ if !self.may_bypass => Route::Cached,
+            _ if !self.may_bypass.load(Relaxed) => Route::Cached,
             Mode { write: true, .. } if being_written => Route::DirectWriter,
             Mode { read: false, .. } if !file.has(Route::Cached) => Route::DirectWriter,
             Mode { write: true, .. } => Route::Cached,
@@ -130,7 +143,7 @@ mod tests {
 
     #[test]
     fn a_direct_writer_never_meets_a_cached_handle() {
-        let router = Router::new(true);
+        let router = Router::new(PageCache::Auto);
         let [writer, reader] = [WRITE, READ].map(|mode| open(&router, mode, false).0);
         assert!(is_direct(writer) && is_direct(reader));
         assert_eq!(handle(writer), HandleId(9));
@@ -147,8 +160,8 @@ mod tests {
     }
 
     #[test]
-    fn films_bypass_the_cache_only_where_they_can_still_be_mapped() {
-        assert!(is_direct(open(&Router::new(true), READ, true).0));
-        assert!(!is_direct(open(&Router::new(false), READ, true).0));
+    fn films_bypass_the_cache_unless_told_not_to() {
+        assert!(is_direct(open(&Router::new(PageCache::Auto), READ, true).0));
+        assert!(!is_direct(open(&Router::new(PageCache::Always), READ, true).0));
     }
 }

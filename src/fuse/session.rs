@@ -1,9 +1,10 @@
 //! Mounting and unmounting.
 
 use super::filesystem::Filesystem;
+use super::page_cache::Router;
 use super::{BackgroundPrograms, PageCache};
 use crate::volume::Volume;
-use fuser::{Config, MountOption, Session, SessionACL, SessionUnmounter};
+use fuser::{Config, INodeNo, MountOption, Notifier, Session, SessionACL, SessionUnmounter};
 use nix::errno::Errno;
 use nix::mount::{MntFlags, umount2};
 use nix::sys::statfs::statfs;
@@ -42,6 +43,8 @@ pub struct Settings {
 pub struct Mount {
     mountpoint: PathBuf,
     device: u64,
+    router: Arc<Router>,
+    notifier: Notifier,
     unmounter: SessionUnmounter,
 }
 
@@ -53,24 +56,35 @@ impl Mount {
         ended: impl FnOnce(io::Result<()>) + Send + 'static,
     ) -> io::Result<Mount> {
         let config = config(source, settings.flags);
-        let filesystem = Filesystem::new(volume, settings.background, settings.page_cache);
+        let router = Arc::new(Router::new(settings.page_cache));
+        let filesystem = Filesystem::new(volume, settings.background, router.clone());
         let mut session = Session::new(filesystem, mountpoint, &config).map_err(with_remedy)?;
-        let unmounter = session.unmount_callable();
+        let (notifier, unmounter) = (session.notifier(), session.unmount_callable());
         std::thread::Builder::new().name("fuse".into()).spawn(move || ended(session.run()))?;
-        Ok(Mount { mountpoint: mountpoint.to_owned(), device: mountpoint.metadata()?.dev(), unmounter })
+        Ok(Mount {
+            mountpoint: mountpoint.to_owned(),
+            device: mountpoint.metadata()?.dev(),
+            router,
+            notifier,
+            unmounter,
+        })
     }
 
-    /// Has the kernel send the pages that programs have changed through `mmap`. False if the mountpoint
-    /// no longer shows this mount.
-    fn write_back(&self) -> bool {
-        let ours = |root: &File| root.metadata().is_ok_and(|root| root.dev() == self.device);
-        File::open(&self.mountpoint).ok().filter(ours).map(nix::unistd::syncfs).is_some()
+    /// Has the kernel send the pages that programs have changed through `mmap`. syncfs(2) would not
+    /// wait for them, but dropping them from the cache does.
+    fn write_back(&self) {
+        for ino in self.router.mappable() {
+            // It fails only if the file or the whole mount is gone already.
+            let _ = self.notifier.inval_inode(INodeNo(ino.0), 0, 0);
+        }
     }
 }
 
 impl Drop for Mount {
     fn drop(&mut self) {
-        if self.write_back()
+        self.write_back();
+        // After a lazy unmount, the mountpoint may be someone else's.
+        if self.mountpoint.metadata().is_ok_and(|root| root.dev() == self.device)
             && let Err(error) = self.unmounter.unmount()
         {
             log::warn!("cannot detach the mount: {error}; run umount on it");

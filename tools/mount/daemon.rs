@@ -14,7 +14,7 @@ use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::process::ExitCode;
 
 pub enum Role {
-    /// The daemon is ready, or has said why it gave up.
+    /// The daemon is ready, or has ended and said why.
     Parent(ExitCode),
     Daemon(Launcher),
 }
@@ -39,6 +39,7 @@ pub fn launch(foreground: bool) -> Result<Role> {
     }
     match waitpid(child, None) {
         Ok(WaitStatus::Signaled(_, signal, _)) => bail!("the daemon was ended by {signal} while it started"),
+        Ok(WaitStatus::Exited(_, code)) => Ok(Role::Parent((code as u8).into())),
         _ => Ok(Role::Parent(ExitCode::FAILURE)),
     }
 }

@@ -6,15 +6,17 @@ mod options;
 pub mod sources;
 mod values;
 
+use crate::control::{self, Client};
 use crate::disk::device::{self, Problem};
 use crate::disk::{self, Access, Device, Disk};
 use crate::fuse::{self, Mount};
 use crate::text::printable_path;
-use crate::volume::Volume;
+use crate::volume::{ROOT, Volume, uuid_text};
 use anyhow::{Context, Result, anyhow, ensure};
 use daemon::{Launcher, Role};
 use options::Options;
 use std::ffi::OsString;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -82,13 +84,25 @@ pub fn run(args: Args) -> Result<ExitCode> {
 }
 
 fn serve(sources: &[OsString], mountpoint: &Path, options: Options, launcher: Launcher) -> Result<()> {
+    let paths = sources::resolve(sources)?;
+    // `mount -a` cannot tell from a tag that a pool is mounted, and asks again.
+    if sources::is_helper() && is_mounted_on(&paths, mountpoint) {
+        return Ok(());
+    }
     // The disks come first: once they are ours, a daemon that was dying on the mountpoint is gone.
-    let (paths, disks) = open_disks(&sources::resolve(sources)?, &options)?;
+    let (paths, disks) = open_disks(&paths, &options)?;
     let mountpoint = prepare(mountpoint, &paths).with_context(|| printable_path(mountpoint))?;
     let volume = Volume::open(disks, options.volume.clone())?;
     let served = serve_volume(&volume, &paths, &mountpoint, options, launcher);
     volume.close().context("the last changes could not be written; check the disks, then run `cmfs fsck`")?;
     served.inspect(|()| log::info!("unmounted {}", printable_path(&mountpoint)))
+}
+
+fn is_mounted_on(disks: &[PathBuf], mountpoint: &Path) -> bool {
+    let mounted = || Some(Client::connect(mountpoint).ok()?.status().ok()?.uuid);
+    let named = || disks.iter().find_map(|disk| sources::peek(disk)).map(|pool| uuid_text(pool.uuid));
+    mountpoint.metadata().is_ok_and(|directory| directory.ino() == ROOT.0)
+        && mounted().is_some_and(|uuid| Some(uuid) == named())
 }
 
 /// Returns when the pool is unmounted or a signal says to stop.
@@ -104,7 +118,7 @@ fn serve_volume(
     let ended = move |outcome| drop(stop.send(outcome));
     let _mount = Mount::start(volume.clone(), &source, mountpoint, options.fuse, ended)
         .with_context(|| format!("cannot mount on {name}"))?;
-    let _server = crate::control::serve(volume.clone(), mountpoint, options.metrics, options.emulate)?;
+    let _server = control::serve(volume.clone(), mountpoint, options.metrics, options.emulate)?;
 
     launcher.ready()?;
     log::info!("{} disks mounted on {name}", paths.len());

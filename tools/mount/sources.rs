@@ -43,7 +43,8 @@ pub fn resolve(sources: &[OsString]) -> Result<Vec<PathBuf>> {
     Ok(paths)
 }
 
-fn is_helper() -> bool {
+/// Whether we were run as `mount.cmfs` or `fsck.cmfs`.
+pub fn is_helper() -> bool {
     std::env::args_os().next().is_some_and(|program| program.as_bytes().ends_with(b".cmfs"))
 }
 
@@ -113,7 +114,7 @@ fn block_devices() -> impl Iterator<Item = PathBuf> {
     })
 }
 
-fn peek(path: &Path) -> Option<Identity> {
+pub fn peek(path: &Path) -> Option<Identity> {
     volume::identify(&Device::open(path, Access::Peek).ok()?).ok()
 }
 
