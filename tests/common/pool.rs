@@ -2,6 +2,7 @@
 
 use super::{GIB, KIB, Running, cmfs, eventually, json, succeeds};
 use nix::sys::signal::Signal;
+use nix::sys::statvfs::statvfs;
 use std::fs::{self, File, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
@@ -27,7 +28,11 @@ pub fn is_mounted(mountpoint: &Path) -> bool {
 impl Pool {
     /// Sparse images of these sizes, not yet formatted.
     pub fn blank(sizes: &[u64]) -> Pool {
-        let directory = tempfile::Builder::new().prefix("cmfs-test-").tempdir().unwrap();
+        Pool::blank_in(&std::env::temp_dir(), sizes)
+    }
+
+    fn blank_in(parent: &Path, sizes: &[u64]) -> Pool {
+        let directory = tempfile::Builder::new().prefix("cmfs-test-").tempdir_in(parent).unwrap();
         fs::set_permissions(&directory, Permissions::from_mode(0o755)).unwrap();
         let mountpoint = directory.path().canonicalize().unwrap().join("pool");
         fs::create_dir(&mountpoint).unwrap();
@@ -40,14 +45,24 @@ impl Pool {
 
     /// Formatted with these `mkfs` arguments, and at once: `--assume hdd-7200` unless they name a model.
     pub fn format(sizes: &[u64], arguments: &[&str]) -> Pool {
-        let pool = Pool::blank(sizes);
+        Pool::blank(sizes).mkfs(arguments)
+    }
+
+    /// The same in /dev/shm if that has room, so that the machine's own disk adds nothing to emulated timing.
+    pub fn format_in_memory(sizes: &[u64], arguments: &[&str]) -> Pool {
+        let free = statvfs("/dev/shm").map_or(0, |space| space.blocks_available() * space.fragment_size());
+        let parent = if free > sizes.iter().sum() { "/dev/shm".into() } else { std::env::temp_dir() };
+        Pool::blank_in(&parent, sizes).mkfs(arguments)
+    }
+
+    fn mkfs(self, arguments: &[&str]) -> Pool {
         let mut mkfs = cmfs();
         mkfs.arg("mkfs").args(arguments);
         if !arguments.iter().any(|argument| ["--assume", "--emulate"].contains(argument)) {
             mkfs.args(["--assume", "hdd-7200"]);
         }
-        succeeds(mkfs.args(&pool.disks));
-        pool
+        succeeds(mkfs.args(&self.disks));
+        self
     }
 
     /// Three images of 1 GiB with default settings, mounted with these options.

@@ -1,0 +1,162 @@
+//! nginx and Samba, with the sample configurations.
+
+use crate::common::*;
+use crate::stage::*;
+use std::fs;
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::process::Command;
+use std::time::Duration;
+
+fn sample(text: &str, pool: &Pool) -> String {
+    text.replace("/srv/media", pool.mountpoint.to_str().unwrap())
+}
+
+fn listening(command: &mut Command, port: u16) -> Running {
+    let mut server = Running::spawn(command);
+    eventually("the server listens", || {
+        assert_eq!(server.exit_status(), None);
+        TcpStream::connect(("127.0.0.1", port)).is_ok()
+    });
+    server
+}
+
+fn nginx(pool: &Pool, port: u16) -> Running {
+    let site = sample(include_str!("../../packaging/examples/nginx.conf"), pool)
+        .replace(":8080", &format!(":{port}"));
+    let temporary =
+        ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|kind| format!("{kind}_temp_path tmp;"));
+    let config = format!(
+        "daemon off; pid nginx.pid; events {{}} http {{ access_log off; {} \n{site} }}",
+        temporary.concat()
+    );
+    fs::write(pool.scratch("nginx.conf"), config).unwrap();
+    let mut nginx = Command::new("/usr/sbin/nginx");
+    listening(nginx.arg("-p").arg(pool.scratch("")).args(["-c", "nginx.conf", "-e", "nginx.log"]), port)
+}
+
+/// Asks for some seconds of a film, and returns the response's head with the connection that holds its body.
+fn request(port: u16, film: &str, second: u64, seconds: u64) -> (String, TcpStream) {
+    let mut connection = TcpStream::connect(("127.0.0.1", port)).unwrap();
+    connection.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+    let (first, last) = (second * FILM_RATE, (second + seconds) * FILM_RATE - 1);
+    write!(connection, "GET /{film} HTTP/1.0\r\nRange: bytes={first}-{last}\r\n\r\n").unwrap();
+    let (mut head, mut byte) = (String::new(), [0]);
+    while !head.ends_with("\r\n\r\n") {
+        connection.read_exact(&mut byte).unwrap();
+        head.push(byte[0].into());
+    }
+    (head, connection)
+}
+
+#[test]
+fn nginx_serves_ranges_and_hls_and_turns_a_refusal_into_503() {
+    let film = wav(FILM_RATE, 12);
+    let mut stage = Stage::new(|pool| {
+        fs::write(pool.path("film.wav"), &film).unwrap();
+        fs::write(pool.path("rival.wav"), &film).unwrap();
+        encode(&pool.scratch("show.mkv"), 24);
+        let segment = format!(
+            "-i {} -c copy -hls_time 6 -hls_list_size 0 show.m3u8",
+            pool.scratch("show.mkv").display()
+        );
+        succeeds(&mut ffmpeg(&pool.mountpoint, &segment));
+    });
+    let port = free_port();
+    let _nginx = nginx(&stage.pool, port);
+    let play_hls = |pool: &Pool| {
+        let mut served =
+            ffmpeg(&pool.scratch(""), &format!("-i http://127.0.0.1:{port}/show.m3u8 -c copy served.ts"));
+        succeeds(served.env_remove("http_proxy"));
+        assert!(frames(&pool.scratch(""), "-i served.ts") == frames(&pool.scratch(""), "-i show.mkv"));
+    };
+    let play_second = |name, second: u64| {
+        let ((head, mut connection), mut body) = (request(port, name, second, 1), Vec::new());
+        connection.read_to_end(&mut body).unwrap();
+        assert!(head.starts_with("HTTP/1.1 206"), "second {second}: {head}");
+        assert!(body == film[(second * FILM_RATE) as usize..][..FILM_RATE as usize]);
+    };
+    play_hls(&stage.pool);
+    play_second("rival.wav", 3);
+
+    stage.fill_but_for_one_film();
+    for second in 0..5 {
+        play_second("film.wav", second);
+        let (head, _) = request(port, "rival.wav", 8, 1);
+        assert!(
+            head.starts_with("HTTP/1.1 503") && head.contains("Retry-After: "),
+            "second {second}: {head}"
+        );
+        assert_eq!(reservations(&stage.pool).iter().filter(|stream| is_of(stream, "film.wav")).count(), 1);
+        std::thread::sleep(Duration::from_millis(500));
+    }
+    play_hls(&stage.pool);
+    stage.finish();
+}
+
+#[test]
+fn viewers_of_one_film_behind_nginx_each_need_a_reservation() {
+    let mut pool = slow_pool();
+    write_wav(pool.path("film.wav"), FILM_RATE, 30);
+    slow_down(&mut pool, "");
+    let port = free_port();
+    let _nginx = nginx(&pool, port);
+    let viewers = [0, 15].map(|second| request(port, "film.wav", second, 14));
+    assert!(viewers.iter().all(|(head, _)| head.starts_with("HTTP/1.1 206")));
+    assert_eq!(reservations(&pool).len(), 2);
+}
+
+fn smbd(pool: &Pool, port: u16) -> Running {
+    let state = pool.scratch("samba");
+    fs::create_dir(&state).unwrap();
+    let directories = [
+        "private dir",
+        "lock directory",
+        "state directory",
+        "cache directory",
+        "pid directory",
+        "ncalrpc dir",
+    ];
+    let directories = directories.map(|setting| format!("{setting} = {}\n", state.display())).concat();
+    let config = format!(
+        "[global]\n{directories}interfaces = 127.0.0.1\nbind interfaces only = yes\nsmb ports = {port}\n\
+         map to guest = bad user\nguest account = root\nguest ok = yes\nload printers = no\ndisable spoolss = yes\n{}",
+        sample(include_str!("../../packaging/examples/smb.conf"), pool)
+    );
+    fs::write(pool.scratch("smb.conf"), config).unwrap();
+    let mut smbd = Command::new("/usr/sbin/smbd");
+    smbd.arg("--foreground")
+        .arg("--configfile")
+        .arg(pool.scratch("smb.conf"))
+        .arg("--log-basename")
+        .arg(&state);
+    listening(&mut smbd, port)
+}
+
+#[test]
+fn samba_serves_and_accepts_a_film() {
+    if !is_root() {
+        return eprintln!("skipped: smbd needs root");
+    }
+    let film = wav(2 * MBIT, 12);
+    let mut stage = Stage::new(|pool| {
+        for path in [pool.path("idle.wav"), pool.path("full.wav"), pool.scratch("upload.wav")] {
+            fs::write(path, &film).unwrap();
+        }
+    });
+    let port = free_port();
+    let _smbd = smbd(&stage.pool, port);
+    let exchange = |pool: &Pool, name: &str| {
+        let commands = format!("get {name}.wav; put upload.wav {name}-upload.wav");
+        shell(
+            &pool.scratch(""),
+            &format!("smbclient -s smb.conf -N -p {port} //127.0.0.1/media -c '{commands}'"),
+        );
+        assert!(fs::read(pool.scratch(format!("{name}.wav"))).unwrap() == film);
+        shell(&pool.scratch(""), &format!("cmp upload.wav pool/{name}-upload.wav"));
+    };
+    exchange(&stage.pool, "idle");
+    stage.fill_but_for_one_film();
+    exchange(&stage.pool, "full");
+    stage.finish();
+}
