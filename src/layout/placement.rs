@@ -1,5 +1,7 @@
 //! Which disks get a block.
 
+use super::round_down;
+use crate::disk::PAGE;
 use crate::units::DiskId;
 use smallvec::SmallVec;
 
@@ -73,7 +75,7 @@ impl Deck {
             chosen.push(disk);
         }
         let spare = left.last().map_or(len, |passed_over| room.saturating_sub(passed_over.free));
-        (chosen, len.min(spare.max(crate::disk::PAGE)))
+        (chosen, len.min(round_down(spare, PAGE).max(PAGE)))
     }
 }
 

@@ -79,6 +79,8 @@ pub struct Replay {
     pub repairs: Vec<(Place, Box<[u8]>)>,
     /// Bad copies of pages, including those past the bound on `repairs`.
     pub bad_pages: u64,
+    /// Those of them in the open segment, where a crash may leave a commit on only some disks.
+    pub torn_pages: u64,
     /// The payload of the commit being read.
     commit: Vec<u8>,
 }
@@ -100,7 +102,8 @@ fn read_pages(disk: &dyn Disk, address: u64, into: &mut [u8]) {
 impl Replay {
     pub fn of(assembly: &Assembly) -> Result<Replay, PoolError> {
         let tree = Tree::new(assembly.pool.uuid);
-        let mut replay = Replay { tree, used: 0, repairs: Vec::new(), bad_pages: 0, commit: Vec::new() };
+        let mut replay =
+            Replay { tree, used: 0, repairs: Vec::new(), bad_pages: 0, torn_pages: 0, commit: Vec::new() };
         let log = &assembly.pool.log;
         for (n, segment) in log.iter().enumerate() {
             let outcome = if segment.sealed || n + 1 == log.len() {
@@ -150,6 +153,7 @@ impl Replay {
                 };
                 for (place, _) in pages().filter(|(_, page)| *page != good) {
                     self.bad_pages += 1;
+                    self.torn_pages += u64::from(!segment.sealed);
                     if self.repairs.len() < MAX_REPAIRS {
                         self.repairs.push((place.after(u64::from(number) * PAGE), good.into()));
                     }

@@ -224,7 +224,9 @@ impl Engine {
         if self.damaged.len() < MAX_DAMAGED_LISTED && self.damaged.insert(fetch.ino) {
             log::error!("{error}");
         }
-        self.jobs.count(fetch.scrub, |job| job.lost += 1);
+        // A scrub sets out from every copy, and the loss counts once.
+        let began_lowest = fetch.bad.iter().all(|place| fetch.bad[0].disk() <= place.disk());
+        self.jobs.count(fetch.scrub, |job| job.lost += u64::from(began_lowest));
         self.fail_waiters(fetch.ino, |waiter| overlap(&waiter.range, range), &error);
     }
 

@@ -1,5 +1,6 @@
 //! `write`: takes the bytes into memory, and holds the answer back while too much is unwritten.
 
+use super::writeback::COMMIT_DUE;
 use crate::cache::span::Block;
 use crate::disk::PAGE;
 use crate::disk::buffer::SLAB;
@@ -141,6 +142,10 @@ impl Engine {
         let touched = round_down(range.start, PAGE)..range.end.saturating_add(PAGE - 1);
         self.spoil_near(ino, &range);
         self.void_batches(ino, &touched);
+        // The hole takes the place of unwritten bytes, and so is due on disk when they were.
+        if let Some(file) = self.files.get(&ino).filter(|file| file.unwritten.overlaps(&range)) {
+            self.commit_by(file.dirty_since + COMMIT_DUE);
+        }
         self.cache.remove(ino, &range);
         if self.tree.extents(ino).is_some_and(|extents| extents.within(&range).next().is_some()) {
             self.record(Record::Clear { ino, start: range.start, end: range.end });

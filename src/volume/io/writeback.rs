@@ -24,7 +24,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 const WRITE_DUE: Duration = Duration::from_millis(3800);
-const COMMIT_DUE: Duration = Duration::from_millis(4500);
+pub(super) const COMMIT_DUE: Duration = Duration::from_millis(4500);
 /// A block that is nearly full may take until this age to fill, which saves an access.
 const LATEST_FLUSH: Duration = Duration::from_millis(3600);
 /// Small files wait this long after `close`, since many are deleted or renamed at once.

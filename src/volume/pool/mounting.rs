@@ -140,7 +140,7 @@ impl Engine {
         let mut engine = Engine::new(pool, replay.tree, devices.collect(), options, false)?;
         engine.journal = Journal::new(replay.used);
         engine.damaged.extend(lost);
-        engine.counters.repairs = damaged_superblocks + replay.bad_pages;
+        engine.counters.repairs = damaged_superblocks + replay.bad_pages - replay.torn_pages;
         failed
             .into_iter()
             .for_each(|slot| engine.fail_disk(DiskId(slot as u16), "it could not be written at mount"));

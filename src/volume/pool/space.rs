@@ -139,10 +139,9 @@ impl Engine {
     }
 
     pub(super) fn room_among(&self, could_take: &[u64]) -> u64 {
-        self.room_by_disk()
-            .map(|(disk, room)| room.min(could_take[disk.index()]))
-            .sum::<u64>()
-            .saturating_sub(self.promises.total)
+        let usable: u64 = self.room_by_disk().map(|(disk, room)| room.min(could_take[disk.index()])).sum();
+        let all: u64 = self.room_by_disk().map(|(_, room)| room).sum();
+        usable.min(all.saturating_sub(self.promises.total))
     }
 
     pub fn space(&self) -> Space {
