@@ -40,3 +40,12 @@ pub fn leads_process(thread: u32) -> bool {
     let outcome = unsafe { libc::syscall(libc::SYS_tgkill, id, id, 0 as libc::c_long) };
     outcome == 0 || nix::errno::Errno::last() == nix::errno::Errno::EPERM
 }
+
+/// Hands free heap pages back to the kernel, which the C library otherwise keeps.
+pub fn trim_heap() {
+    // SAFETY: it takes no pointer, and may be called from any thread at any time.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}

@@ -21,6 +21,8 @@ pub struct Memory {
     budget: u64,
     used: AtomicU64,
     spare: Mutex<Spare>,
+    /// Since the heap was last trimmed.
+    heap_freed: AtomicU64,
     /// The simulator counts buffers without filling them.
     hollow: bool,
 }
@@ -53,7 +55,13 @@ pub fn aligned(len: usize) -> MmapMut {
 
 impl Memory {
     pub fn new(budget: Bytes, hollow: bool) -> Memory {
-        Memory { budget: budget.0, used: AtomicU64::new(0), spare: Mutex::default(), hollow }
+        Memory {
+            budget: budget.0,
+            used: AtomicU64::new(0),
+            spare: Mutex::default(),
+            heap_freed: AtomicU64::new(0),
+            hollow,
+        }
     }
 
     /// A spare slab of `size` if there is one, else whatever spares must go to make room for fresh memory.
@@ -108,7 +116,14 @@ impl Buffer {
         self.store = match self.memory.recycle(size) {
             Ok(map) => Store::Mapped(map),
             Err(_) if size < SMALLEST_MAPPED => Store::Heap(vec![0; size].into()),
-            Err(_) => Store::Mapped(aligned(size)),
+            Err(_) => {
+                // Small files are giving way to films, so the heap that they took must not stay resident too.
+                if self.memory.heap_freed.load(Relaxed) > SPARE_EXCESS {
+                    self.memory.heap_freed.store(0, Relaxed);
+                    crate::sys::trim_heap();
+                }
+                Store::Mapped(aligned(size))
+            }
         };
     }
 
@@ -146,7 +161,9 @@ impl DerefMut for Buffer {
 impl Drop for Buffer {
     fn drop(&mut self) {
         self.memory.used.fetch_sub(charge(self.len), Relaxed);
-        if let Store::Mapped(map) = std::mem::replace(&mut self.store, Store::Empty) {
+        if let Store::Heap(bytes) = &self.store {
+            self.memory.heap_freed.fetch_add(bytes.len() as u64, Relaxed);
+        } else if let Store::Mapped(map) = std::mem::replace(&mut self.store, Store::Empty) {
             let mut spare = self.memory.spare.lock();
             if map.len() <= SLAB as usize
                 && self.memory.used() + spare.bytes < self.memory.budget + SPARE_EXCESS

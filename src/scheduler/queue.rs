@@ -367,7 +367,7 @@ mod tests {
 
     #[test]
     fn slack_goes_to_small_requests_then_to_each_flow_in_turn() {
-        let (a, b) = (Urgency::bulk(Flow::Stream(1)), Urgency::bulk(Flow::Stream(2)));
+        let (a, b) = (Urgency::bulk(Flow::User(1)), Urgency::bulk(Flow::User(2)));
         let requests = [
             (1, 4, a),
             (2, 4, a),

@@ -1,6 +1,6 @@
 //! What a disk is asked to do, and how soon.
 
-use crate::units::{Direction, Rate, Time};
+use crate::units::{Direction, Ino, Rate, StreamId, Time};
 use std::time::Duration;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -9,7 +9,9 @@ pub struct RequestId(pub u64);
 /// Slack is shared evenly between flows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Flow {
-    Stream(u64),
+    Stream(StreamId),
+    /// Writes to a file that has been closed.
+    File(Ino),
     User(u32),
     Pool,
 }

@@ -130,7 +130,7 @@ impl Stream {
             index: None,
             paced: false,
             pace: Pace::default(),
-            flow: Flow::Stream(id.0),
+            flow: Flow::Stream(id),
             service: None,
             supply: Supply { from_memory: false, access: Bytes(CELL), lead: SHORTEST_LEAD },
             admitted_from_memory: false,

@@ -1,8 +1,8 @@
 //! What is kept for a file only while it is open or has work under way.
 
+use super::drain::Drain;
 use super::read::Waiter;
 use super::store::StoreId;
-use super::writeback::Drain;
 use crate::cache::ranges::{RangeMap, RangeSet};
 use crate::cache::span::Block;
 use crate::layout::placement::Deck;

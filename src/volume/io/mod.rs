@@ -1,5 +1,7 @@
 //! The way of file data to and from the disks.
 
+mod batch;
+mod drain;
 mod fetch;
 pub mod file;
 mod read;
