@@ -12,6 +12,8 @@ use std::ops::Range;
 /// How far to search for a packet, and then for a timestamp of the lead.
 const LONGEST_SEARCH: u64 = 16 << 20;
 const MAX_STAMPS: usize = 1 << 18;
+/// So many can be found within the smallest allowance.
+const FEW_JUMPS: usize = 3;
 const MAX_TRACKS: usize = 64;
 /// Tracks that start or end within this many seconds of each other are taken to share a clock.
 const SAME_CLOCK: f64 = 3.0;
@@ -105,6 +107,9 @@ pub fn tally<P: Packets>(reader: &mut Reader, packets: &mut P, body: Range<u64>)
     stamps.extend(walker.sample(unseen)?);
     stamps.extend(tail);
     let backwards = stamps.array_windows().filter(|[a, b]| elapsed::<P>(a.time, b.time) < 0.0).count();
+    if backwards > FEW_JUMPS && walker.reader.raise_allowance() {
+        return tally(walker.reader, walker.packets, walker.body);
+    }
     if backwards as u64 > walker.reader.allowance() / 24 + 4 {
         return walker.add_up_by_pace(&stamps);
     }

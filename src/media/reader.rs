@@ -33,21 +33,32 @@ pub struct Reader<'a> {
     cells: FxHashSet<u64>,
     fetched: u64,
     steps: u64,
+    allowance: u64,
 }
 
 impl<'a> Reader<'a> {
     pub fn new(source: &'a dyn Source) -> Reader<'a> {
         // No file is larger, and the sum of two offsets then cannot overflow.
         let size = source.size().min(1 << 62);
-        Reader { source, size, pages: Vec::new(), cells: FxHashSet::default(), fetched: 0, steps: 0 }
+        let allowance = (size / CELL / 128).clamp(SMALL / CELL, MOST_SAMPLES);
+        Reader {
+            source,
+            size,
+            allowance,
+            pages: Vec::new(),
+            cells: FxHashSet::default(),
+            fetched: 0,
+            steps: 0,
+        }
     }
 
     pub fn size(&self) -> u64 {
         self.size
     }
 
+    /// Whether all of the file may be read.
     pub fn is_small(&self) -> bool {
-        self.size <= SMALL
+        self.size <= self.allowance * CELL
     }
 
     /// Distinct cells touched so far.
@@ -57,7 +68,12 @@ impl<'a> Reader<'a> {
 
     /// The cells that sampling may touch in a file of this size.
     pub fn allowance(&self) -> u64 {
-        (self.size / CELL / 128).clamp(SMALL / CELL, MOST_SAMPLES)
+        self.allowance
+    }
+
+    /// For a file that has proved hard to sample. Returns whether there was any more to give.
+    pub fn raise_allowance(&mut self) -> bool {
+        std::mem::replace(&mut self.allowance, MOST_SAMPLES) < MOST_SAMPLES
     }
 
     /// Counts work that is not reading against the bound on time.

@@ -140,7 +140,7 @@ fn fuzz_small(rounds: usize) {
         // Headers and tables lie at the ends.
         let mut place = |i: usize| {
             let near = random.u64(..len.min([256, 2048, 16_384, len][i % 4]));
-            if i % 3 == 0 { len - 1 - near } else { near }
+            if i.is_multiple_of(3) { len - 1 - near } else { near }
         };
         let places: Vec<u64> = (0..4096).map(&mut place).collect();
         (0..rounds).for_each(|_| mutate_and_probe(name, bytes, &places, &mut random));
@@ -172,7 +172,7 @@ fn fuzz_large(rounds: usize) {
         let read: Vec<_> = film.pieces().filter(|(at, _)| pages.contains(&(at / PAGE))).collect();
         let mut place = |i: usize| {
             let (at, len) = read[[0, read.len() - 1, random.usize(..read.len())][i % 3]];
-            (at + random.u64(..len.min(if i % 2 == 0 { 256 } else { len }))).saturating_sub(16)
+            (at + random.u64(..len.min(if i.is_multiple_of(2) { 256 } else { len }))).saturating_sub(16)
         };
         let places: Vec<u64> = (0..4096).map(&mut place).collect();
         (0..rounds).for_each(|_| mutate_and_probe(&format!("film {i}"), &film, &places, &mut random));

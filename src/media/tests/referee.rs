@@ -131,6 +131,13 @@ fn joined_files_last_as_long_as_their_parts() {
 }
 
 #[test]
+fn a_large_file_of_many_parts_is_given_a_closer_look() {
+    let part = corpus::short("plain.ts");
+    let count = (SMALL as usize * 3 / 2) / part.len();
+    assert_lasts("parts", &probe(&part.repeat(count)).unwrap(), 6.0 * count as f64, 0.02);
+}
+
+#[test]
 fn tags_and_cover_art_are_not_counted() {
     let cover = [&b"ID3\x03\0\0\0\x40\0\0"[..], &vec![0xff; 1 << 20]].concat();
     let ape = [&[7; 900][..], b"APETAGEX\xd0\x07\0\0\xa4\x03\0\0", &[0; 16], b"TAG", &[b' '; 125]].concat();
