@@ -74,7 +74,7 @@ fn restripe(path: &Path, args: &Args) -> Result<()> {
     }
     let id = client.start(Task::Restripe(Ino(metadata.ino())))?;
     let Some(job) = progress::finish(&client, id, args.detach)? else { return Ok(()) };
-    println!("{name}: recut {}", job.done);
+    println!("{name}: went through {} and recut what differed", job.done);
     progress::ensure_nothing_lost(&client, &job)
 }
 

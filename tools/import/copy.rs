@@ -3,7 +3,7 @@
 use super::Progress;
 use super::list::Entry;
 use crate::control::Client;
-use crate::media::{self, ProbeError};
+use crate::media::{self, ProbeError, RateIndex};
 use crate::text::printable_path;
 use crate::tools::probe::open_regular;
 use crate::tools::restripe::Layout;
@@ -152,31 +152,22 @@ impl<'a> Copier<'a> {
         if let Some(rate) = self.rate {
             to.set_xattr(RATE, rate.0.to_string().as_bytes()).context("cannot set its rate")?;
         }
-        let declared = to.get_xattr(RATE)?.is_some();
-        let probe = match media::probe(from) {
-            Ok(probe) => Some(probe),
-            Err(ProbeError::Io(error)) => return Err(error).context("reading failed"),
-            Err(why) => {
-                if !declared && !matches!(why, ProbeError::NotMedia) {
-                    progress
-                        .warn(&format!("{} is stored without a rate: {why}", printable_path(&entry.source)));
-                }
-                None
+        let declared =
+            to.get_xattr(RATE)?.and_then(|text| String::from_utf8(text).ok()?.parse::<Rate>().ok());
+        let size = entry.metadata.len();
+        let (format, index) = match (media::probe(from), declared) {
+            (Ok(probe), _) => (probe.format, probe.index(size)),
+            (Err(ProbeError::Io(error)), _) => return Err(error).context("reading failed"),
+            (Err(_), Some(rate)) => ("unknown", RateIndex::constant(size, rate)),
+            (Err(ProbeError::NotMedia), None) => return Ok(false),
+            (Err(why), None) => {
+                progress.warn(&format!("{} is stored without a rate: {why}", printable_path(&entry.source)));
+                return Ok(false);
             }
         };
-        let has_rate = declared || probe.is_some();
-        if has_rate {
-            to.set_xattr(Layout::ATTRIBUTE, self.layout.name().as_bytes())
-                .context("cannot set its layout")?;
-        }
-        if let Some(probe) = probe {
-            self.client.declare_index(
-                Ino(to.metadata()?.ino()),
-                probe.format,
-                probe.index(entry.metadata.len()),
-            )?;
-        }
-        Ok(has_rate)
+        to.set_xattr(Layout::ATTRIBUTE, self.layout.name().as_bytes()).context("cannot set its layout")?;
+        self.client.declare_index(Ino(to.metadata()?.ino()), format, index)?;
+        Ok(true)
     }
 }
 
