@@ -8,7 +8,7 @@ RELEASE := $(TARGET)/release
 CMFS ?= $(RELEASE)/cmfs
 SOURCES := Cargo.toml Cargo.lock $(shell find src mkfs tools -type f)
 LINTERS := $(TARGET)/linters
-SHELL_SCRIPTS := .ci/run scripts/setup packaging/install $(addprefix packaging/debian/,build postinst postrm)
+SHELL_SCRIPTS := $(wildcard tests/*/*.sh) .ci/run scripts/setup packaging/install $(addprefix packaging/debian/,build postinst postrm)
 PYTHON_SCRIPTS := bench scripts/demo.py
 
 export CARGO DESTDIR PREFIX

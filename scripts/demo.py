@@ -185,6 +185,9 @@ class Demo:
                 undo.callback(players[-1].stop)
                 time.sleep(ARRIVAL_SECONDS / 2)
             time.sleep(max(0, end - time.monotonic()))
+            # All at once, or the last to go would have the disks to themselves.
+            for player in players:
+                player.process.kill()
         self.tell(players)
         return players
 

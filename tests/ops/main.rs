@@ -1,0 +1,67 @@
+//! The commands that look at a mounted pool and change it.
+
+#[path = "../common/mod.rs"]
+pub mod common;
+
+mod command_line;
+mod disks;
+mod idle;
+mod metrics;
+mod names;
+mod settings;
+mod status;
+mod top;
+mod users;
+
+use common::*;
+use std::fs::File;
+use std::io::ErrorKind;
+use std::process::Command;
+
+const TITLE_RATE: u64 = 16 * MBIT;
+const TITLE_SECONDS: u64 = 11;
+
+/// `cmfs WORDS... MOUNTPOINT`.
+fn on(pool: &Pool, words: &[&str]) -> Command {
+    let mut command = cmfs();
+    command.args(words).arg(&pool.mountpoint);
+    command
+}
+
+/// One slow disk that a few titles fill up.
+fn small_pool(label: &str, options: &str) -> Pool {
+    let mut pool = Pool::format(&[GIB], &["--assume", "quantum-viking", "--label", label]);
+    pool.mount(&format!("admission=trac,{options}"));
+    pool
+}
+
+/// Stores and opens `STEM0.wav`, `STEM1.wav` and so on until one is refused. Returns those admitted.
+fn open_until_refused(pool: &Pool, stem: &str) -> Vec<File> {
+    let (title, mut admitted) = (wav(TITLE_RATE, TITLE_SECONDS), Vec::new());
+    let paths: Vec<_> = (0..6).map(|number| pool.path(format!("{stem}{number}.wav"))).collect();
+    paths.iter().for_each(|path| std::fs::write(path, &title).unwrap());
+    for path in paths {
+        match File::open(path) {
+            Ok(file) => admitted.push(file),
+            Err(error) if error.kind() == ErrorKind::WouldBlock && !admitted.is_empty() => return admitted,
+            Err(error) => panic!("after {} streams: {error}", admitted.len()),
+        }
+    }
+    panic!("a 10 MB/s disk admitted 12 MB/s");
+}
+
+#[track_caller]
+fn assert_mentions(text: &str, parts: &[&str]) {
+    for part in parts {
+        assert!(text.contains(part), "no {part:?} in:\n{text}");
+    }
+}
+
+/// Runs curl with these arguments, never through a proxy.
+fn curl(arguments: &[&str]) -> String {
+    succeeds(
+        Command::new("curl")
+            .args(["--silent", "--show-error", "--noproxy", "*", "--max-time", "60"])
+            .args(arguments),
+    )
+}
