@@ -54,6 +54,13 @@ pub struct Supply {
     pub lead: Duration,
 }
 
+impl Supply {
+    /// The part of the lead that bulk work must leave. The rest lets an arm order its accesses.
+    pub fn assured_lead(self) -> Duration {
+        self.lead.mul_f64(0.8)
+    }
+}
+
 /// A disk in service.
 #[derive(Clone, Debug)]
 pub struct DiskView {

@@ -105,6 +105,15 @@ impl Replay {
         let mut replay =
             Replay { tree, used: 0, repairs: Vec::new(), bad_pages: 0, torn_pages: 0, commit: Vec::new() };
         let log = &assembly.pool.log;
+        // Were one segment listed many times, a small disk could ask for any amount of memory.
+        let mut stretches: Vec<_> = log
+            .iter()
+            .flat_map(|s| s.places.iter().map(|place| (place.disk(), place.address(), s.bytes())))
+            .collect();
+        stretches.sort_unstable();
+        if stretches.windows(2).any(|pair| pair[0].0 == pair[1].0 && pair[0].1 + pair[0].2 > pair[1].1) {
+            return Err(PoolError::Damaged("log segments overlap".into()));
+        }
         for (n, segment) in log.iter().enumerate() {
             let outcome = if segment.sealed || n + 1 == log.len() {
                 replay.segment(assembly, segment)

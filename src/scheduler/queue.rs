@@ -53,6 +53,8 @@ pub struct Queue {
     piece: u64,
     /// Observed service times over the profile's.
     pub slowdown: f64,
+    /// What admission counts on every deadline having to spare, so slack may not use it up.
+    pub assured_lead: Duration,
     entries: FxHashMap<RequestId, Entry>,
     by_due: BTreeSet<(Time, RequestId)>,
     starts: BTreeSet<RequestId>,
@@ -67,6 +69,8 @@ pub struct Queue {
     /// Seconds owed to background work, as of `floor_at`.
     floor_credit: f64,
     floor_at: Time,
+    /// Small requests and bulk work take turns at the floor.
+    floor_went_to_bulk: bool,
 }
 
 impl Queue {
@@ -83,6 +87,7 @@ impl Queue {
             order,
             piece,
             slowdown: 1.0,
+            assured_lead: Duration::ZERO,
             entries: FxHashMap::default(),
             by_due: BTreeSet::new(),
             starts: BTreeSet::new(),
@@ -95,6 +100,7 @@ impl Queue {
             pass_began: Time(0),
             floor_credit: 0.0,
             floor_at: Time(0),
+            floor_went_to_bulk: true,
         }
     }
 
@@ -174,7 +180,8 @@ impl Queue {
         let positioning = rest.direction.map_or(Duration::ZERO, |_| self.positioning(rest.address));
         let piece =
             Piece { id, part, positioning, transfer: self.transfer(rest.direction, rest.address, len) };
-        if rest.urgency.due.is_none() {
+        // Commits are background work too, though they cannot wait.
+        if claim != Claim::Prompt && (rest.urgency.due.is_none() || rest.urgency.flow == Flow::Pool) {
             let spent = (piece.positioning + piece.transfer).as_secs_f64() * self.slowdown;
             let owed = if claim == Claim::Floor { -1.0 } else { self.floor_credit.min(0.0) };
             self.floor_credit = (self.floor_credit - spent).max(owed);
@@ -230,28 +237,28 @@ impl Queue {
         let spare = self.spare_times(now).map(|(.., spare)| spare).fold(f64::INFINITY, f64::min);
         let harmless = spare > SPARE_FOR_ORDER + FLOOR_BURST;
         let floor_is_due = self.floor_credit >= if harmless { FLOOR_BURST } else { FLOOR_OVERDUE };
+        if floor_is_due
+            && current.is_none()
+            && let Some(id) = self.next_for_floor(now)
+        {
+            self.floor_credit = self.floor_credit.min(if harmless { 2.0 } else { 1.0 } * FLOOR_BURST);
+            return Some((id, Claim::Floor));
+        }
+        let assured = self.assured_lead.as_secs_f64();
+        let (for_prompt, for_bulk) = (SPARE_FOR_PROMPT.max(assured / 2.0), SPARE_FOR_BULK.max(assured));
         match current {
             Some((_, Claim::Prompt)) => current,
-            _ if spare > SPARE_FOR_PROMPT && !self.prompts.is_empty() => {
+            _ if spare > for_prompt && !self.prompts.is_empty() => {
                 self.next_prompt().map(|id| (id, Claim::Prompt))
             }
             Some((_, Claim::Deadline)) => current,
-            Some((id, Claim::Slack | Claim::Floor)) if self.may_finish(id, spare) => {
-                current.map(|(id, _)| (id, Claim::Slack))
-            }
-            _ if spare > SPARE_FOR_BULK => {
+            Some((id, Claim::Slack | Claim::Floor)) if self.may_finish(id, spare) => Some((id, Claim::Slack)),
+            _ if spare > for_bulk => {
                 let id =
                     self.next_in_pass(now, false).or_else(|| self.next_by_deadline(now, f64::INFINITY))?;
                 Some((id, Claim::Slack))
             }
-            _ => {
-                let owed =
-                    floor_is_due.then(|| self.next_for_floor(now)).flatten().map(|id| (id, Claim::Floor));
-                if owed.is_some() {
-                    self.floor_credit = self.floor_credit.min(if harmless { 2.0 } else { 1.0 } * FLOOR_BURST);
-                }
-                owed.or_else(|| Some((self.next_by_deadline(now, SPARE_FOR_BULK)?, Claim::Deadline)))
-            }
+            _ => Some((self.next_by_deadline(now, for_bulk)?, Claim::Deadline)),
         }
     }
 
@@ -271,7 +278,11 @@ impl Queue {
     }
 
     fn next_for_floor(&mut self, now: Time) -> Option<RequestId> {
-        self.next_prompt().or_else(|| self.next_in_pass(now, true))
+        let prompt = self.next_prompt();
+        let bulk =
+            if prompt.is_none() || !self.floor_went_to_bulk { self.next_in_pass(now, true) } else { None };
+        self.floor_went_to_bulk = bulk.is_some();
+        bulk.or(prompt)
     }
 
     /// Gives each flow that wants slack one access, in the arm's order, before any gets a second.
@@ -342,7 +353,7 @@ mod tests {
     }
 
     fn due(secs: f64) -> Urgency {
-        Urgency { due: Some(Time(0) + seconds(secs)), wanted: Time::NEVER, ..Urgency::bulk(Flow::Pool) }
+        Urgency { due: Some(Time(0) + seconds(secs)), wanted: Time::NEVER, ..Urgency::bulk(Flow::User(0)) }
     }
 
     fn served(queue: &mut Queue) -> Vec<u64> {

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 /// Reads this close count as going on from the same place: players and the kernel reorder a little.
 const NEAR: u64 = 4 * CELL;
+const STALE: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Debug)]
 pub struct Cursor {
@@ -19,6 +20,7 @@ pub struct Cursor {
     pub consumed: u64,
     pub placed: Time,
     pub last_read: Time,
+    pub last_len: u64,
     /// When playback reaches `position`.
     due: Time,
 }
@@ -30,7 +32,20 @@ pub fn playing_time(index: &RateIndex, range: Range<u64>) -> Duration {
 
 impl Cursor {
     pub fn new(offset: u64, now: Time, due: Time) -> Cursor {
-        Cursor { position: offset, frontier: offset, consumed: 0, placed: now, last_read: now, due }
+        Cursor {
+            position: offset,
+            frontier: offset,
+            consumed: 0,
+            placed: now,
+            last_read: now,
+            last_len: 0,
+            due,
+        }
+    }
+
+    /// Unused for so long that what it read ahead is no longer kept for it.
+    pub fn is_stale(&self, now: Time) -> bool {
+        now.since(self.last_read) > STALE
     }
 
     /// Whether a read at `offset` goes on from here. A skip within what is read ahead does.
@@ -47,8 +62,8 @@ impl Cursor {
         }
         self.consumed += read.end.saturating_sub(read.start.max(self.position));
         self.position = self.position.max(read.end);
-        self.frontier = self.frontier.max(read.start);
-        self.last_read = now;
+        self.frontier = if self.is_stale(now) { read.start } else { self.frontier.max(read.start) };
+        (self.last_read, self.last_len) = (now, read.end - read.start);
     }
 
     pub fn due_at(&self, offset: u64, index: &RateIndex) -> Time {

@@ -168,6 +168,11 @@ impl Stream {
         self.opener.priority == Priority::Realtime
     }
 
+    /// It has a reservation, or is owed one.
+    pub fn was_let_in(&self) -> bool {
+        self.standing == Standing::Reserved || (self.standing == Standing::Postponed && self.owed)
+    }
+
     /// Whether it is playing or recording at a known rate, with a reservation or without.
     pub fn is_running(&self) -> bool {
         self.standing == Standing::Reserved || (self.standing == Standing::Postponed && self.closed.is_none())
@@ -213,8 +218,9 @@ impl Stream {
             self.cursors.truncate(MAX_CURSORS - 1);
             self.cursors.insert(0, Cursor::new(read.start, now, due));
         }
+        let credit = CREDIT.max(self.supply.lead);
         let clock =
-            self.index.as_deref().map(|index| (index, CREDIT + index.mean().time_for(self.supply.access)));
+            self.index.as_deref().map(|index| (index, credit + index.mean().time_for(self.supply.access)));
         self.cursors[0].advance(read, now, clock);
         known.is_none()
     }
@@ -270,7 +276,9 @@ impl Stream {
         let Some(index) = self.reserved_index() else {
             return slack;
         };
-        let due = cursor.due_at(offset, index);
+        // A read that spans two accesses needs the second when its own first byte plays.
+        let due =
+            cursor.due_at(offset - if awaited.is_some() { 0 } else { cursor.last_len.min(offset) }, index);
         let (due, haste) = match first {
             true if due <= now + FIRST_DUE => (now + FIRST_DUE, Haste::Start),
             _ if self.is_guaranteed() => ((due - GUARANTEED_EARLY).max(now.min(due)), slack.haste),

@@ -21,6 +21,8 @@ const MAX_BATCHES_A_FILE: usize = 512;
 pub enum Held {
     /// Until one of the file's own batches or reads ends.
     ByItself,
+    /// This cell cannot be written yet, but later ones can.
+    JustHere,
     For(Duration),
 }
 
@@ -43,10 +45,7 @@ impl Engine {
         let (pages, overwrites) = self.widened(ino, run.start..run.end.min(block.end));
         let range = pages.start..pages.end.min(self.size(ino));
         let file = self.file(ino);
-        if file.awaiting_old_bytes
-            || file.batches.len() >= MAX_BATCHES_A_FILE
-            || file.in_flight.overlaps(&pages)
-        {
+        if file.batches.len() >= MAX_BATCHES_A_FILE || file.in_flight.overlaps(&pages) {
             return Err(Held::ByItself);
         }
         if file.batches.len() > 1 && self.stores.count() >= MAX_STORES {
@@ -54,7 +53,7 @@ impl Engine {
         }
         let Some(data) = self.gather(ino, &range) else {
             self.await_old_bytes(ino, range);
-            return Err(Held::ByItself);
+            return Err(if self.file(ino).old_bytes_unreadable { Held::JustHere } else { Held::ByItself });
         };
         let parts = self.place_batch(ino, &range, &block, overwrites).map_err(|shortage| {
             let error = match shortage {
@@ -86,10 +85,13 @@ impl Engine {
     }
 
     fn await_old_bytes(&mut self, ino: Ino, range: Range<u64>) {
-        self.file(ino).awaiting_old_bytes = true;
+        if std::mem::replace(&mut self.file(ino).awaiting_old_bytes, true) {
+            return;
+        }
         let wanted = range.clone();
         let then = move |engine: &mut Engine, outcome: crate::volume::Result<_>| {
-            engine.file(ino).awaiting_old_bytes = false;
+            let file = engine.file(ino);
+            (file.awaiting_old_bytes, file.old_bytes_unreadable) = (false, outcome.is_err());
             if outcome.is_err() && engine.is_lost_for_good(ino, &range) {
                 engine.drop_unwritable(ino, &range);
             } else if let Err(error) = &outcome {
@@ -118,7 +120,9 @@ impl Engine {
         let extents = self.tree.extents(ino).into_iter().flat_map(|extents| extents.within(range));
         let segments = extents.flat_map(|extent| split(common(range, &extent.range()), CELL));
         let lost: Vec<Range<u64>> = segments
-            .filter(|segment| self.gather(ino, segment).is_none())
+            .filter(|segment| {
+                self.gather(ino, segment).is_none() && !self.files[&ino].fetching.overlaps(segment)
+            })
             .map(|segment| whole_pages(&segment))
             .collect();
         log::error!(

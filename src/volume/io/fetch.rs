@@ -96,7 +96,7 @@ impl Engine {
         let haste =
             if mine.haste == Haste::Prompt && known.len > 4 * CELL { Haste::None } else { mine.haste };
         let theirs = known.urgency;
-        let owed = mine.due.is_some() && theirs.due.is_none();
+        let owed = mine.due.is_some_and(|due| theirs.due.is_none_or(|known| due < known));
         if owed || haste > theirs.haste || (theirs.wanted > self.now && mine.wanted <= self.now) {
             let (due, pace) = if owed { (mine.due, mine.pace) } else { (theirs.due, theirs.pace) };
             let merged = Urgency {
@@ -278,6 +278,8 @@ impl Engine {
                 self.rewind(ino, request.offset);
             }
         }
+        // Those who wait on the same requests put their own deadlines back.
+        self.wake(ino, &(0..u64::MAX));
     }
 
     /// Drops the read-ahead that `owner` asked for and nobody waits for.

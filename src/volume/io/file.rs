@@ -38,6 +38,8 @@ pub struct FileIo {
     pub flush_owed: Range<u64>,
     /// A flush waits for the old bytes around an overwrite.
     pub awaiting_old_bytes: bool,
+    /// The last such read failed, so a flush passes over what needs one.
+    pub old_bytes_unreadable: bool,
     /// On their way to disk. They join the extents in this order, so a crash leaves no gap in a recording.
     pub batches: VecDeque<StoreId>,
     /// The pages that `batches` cover. No two batches overlap.
@@ -60,6 +62,14 @@ pub struct FileIo {
 impl FileIo {
     pub fn unwritten_bytes(&self) -> u64 {
         self.dirty.bytes() + self.in_flight.bytes()
+    }
+
+    /// How many unwritten bytes lead up to `offset` without a gap.
+    pub fn run_before(&self, offset: u64) -> u64 {
+        let start_in = |set: &RangeSet, end: u64| {
+            set.from(end.saturating_sub(1)).next().map_or(end, |(run, ())| run.start.min(end))
+        };
+        offset - start_in(&self.in_flight, start_in(&self.dirty, offset))
     }
 
     fn is_idle(&self) -> bool {

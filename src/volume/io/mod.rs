@@ -2,6 +2,7 @@
 
 mod batch;
 mod drain;
+mod evict;
 mod fetch;
 pub mod file;
 mod read;

@@ -2,24 +2,17 @@
 
 use super::fetch::Fetch;
 use crate::cache::span::{Data, Span};
-use crate::cache::store::{Cache, Outlook};
 use crate::layout::extent::Places;
 use crate::layout::{CELL, length, overlap, round_down};
 use crate::scheduler::request::Urgency;
-use crate::stream::cursor::playing_time;
 use crate::stream::state::{Stream, Window};
 use crate::units::{Ino, StreamId, Time};
 use crate::volume::engine::Then;
 use crate::volume::{Engine, Error, HandleId, Reply};
 use std::ops::Range;
-use std::time::Duration;
 
 /// Bounds the work of one call on a file in very many pieces.
 const MAX_ACCESSES_A_CALL: usize = 256;
-/// A cursor unused for this long no longer protects what lies ahead of it.
-const STALE_CURSOR: Duration = Duration::from_secs(30);
-/// The first seconds of a title, which every new viewer needs at once.
-const OPENING: u64 = 4 << 20;
 
 pub struct Waiter {
     pub range: Range<u64>,
@@ -198,47 +191,6 @@ impl Engine {
         for id in self.files.get(&ino).into_iter().flat_map(|file| &file.streams) {
             for cursor in self.streams.all.get_mut(id).into_iter().flat_map(|stream| &mut stream.cursors) {
                 cursor.frontier = cursor.frontier.min(offset.max(cursor.position));
-            }
-        }
-    }
-
-    /// Evicts until `bytes` more fit in the budget, or nothing more can go.
-    pub(super) fn make_room(&mut self, bytes: u64) {
-        while self.memory.used() + bytes > self.options.cache.0 {
-            let Engine { cache, files, streams, now, .. } = self;
-            let outlook = |ino: Ino, range: &Range<u64>| {
-                let mut outlook = Outlook { opening: range.start < OPENING, ..Outlook::default() };
-                let Some(file) = files.get(&ino) else { return outlook };
-                outlook.pinned = file.waiters.iter().any(|waiter| overlap(&waiter.range, range));
-                let readers = file.streams.iter().filter_map(|id| streams.all.get(id));
-                let mut nearest: Option<(&Stream, u64)> = None;
-                for stream in readers.filter(|stream| stream.closed.is_none() || stream.is_running()) {
-                    for cursor in stream
-                        .cursors
-                        .iter()
-                        .filter(|c| c.position < range.end && now.since(c.last_read) < STALE_CURSOR)
-                    {
-                        outlook.read_ahead |= range.start < cursor.frontier.max(cursor.position);
-                        if stream.is_running()
-                            && nearest.is_none_or(|(_, position)| position < cursor.position)
-                        {
-                            nearest = Some((stream, cursor.position));
-                        }
-                    }
-                }
-                outlook.next_reference = nearest
-                    .and_then(|(stream, at)| Some(playing_time(stream.index.as_ref()?, at..range.start)));
-                outlook
-            };
-            let Some((ino, range)) = Cache::evict(cache, outlook) else { return };
-            let ahead = |stream: &Stream| {
-                stream.cursors.iter().any(|cursor| overlap(&(cursor.position..cursor.frontier), &range))
-            };
-            if files
-                .get(&ino)
-                .is_some_and(|file| file.streams.iter().filter_map(|id| streams.all.get(id)).any(ahead))
-            {
-                self.rewind(ino, range.start);
             }
         }
     }

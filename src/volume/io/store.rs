@@ -21,6 +21,8 @@ const BARRIER_LEAD: Duration = Duration::from_millis(80);
 const BARRIER_SPACING: Duration = Duration::from_millis(700);
 /// A copy that slack has served too late is not worth a commit of its own for each block.
 const OVERDUE_COMMIT: Duration = Duration::from_secs(1);
+/// Where every disk stalls in turn, a write must at last stay where it is.
+const MAX_MOVES: u32 = 3;
 const MAX_UNFLUSHED: u64 = 128 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -50,6 +52,7 @@ pub struct Part {
     /// Copies that exist already.
     pub kept: Places,
     sums: Sums,
+    moves: u32,
     copies: SmallVec<[Copy; 2]>,
 }
 
@@ -81,6 +84,7 @@ impl Part {
             sums: Sums::from_elem(0, cells_in(&range)),
             range,
             kept: Places::new(),
+            moves: 0,
             copies: copies.collect(),
         }
     }
@@ -134,6 +138,11 @@ impl Stores {
 
     pub fn get(&self, id: StoreId) -> Option<&Store> {
         self.all.get(&id)
+    }
+
+    /// Whether space will be freed once they are done.
+    pub fn any_overwrites(&self) -> bool {
+        self.all.values().any(|store| store.overwrites)
     }
 
     pub fn take_if_durable(&mut self, id: StoreId) -> Option<Store> {
@@ -215,7 +224,7 @@ impl Engine {
         }
     }
 
-    pub(super) fn barrier_by(&mut self, time: Time) {
+    pub(in crate::volume) fn barrier_by(&mut self, time: Time) {
         self.stores.barrier_by =
             self.stores.barrier_by.min(time.max(self.stores.last_barrier + BARRIER_SPACING));
     }
@@ -310,6 +319,9 @@ impl Engine {
     fn move_copy(&mut self, id: StoreId, store: &mut Store, part: usize, from: DiskId, gone: bool) -> bool {
         let part = &mut store.parts[part];
         let Some(at) = part.copies.iter().position(|copy| copy.place.disk() == from) else { return true };
+        if !gone && part.moves >= MAX_MOVES {
+            return false;
+        }
         let holders: Vec<DiskId> = part.extent().places.iter().map(|place| place.disk()).collect();
         let elsewhere = self.place_whole(store.ino, part.stored(), &holders, None);
         // Doing without a copy is better than stalling, but not for a disk that is merely slow.
@@ -320,6 +332,7 @@ impl Engine {
             return false;
         }
         let old = part.copies.remove(at);
+        part.moves += 1;
         self.abandon(old.request);
         self.drives[from].give_back(old.place.address(), part.stored());
         if let Some(place) = elsewhere {

@@ -208,11 +208,12 @@ impl Engine {
 
     pub(in crate::volume) fn adjust(&mut self, id: RequestId, change: impl FnOnce(&mut Urgency)) {
         if let Some(transfer) = self.transfers.get_mut(&id) {
+            let old_due = transfer.request.urgency.due;
             change(&mut transfer.request.urgency);
             let urgency = transfer.request.urgency;
             self.drives[transfer.disk].queue.adjust(id, |queued| {
                 // What is left of a request is due later than its beginning was.
-                let due = urgency.due.max(queued.due.filter(|_| urgency.pace.is_some()));
+                let due = if urgency.due == old_due { queued.due } else { urgency.due };
                 *queued = Urgency { due, ..urgency };
             });
         }
@@ -280,7 +281,7 @@ impl Engine {
         transfer.in_device -= part.len.max(1);
         let drive = &mut self.drives[disk];
         let took = drive.timing.done(&io.piece, io.issued, io.began, io.ended, drive.queue.count());
-        drive.note(&part, io.error.is_some());
+        drive.note(&part, io.error.is_some(), self.now);
         if part.urgency.due.is_some() && matches!(transfer.purpose, Purpose::Fetch(_) | Purpose::Store(_)) {
             self.streams.note_served(&io.piece, took);
         }

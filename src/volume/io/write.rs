@@ -97,7 +97,7 @@ impl Engine {
         let file = self.files.entry(ino).or_default();
         let mut at = offset;
         while at < range.end {
-            // Appends share a buffer, which is the larger the more the file has lately been given.
+            // Appends share a buffer, which is the larger the longer the run that they continue.
             let earlier = file.unwritten.take_ending_at(at);
             let (start, mut block) = match earlier {
                 Some((found, block))
@@ -107,7 +107,7 @@ impl Engine {
                     (found.start, block)
                 }
                 _ => {
-                    let expected = if earlier.is_some() { file.unwritten_bytes().max(PAGE) } else { 0 };
+                    let expected = if earlier.is_some() { file.run_before(at).max(PAGE) } else { 0 };
                     earlier.into_iter().for_each(|(found, block)| file.unwritten.insert(found, block));
                     let size = (range.end - at).max(expected).min(round_down(at, SLAB) + SLAB - at);
                     (at, Block { buffer: Arc::new(self.memory.take(size as usize)), base: at })
@@ -177,9 +177,7 @@ impl Engine {
         let Some(file) = self.files.get(&held.ino).filter(|file| file.unwritten_bytes() > 0) else {
             return false;
         };
-        if self.now.since(held.since) > LONGEST_WAIT {
-            return false;
-        }
+
         if self.memory.used() > self.options.cache.0 + SLAB
             || file.drains.iter().any(|drain| drain.last_batch.is_none())
         {
@@ -202,6 +200,9 @@ impl Engine {
                 stream.pace.waited(self.now.since(held.since));
             }
             return self.answer(held.reply, Ok(held.written));
+        }
+        if self.now.since(held.since) > LONGEST_WAIT {
+            return self.answer(held.reply, Err(Error::timed_out()));
         }
         let ino = held.ino;
         self.writeback.held.push(held);

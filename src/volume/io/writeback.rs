@@ -8,7 +8,7 @@ use super::write::HeldWrite;
 use crate::cache::plan::RECORDING_SECONDS;
 use crate::disk::PAGE;
 use crate::layout::placement::Deck;
-use crate::layout::{length, round_down, whole_pages};
+use crate::layout::{CELL, length, round_down, whole_pages};
 use crate::stream::state::{SMALL, Standing};
 use crate::units::{Ino, StreamId, Time, seconds};
 use crate::volume::Engine;
@@ -150,11 +150,12 @@ impl Engine {
             scope =
                 if scope.is_empty() { owed } else { scope.start.min(owed.start)..scope.end.max(owed.end) };
         }
-        let mut held = None;
-        while let Some(run) =
-            { self.file(ino).dirty.within(&scope).next() }.map(|(run, ())| run).filter(|_| held.is_none())
-        {
-            held = self.begin_batch(ino, run).err();
+        let (mut held, mut rest) = (None, scope.clone());
+        while let Some(run) = { self.file(ino).dirty.within(&rest).next() }.map(|(run, ())| run) {
+            let Err(why) = self.begin_batch(ino, run.clone()) else { continue };
+            rest.start =
+                if matches!(why, Held::JustHere) { round_down(run.start, CELL) + CELL } else { rest.end };
+            held = Some(why);
         }
         let (now, tail) = (self.now, round_down(self.size(ino), PAGE));
         let file = self.file(ino);

@@ -7,6 +7,7 @@ mod tidy;
 use super::engine::Then;
 use super::status::JobStatus;
 use super::{Engine, Error, Result};
+use crate::layout::extent::{Extent, Places};
 use crate::layout::extents::Extents;
 use crate::meta::inode::ROOT;
 use crate::meta::superblock::Role;
@@ -17,6 +18,7 @@ use std::time::Duration;
 /// Extents and inodes looked at in one turn, and the pause after it.
 const STEPS_A_TURN: usize = 1000;
 const PAUSE: Duration = Duration::from_millis(1);
+const REPAIR_POLL: Duration = Duration::from_millis(50);
 const MAX_IN_FLIGHT: u64 = 256;
 const FINISHED_KEPT: usize = 32;
 
@@ -68,6 +70,8 @@ pub struct Job {
     /// Extents that this pass could not deal with, but another might.
     pub skipped: u64,
     error: Option<String>,
+    /// Extents with surplus copies, and those to keep, which are being checked.
+    checked: Vec<(Ino, Extent, Places)>,
 }
 
 pub struct Jobs {
@@ -199,6 +203,7 @@ impl Engine {
             lost: 0,
             skipped: 0,
             error: None,
+            checked: Vec::new(),
         });
         self.jobs.next_step = self.now;
         id
@@ -290,11 +295,17 @@ impl Engine {
                 _ => self.tree.from(from).next().map(|(ino, _)| ino),
             };
             let idle = job.busy.0 == 0;
-            let Some(ino) = next else {
-                return if idle {
-                    self.end_pass(id)
-                };
-            };
+            if next.is_none() || job.checked.len() >= MAX_IN_FLIGHT as usize {
+                if !idle {
+                    return;
+                }
+                if self.drives.each().any(|(_, drive)| drive.stray_writes > 0 && drive.answers()) {
+                    return self.jobs.next_step = self.jobs.next_step.min(self.now + REPAIR_POLL);
+                }
+                self.drop_copies(id);
+            }
+            let Some(ino) = next else { return self.end_pass(id) };
+            let job = self.job_mut(id);
             if !idle && (job.busy.0 >= window || job.busy.1 >= MAX_IN_FLIGHT) {
                 return;
             }

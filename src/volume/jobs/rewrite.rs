@@ -103,7 +103,8 @@ impl Engine {
             self.jobs.next_step = self.jobs.next_step.min(self.now + JUST_CLOSED);
             return Next::Wait;
         }
-        let Some((blocks, end)) = self.next_recut(ino, offset, self.job_window() / 2).filter(|_| !in_use)
+        let Some((blocks, end)) =
+            self.next_recut(ino, offset, self.job_window() / 2).filter(|(_, end)| !in_use && *end > offset)
         else {
             return Next::File;
         };
@@ -204,9 +205,18 @@ impl Engine {
         self.place_all(ino, ranges, false)
     }
 
-    pub(super) fn drop_copies(&mut self, ino: Ino, extent: &Extent, keep: Places) {
-        self.record(Record::Relocate { ino, offset: extent.offset, places: keep });
-        self.spoil(ino, &extent.range());
+    /// Drops the surplus copies whose siblings have just been checked and mended.
+    pub(super) fn drop_copies(&mut self, id: u64) {
+        for (ino, extent, keep) in std::mem::take(&mut self.job_mut(id).checked) {
+            if self.tree.extents(ino).and_then(|extents| extents.at(extent.offset)) != Some(&extent)
+                || !keep.iter().any(|place| self.drives.is_online(place.disk()))
+            {
+                self.job_mut(id).skipped += 1;
+                continue;
+            }
+            self.record(Record::Relocate { ino, offset: extent.offset, places: keep });
+            self.spoil(ino, &extent.range());
+        }
     }
 
     pub(in crate::volume) fn apply_step(&mut self, store: Store) {

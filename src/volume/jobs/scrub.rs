@@ -1,17 +1,16 @@
 //! Reads every copy of everything. A bad one is mended by the same path as in an ordinary read.
 
 use super::{Goal, Next, Phase};
+use crate::layout::extent::{Extent, Place};
 use crate::meta::inode::ROOT;
 use crate::meta::record::{Ledger, Record};
 use crate::scheduler::request::{Flow, Urgency};
 use crate::units::Ino;
 use crate::volume::Engine;
 use crate::volume::io::Fetch;
-use std::time::Duration;
 
 /// Progress is recorded each time this many bytes have been checked, or a sixteenth of all if that is less.
 const BOOKMARK_EVERY: u64 = 16 << 30;
-const REPAIR_POLL: Duration = Duration::from_millis(50);
 
 impl Engine {
     /// Joins the scrub that is running, if there is one.
@@ -54,27 +53,24 @@ impl Engine {
         else {
             return Next::File;
         };
-        let range = extent.segments_around(&(offset..extent.end()));
+        self.check_copies(id, ino, &extent, &extent.places);
+        Next::At(extent.end())
+    }
+
+    pub(super) fn check_copies(&mut self, id: u64, ino: Ino, extent: &Extent, places: &[Place]) {
         let fetch = Fetch { scrub: Some(id), ..Fetch::background(ino) };
-        let mut readable = extent.places_at(range.start);
-        readable.retain(|place| self.drives.is_online(place.disk()));
+        let readable: Vec<Place> =
+            places.iter().copied().filter(|place| self.drives.is_online(place.disk())).collect();
         if readable.is_empty() {
             self.give_up(&fetch, &extent.range());
         }
-        readable.into_iter().for_each(|place| {
-            self.fetch_from(place, fetch.clone(), range.clone(), Urgency::bulk(Flow::Pool))
-        });
-        Next::At(extent.end())
+        for place in readable {
+            self.fetch_from(place, fetch.clone(), extent.stored_range(), Urgency::bulk(Flow::Pool));
+        }
     }
 
     /// The metadata is not read back but written afresh from memory, which mends every copy of it.
     pub(super) fn end_scrub(&mut self, id: u64) {
-        let now = self.now;
-        if self.drives.each().any(|(_, drive)| drive.stray_writes > 0 && drive.answers()) {
-            let job = self.job_mut(id);
-            (job.phase, job.not_before) = (Phase::Walking, now + REPAIR_POLL);
-            return self.jobs.next_step = self.jobs.next_step.min(now + REPAIR_POLL);
-        }
         let job = self.job_mut(id);
         if job.skipped > 0 {
             job.error = Some("a disk failed while it was being checked; see `cmfs status`".into());

@@ -100,7 +100,9 @@ impl Engine {
         if add > 0 {
             self.begin_step(id, ino, extent.range(), Action::Recopy { extent, keep, add, prefer, optional });
         } else if keep.len() < extent.places.len() && !short && !keep.iter().all(absent) {
-            self.drop_copies(ino, &extent, keep);
+            // What is kept may have rotted, and then only the surplus can mend it.
+            self.check_copies(id, ino, &extent, &keep);
+            self.job_mut(id).checked.push((ino, extent, keep));
         }
         if short {
             self.jobs.untidy_marks += 1;

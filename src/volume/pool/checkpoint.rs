@@ -86,6 +86,8 @@ impl Engine {
             self.ask_for_checkpoint();
         } else if self.rested() {
             self.checkpoint_if_thin();
+        } else if self.log_is_thin() {
+            self.journal.review_at = self.journal.review_at.min(self.now + THIN_SPACING);
         }
     }
 
@@ -95,6 +97,12 @@ impl Engine {
 
     /// Rewrites the log if part of it has fewer working copies than it could have.
     pub(super) fn checkpoint_if_thin(&mut self) {
+        if self.log_is_thin() {
+            self.ask_for_checkpoint();
+        }
+    }
+
+    fn log_is_thin(&self) -> bool {
         let wanted = self.log_disks().len();
         let working = |segment: &crate::meta::log::Segment| {
             let mut disks: Vec<_> = segment
@@ -106,9 +114,7 @@ impl Engine {
             disks.dedup();
             disks.len()
         };
-        if self.pool.log.iter().any(|segment| working(segment) < wanted) {
-            self.ask_for_checkpoint();
-        }
+        self.pool.log.iter().any(|segment| working(segment) < wanted)
     }
 
     /// A commit is about to begin, and a roll would keep `sealed` segments. Returns how many it may drop.
@@ -130,6 +136,10 @@ impl Engine {
     }
 
     pub(in crate::volume) fn continue_checkpoint(&mut self) {
+        if self.journal.review_at <= self.now {
+            self.journal.review_at = Time::NEVER;
+            self.checkpoint_if_thin();
+        }
         let due =
             self.journal.checkpoint.as_ref().and_then(Checkpoint::next_step).is_some_and(|at| at <= self.now);
         if due && self.journal.pending_bytes().len() < GROUP && self.image_some().is_some() {

@@ -69,6 +69,12 @@ pub struct Journal {
     /// Pages used in the open segment.
     used: u32,
     must_roll: bool,
+    /// How often the present commit has been begun again.
+    restarts: u32,
+    /// No new change is taken.
+    pub shutting_down: bool,
+    /// When to look again whether the log has all its copies.
+    pub review_at: Time,
     /// Seal the log, so that the next mount can tell damage from a torn end.
     pub closing: bool,
     pub checkpoint: Option<Checkpoint>,
@@ -84,6 +90,9 @@ impl Journal {
             active: None,
             used,
             must_roll: false,
+            restarts: 0,
+            shutting_down: false,
+            review_at: Time::NEVER,
             closing: false,
             checkpoint: None,
             last_checkpoint: None,
@@ -97,7 +106,7 @@ impl Journal {
             .as_ref()
             .filter(|_| self.pending.payload.len() < GROUP)
             .and_then(Checkpoint::next_step);
-        commit.min(imaging.unwrap_or(Time::NEVER))
+        commit.min(imaging.unwrap_or(Time::NEVER)).min(self.review_at)
     }
 
     pub fn pending_bytes(&mut self) -> &mut Vec<u8> {
@@ -151,7 +160,7 @@ impl Engine {
     }
 
     pub(in crate::volume) fn check_writable(&self) -> Result<()> {
-        if self.options.read_only {
+        if self.options.read_only || self.journal.shutting_down {
             Err(Error::ReadOnly)
         } else if !self.can_commit() {
             Err(Error::halted())
@@ -349,8 +358,10 @@ impl Engine {
         freed.iter().for_each(|(place, len)| self.drives[place.disk()].freeing += len);
         commit.group.freed.extend(freed);
         self.pool.generation += 1;
-        commit.disks =
-            self.drives.each().filter(|(_, drive)| drive.answers()).map(|(disk, _)| disk).collect();
+        let can_choose = self.drives.each().filter(|(_, drive)| drive.answers()).count() >= self.quorum();
+        let usable =
+            self.drives.each().filter(|(_, drive)| drive.answers() || (drive.is_online() && !can_choose));
+        commit.disks = usable.map(|(disk, _)| disk).collect();
         commit.disks.retain(|&disk| self.pool.member(disk).is_some());
         for disk in &commit.disks {
             self.pool.members[disk.index()]
@@ -361,7 +372,7 @@ impl Engine {
 
     fn end_commit(&mut self, commit: Commit, outcome: Result<()>) {
         let Group { freed, waiters, .. } = commit.group;
-        self.journal.not_before = self.now + SPACING;
+        (self.journal.not_before, self.journal.restarts) = (self.now + SPACING, 0);
         if outcome.is_ok() {
             self.counters.commits += 1;
             for (place, len) in freed {
@@ -381,7 +392,10 @@ impl Engine {
     pub(super) fn commit_without(&mut self, disk: DiskId, gone: bool) {
         let others = self.drives.each().filter(|(other, drive)| *other != disk && drive.answers()).count();
         let affected = |commit: &mut Commit| commit.disks.contains(&disk);
-        if !gone && others < self.quorum() {
+        // Where every disk is slow to flush, starting again and again would never commit anything.
+        let patience = RETRY * ((1 << self.journal.restarts.min(6)) - 1) * 2;
+        let hangs = self.drives[disk].timing.stuck_for(self.now).is_some_and(|waited| waited > patience);
+        if !gone && (others < self.quorum() || !hangs) {
             return;
         }
         let Some(mut commit) = self.journal.active.take_if(affected) else { return };
@@ -405,7 +419,7 @@ impl Engine {
         self.journal.pending.payload.extend(newer.payload);
         self.journal.pending.freed.extend(newer.freed);
         self.journal.pending.waiters.extend(newer.waiters);
-        self.journal.not_before = self.now;
+        (self.journal.not_before, self.journal.restarts) = (self.now, self.journal.restarts + 1);
         self.roll_soon();
     }
 }

@@ -31,6 +31,8 @@ pub struct Drive {
     pub condition: Condition,
     pub slow: bool,
     pub stuck: bool,
+    /// Slow or stuck, at the last check.
+    pub was_unwell: bool,
     pub queue: Queue,
     pub timing: Timing,
 
@@ -70,6 +72,7 @@ impl Drive {
             condition,
             slow: false,
             stuck: false,
+            was_unwell: false,
             queue: Queue::new(member.profile.clone(), member.size.0, order),
             timing: Timing::new(now),
             free,
@@ -159,7 +162,8 @@ impl Drive {
         std::mem::take(&mut self.unflushed)
     }
 
-    pub fn note(&mut self, done: &Request, failed: bool) {
+    pub fn note(&mut self, done: &Request, failed: bool, now: Time) {
+        self.stuck &= self.timing.stuck_for(now).is_some();
         self.queue.slowdown = self.timing.slowdown().max(1.0);
         match done.direction {
             _ if failed => self.io_errors += 1,

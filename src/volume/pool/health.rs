@@ -1,6 +1,6 @@
 //! Notices disks that fail, hang or crawl, takes work away from them, and lets them back when they recover.
 
-use super::drive::Condition;
+use super::drive::{Condition, Drive};
 use crate::layout::extent::Place;
 use crate::meta::superblock::{SLOT, Superblock};
 use crate::scheduler::request::{Flow, RequestId, Urgency};
@@ -20,6 +20,38 @@ const SLOW_SERVICE: Duration = Duration::from_millis(40);
 const FIRST_PROBE: Duration = Duration::from_secs(2);
 const MAX_PROBE_DOUBLINGS: u32 = 9;
 
+#[derive(PartialEq)]
+enum Change {
+    None,
+    Worsened,
+    Eased,
+}
+
+impl Drive {
+    /// `best` is the least slowdown among the disks that answer.
+    fn judge(&mut self, now: Time, best: f64) -> Change {
+        let (stuck, relative) = (self.timing.stuck_for(now).is_some(), self.timing.slowdown() / best);
+        let slow = if self.slow {
+            relative > RECOVERED
+        } else {
+            relative > SLOW && self.timing.service() > SLOW_SERVICE
+        };
+        if slow && !self.slow {
+            log::warn!(
+                "{} is {relative:.0} times slower than the others, and is avoided; check it with smartctl",
+                self.name
+            );
+        }
+        let worsened = (stuck && !self.stuck) || (slow && !self.slow);
+        (self.stuck, self.slow) = (stuck, slow);
+        match std::mem::replace(&mut self.was_unwell, stuck || slow) {
+            _ if worsened => Change::Worsened,
+            true if !self.was_unwell => Change::Eased,
+            _ => Change::None,
+        }
+    }
+}
+
 impl Engine {
     pub(in crate::volume) fn watch_health(&mut self) {
         self.drives.next_check = self.drives.next_check.min(self.now + CHECK_EVERY);
@@ -31,39 +63,26 @@ impl Engine {
         let answering = || self.drives.each().map(|(_, drive)| drive).filter(|drive| drive.answers());
         let best = answering().map(|drive| drive.timing.slowdown()).fold(f64::INFINITY, f64::min).max(1.0);
         let others_work = answering().any(|drive| !drive.slow && drive.timing.is_busy());
-        for disk in self.drives.ids() {
-            let drive = &mut self.drives[disk];
-            let (stuck_for, relative) = (drive.timing.stuck_for(now), drive.timing.slowdown() / best);
-            let slow = if drive.slow {
-                relative > RECOVERED
-            } else {
-                relative > SLOW && drive.timing.service() > SLOW_SERVICE
-            };
-            if slow && !drive.slow {
-                log::warn!(
-                    "{} is {relative:.0} times slower than the others, and is avoided; check it with smartctl",
-                    drive.name
-                );
-            }
-            let was_stuck = std::mem::replace(&mut drive.stuck, stuck_for.is_some());
-            let eased = (was_stuck && !drive.stuck) || (drive.slow && !slow);
-            let worsened = (drive.stuck && !was_stuck) || (slow && !drive.slow);
-            drive.slow = slow;
-            let (busy, probe_at) = (drive.timing.is_busy(), drive.probe_at);
+        // Every disk is judged before any is relieved: what to do about one depends on how the others are.
+        let changes: Vec<_> =
+            self.drives.ids().into_iter().map(|disk| (disk, self.drives[disk].judge(now, best))).collect();
+        for (disk, change) in changes {
+            let Some(drive) = self.drives.get(disk) else { continue };
+            let (busy, probe_at, slow) = (drive.timing.is_busy(), drive.probe_at, drive.slow);
             match drive.condition {
-                Condition::Online if stuck_for.is_some_and(|waited| waited > HUNG) => {
+                Condition::Online if drive.timing.stuck_for(now).is_some_and(|waited| waited > HUNG) => {
                     self.fail_disk(disk, "it does not answer")
                 }
                 Condition::Online if !drive.is_well() => {
                     self.relieve(disk, false);
-                    if worsened {
+                    if change == Change::Worsened {
                         self.shed_load();
                     }
                     if slow && !busy && others_work {
                         self.suspect(disk);
                     }
                 }
-                Condition::Online if eased => self.catch_up(),
+                Condition::Online if change == Change::Eased => self.catch_up(),
                 Condition::Failed if !busy && probe_at <= now => self.suspect(disk),
                 Condition::Failed if !busy => self.drives.next_check = self.drives.next_check.min(probe_at),
                 _ => {}

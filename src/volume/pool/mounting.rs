@@ -201,7 +201,7 @@ impl Engine {
 
     /// Writes everything out and seals the log.
     pub(in crate::volume) fn shut_down(&mut self, reply: Reply<()>) {
-        self.indexing.enabled = false;
+        (self.indexing.enabled, self.journal.shutting_down) = (false, true);
         self.jobs.stop();
         self.handles
             .open

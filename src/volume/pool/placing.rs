@@ -82,13 +82,8 @@ impl Engine {
             return Err(Shortage::NoDisk);
         }
         // A recording does without a copy, to be made later, rather than fall behind with a slow disk.
-        let mut writers = self
-            .files
-            .get(&ino)
-            .into_iter()
-            .flat_map(|file| &file.streams)
-            .filter_map(|id| self.streams.all.get(id));
-        let live = writers
+        let live = self
+            .streams_of(ino)
             .any(|stream| stream.direction == Direction::Write && stream.standing == Standing::Reserved);
         let (well, answering) = (
             self.offers(reserve, |_, drive| drive.is_well()),
@@ -110,9 +105,9 @@ impl Engine {
         if self.revoke_claims() {
             return self.place_some(ino, want);
         }
-        if self.drives.each().any(|(disk, drive)| drive.freeing > 0 && self.takes_data(disk))
-            && self.can_commit()
-        {
+        let freeing = self.drives.each().any(|(disk, drive)| drive.freeing > 0 && self.takes_data(disk));
+        if (freeing || self.stores.any_overwrites()) && self.can_commit() {
+            self.barrier_by(self.now);
             self.commit_by(self.now);
             return Err(Shortage::UntilCommit);
         }

@@ -104,6 +104,8 @@ impl Engine {
 
     pub(super) fn adopt_plan(&mut self, demands: &[Demand], plan: Plan) {
         self.streams.plan = plan;
+        let lead = demands.iter().map(|demand| demand.supply.assured_lead()).min().unwrap_or_default();
+        self.drives.ids().into_iter().for_each(|disk| self.drives[disk].queue.assured_lead = lead);
         for demand in demands {
             self.streams.all.entry(demand.id).and_modify(|stream| stream.supply = demand.supply);
         }

@@ -91,25 +91,29 @@ impl Engine {
         id
     }
 
+    pub(in crate::volume) fn streams_of(&self, ino: Ino) -> impl Iterator<Item = &Stream> {
+        self.files
+            .get(&ino)
+            .into_iter()
+            .flat_map(|file| &file.streams)
+            .filter_map(|id| self.streams.all.get(id))
+    }
+
+    /// Whether the same process is writing the file, or `lately` was.
+    fn writes(&self, ino: Ino, opener: &Opener, lately: bool) -> bool {
+        let mut writers = self
+            .streams_of(ino)
+            .filter(|other| other.direction == Direction::Write && (lately || other.closed.is_none()));
+        writers.any(|other| (other.opener.pid, other.opener.uid) == (opener.pid, opener.uid))
+    }
+
     pub(in crate::volume) fn begin_reading(
         &mut self, ino: Ino, opener: &Arc<Opener>, last_try: bool,
     ) -> Result<StreamId> {
         let mut stream = self.new_stream(ino, self.inode(ino)?.parent, opener, Direction::Read);
-        let known = self
-            .files
-            .get(&ino)
-            .into_iter()
-            .flat_map(|file| &file.streams)
-            .filter_map(|id| self.streams.all.get(id));
-        let own = |other: &Stream| {
-            other.direction == Direction::Write
-                && (other.opener.pid, other.opener.uid) == (opener.pid, opener.uid)
-        };
-        let (writes_it, has_past) = known.fold((false, false), |(writes, past), other| {
-            (writes || own(other), past || other.closed.is_some())
-        });
+        let has_past = self.streams_of(ino).any(|other| other.closed.is_some());
         if stream.standing == Standing::Unrated
-            && !writes_it
+            && !self.writes(ino, opener, true)
             && let Some(index) = self.stream_index(ino)
         {
             if let Some(id) = self.take_over_reader(ino, opener) {
@@ -126,7 +130,10 @@ impl Engine {
         &mut self, ino: Ino, dir: Ino, name: Option<&[u8]>, opener: &Arc<Opener>, last_try: bool,
     ) -> Result<Stream> {
         let mut stream = self.new_stream(ino, dir, opener, Direction::Write);
-        if stream.standing == Standing::Background || name.is_none_or(is_sidecar) {
+        if stream.standing == Standing::Background
+            || name.is_none_or(is_sidecar)
+            || self.writes(ino, opener, false)
+        {
             return Ok(stream);
         }
         let declared = self.declared_rate(ino).or_else(|| self.declared_rate(dir));

@@ -99,13 +99,7 @@ impl Engine {
     }
 
     fn lingering_readers(&self, ino: Ino, uid: u32) -> impl Iterator<Item = &Stream> {
-        let streams = self
-            .files
-            .get(&ino)
-            .into_iter()
-            .flat_map(|file| &file.streams)
-            .filter_map(|id| self.streams.all.get(id));
-        streams.filter(move |stream| {
+        self.streams_of(ino).filter(move |stream| {
             stream.closed.is_some() && stream.direction == Direction::Read && stream.opener.uid == uid
         })
     }
@@ -118,8 +112,7 @@ impl Engine {
     }
 
     pub(super) fn take_over_reader(&mut self, ino: Ino, opener: &Arc<Opener>) -> Option<StreamId> {
-        let holds_a_place =
-            |stream: &&Stream| stream.standing == Standing::Reserved || stream.lent_to.is_some();
+        let holds_a_place = |stream: &&Stream| stream.was_let_in() || stream.lent_to.is_some();
         let candidates = self.lingering_readers(ino, opener.uid).filter(holds_a_place);
         let id = candidates
             .filter(|stream| stream.opener.priority == opener.priority)
@@ -136,7 +129,12 @@ impl Engine {
     ) -> StreamId {
         self.keep_rounds_going();
         let Some(stream) = self.streams.all.get_mut(&id) else { return id };
-        if std::mem::take(&mut stream.unconfirmed) && !stream.continues_at(offset) {
+        let (unconfirmed, lent_to) = (std::mem::take(&mut stream.unconfirmed), stream.lent_to);
+        if unconfirmed && stream.continues_at(offset) {
+            self.borrower(lent_to)
+                .into_iter()
+                .for_each(|borrower| self.pass_reservation(borrower, id, false));
+        } else if unconfirmed {
             id = self.identify_viewer(id, offset);
             self.handles.open.entry(handle).and_modify(|handle| handle.reader = Some(id));
         }
@@ -173,9 +171,7 @@ impl Engine {
             return id;
         };
         self.reopen(id, &opener);
-        match lent_to.filter(|borrower| {
-            self.streams.all.get(borrower).is_some_and(|s| s.standing == Standing::Reserved)
-        }) {
+        match self.borrower(lent_to) {
             _ if had == Standing::Reserved => {}
             _ if fresh => drop(
                 self.streams
@@ -187,6 +183,12 @@ impl Engine {
             None => drop(self.try_promote(id, false)),
         }
         id
+    }
+
+    /// Who a reservation was lent to, if they still hold it.
+    fn borrower(&self, lent_to: Option<StreamId>) -> Option<StreamId> {
+        lent_to
+            .filter(|id| self.streams.all.get(id).is_some_and(|stream| stream.standing == Standing::Reserved))
     }
 
     fn pass_reservation(&mut self, from: StreamId, to: StreamId, on_loan: bool) {
@@ -220,10 +222,7 @@ impl Engine {
         } else {
             other.paced && other.directory == heir.directory
         };
-        other.direction == Direction::Write
-            && other.standing == Standing::Reserved
-            && same_program
-            && same_rate
+        other.direction == Direction::Write && other.was_let_in() && same_program && same_rate
     }
 
     /// A recorder's next segment takes the place of its last.
@@ -249,9 +248,13 @@ impl Engine {
         if !last.has_streamed() {
             return false;
         }
-        (heir.standing, heir.moved, heir.supply) = (Standing::Reserved, last.moved, last.supply);
+        (heir.standing, heir.owed, heir.moved, heir.supply) =
+            (last.standing, last.owed, last.moved, last.supply);
         let last = last.id;
-        self.streams.all.entry(last).and_modify(|stream| stream.standing = Standing::Postponed);
+        self.streams
+            .all
+            .entry(last)
+            .and_modify(|stream| (stream.standing, stream.owed) = (Standing::Postponed, false));
         true
     }
 }

@@ -115,7 +115,8 @@ fn a_recorder_s_next_segment_is_never_refused_but_a_new_camera_is() {
         (n % 2 == 0).then(|| theatre.leave(last));
         segment = theatre.record(dir, &format!("{n}.ts"), &camera).unwrap();
         theatre.leave(last);
-        theatre.play(10.0);
+        theatre.play(5.0);
+        theatre.fill();
         assert!(is_refused(theatre.record(dir, "other.ts", &program(8888))));
     }
     let playlist = theatre.record(dir, "index.m3u8.tmp", &program(8888)).unwrap();
