@@ -49,3 +49,12 @@ pub fn trim_heap() {
         libc::malloc_trim(0);
     }
 }
+
+/// Gives this thread, and those that it starts later, this nice value, unless someone has chosen one already.
+pub fn set_default_nice(value: i32) -> io::Result<()> {
+    // SAFETY: both calls take integers and touch no memory.
+    let failed = unsafe {
+        libc::getpriority(libc::PRIO_PROCESS, 0) == 0 && libc::setpriority(libc::PRIO_PROCESS, 0, value) != 0
+    };
+    if failed { Err(io::Error::last_os_error()) } else { Ok(()) }
+}

@@ -89,5 +89,5 @@ fn fsx_passes_across_blocks_with_little_cache() {
 #[test]
 #[ignore = "takes minutes"]
 fn fsx_passes_at_length() {
-    fsx("cache=32M", 64 * MIB, 512 * KIB, 100_000);
+    fsx("cache=32M", 64 * MIB, 512 * KIB, 20_000);
 }

@@ -13,6 +13,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::process::ExitCode;
 
+const NICE: i32 = -10;
+
 pub enum Role {
     /// The daemon is ready, or has ended and said why.
     Parent(ExitCode),
@@ -80,6 +82,13 @@ pub fn on_termination(stop: impl Fn() + Send + 'static) -> io::Result<()> {
     let watch =
         move || signals.forever().filter(|&signal| matches!(signal, SIGTERM | SIGINT)).for_each(|_| stop());
     std::thread::Builder::new().name("signals".into()).spawn(watch).map(drop)
+}
+
+/// A disk whose worker waits for a core stands idle, and looks slow. Only root may ask for this.
+pub fn raise_priority() {
+    if let Err(error) = crate::sys::set_default_nice(NICE) {
+        log::debug!("running at ordinary priority: {error}");
+    }
 }
 
 /// A daemon that lost a thread would leave programs waiting for ever, and might commit half a change.

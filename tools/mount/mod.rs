@@ -73,6 +73,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     };
     logging::start(args.verbose)?;
     daemon::abort_on_panic();
+    daemon::raise_priority();
     let outcome = serve(&args.disks, &args.mountpoint, options, launcher);
     if let Err(error) = &outcome
         && logging::is_detached()
