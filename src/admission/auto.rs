@@ -32,8 +32,9 @@ struct Outlook {
     backlog: Backlog,
     utilisation: f64,
     available: f64,
-/// Followers that count as disk streams because they will outgrow the cache.
-falling: FxHashSet<StreamId>,}
+    /// Followers that count as disk streams because they will outgrow the cache.
+    falling: FxHashSet<StreamId>,
+}
 
 fn copying<'d>(s: &Situation, streams: impl Iterator<Item = &'d Demand>) -> f64 {
     streams.map(|stream| memory_cost(s, stream.mean)).sum()
@@ -61,7 +62,8 @@ impl Auto {
         }
         // A follower costs the disks nothing even if its leader leaves: it then takes the leader's place.
         let falling = foresight::falling(s, streams.clone());
-let streams = streams.filter(|stream| (stream.needs_disks() || falling.contains(&stream.id)) && stream.mean.0 > 0);
+        let streams = streams
+            .filter(|stream| (stream.needs_disks() || falling.contains(&stream.id)) && stream.mean.0 > 0);
         let costs = Costs::of(s, streams.clone());
         let proven = costs.disk().positioning.is_some();
         let doubt = if proven { 1.0 } else { (UNPROVEN_SLOWDOWN / costs.slowdown()).max(1.0) };

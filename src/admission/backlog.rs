@@ -107,7 +107,10 @@ impl Backlog {
             return 0.0;
         }
         let (lead, idle) = (time * self.credit / self.utilisation, time - scale * self.utilisation);
-        let each = SPANS.iter().zip(self.variances).map(|(&span, variance)| exceeds(lead, idle, span, variance * scale));
+        let each = SPANS
+            .iter()
+            .zip(self.variances)
+            .map(|(&span, variance)| exceeds(lead, idle, span, variance * scale));
         each.fold(0.0, f64::max)
     }
 }

@@ -124,7 +124,8 @@ fn late<'d>(s: &Situation, streams: impl Iterator<Item = &'d Demand> + Clone) ->
         Moments::weighted(streams.clone().map(|stream| (costs.accesses_of(stream), of(stream)))).mean
     };
     let length = by_accesses(|stream| stream.supply.lead.as_secs_f64()).max(s.round.as_secs_f64());
-    let spread = by_accesses(|stream| (stream.deviation.as_f64() / stream.mean.as_f64().max(1.0)).powi(2)).sqrt();
+    let spread =
+        by_accesses(|stream| (stream.deviation.as_f64() / stream.mean.as_f64().max(1.0)).powi(2)).sqrt();
     let size = Moments::new(1.0, spread).times(costs.bytes(None) / costs.accesses());
     let profile = &costs.disk().profile;
     let round = Round {

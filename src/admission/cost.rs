@@ -44,7 +44,7 @@ pub fn access_size(stream: &Demand, block: Bytes) -> f64 {
 
 /// Seek plus rotational delay in seconds, between random places in a part `span` of the disk.
 pub fn random_positioning(profile: &Profile, span: f64) -> Moments {
-positioning(profile, span, |stroke| 1.0 - stroke)
+    positioning(profile, span, |stroke| 1.0 - stroke)
 }
 
 /// Seek plus rotational delay in seconds, over strokes of up to `span` with the given density.
@@ -175,21 +175,23 @@ fn busiest<'a>(members: &mut [Member<'a>]) -> Member<'a> {
     }
     let (mut level, mut stored, mut bound, mut speed) = (0.0_f64, 0.0, 0.0, 0.0);
     let mut last = 0;
-for (before, member) in members.iter().enumerate() {
+    for (before, member) in members.iter().enumerate() {
         stored += member.disk.share;
         bound += member.bound() / member.whole[ANY];
         speed += 1.0 / member.whole[ANY];
         let each = stored / (before + 1) as f64;
         let both_here = stored * (stored - each) / (1.0 - each).max(1e-9);
         let forced = both_here.max(2.0 * stored - 1.0).min(1.0);
-        if (forced + bound) / speed > level { (level, last) = ((forced + bound) / speed, before); }
+        if (forced + bound) / speed > level {
+            (level, last) = ((forced + bound) / speed, before);
+        }
     }
     // Those disks are now equally busy. One stands for them: one that is mostly stuck with its load, or
-// else the fastest, since readers with a choice do not wait for a slow one.
-let stuck = members.iter().filter(|member| member.bound() > level / 2.0);
-let mut busiest = *stuck.max_by(|a, b| a.bound().total_cmp(&b.bound())).unwrap_or(&members[last]);
+    // else the fastest, since readers with a choice do not wait for a slow one.
+    let stuck = members.iter().filter(|member| member.bound() > level / 2.0);
+    let mut busiest = *stuck.max_by(|a, b| a.bound().total_cmp(&b.bound())).unwrap_or(&members[last]);
     let room = level - busiest.bound();
- busiest.parts[ANY] = if room > 1e-9 * level { room / busiest.whole[ANY] } else { 0.0 };
+    busiest.parts[ANY] = if room > 1e-9 * level { room / busiest.whole[ANY] } else { 0.0 };
     busiest
 }
 

@@ -26,7 +26,7 @@ pub struct Gate {
     policy: Box<dyn Policy>,
     /// How many of the warnings stand.
     warned: usize,
-    }
+}
 
 fn policy(config: &Config) -> Box<dyn Policy> {
     let miss = config.miss;
@@ -63,8 +63,9 @@ fn survivors<'a>(s: &Situation<'a>, lost: usize) -> Cow<'a, [DiskView]> {
 fn buffers_fit(s: &Situation, newcomer: &Demand) -> Result<(), Refusal> {
     let refuse = |detail| Err(Refusal { short: "buffer memory", detail });
     let on_disk = s.streams.iter().chain([newcomer]).filter(|stream| !stream.supply.from_memory);
-    let buffer =
-        |stream: &Demand| access_size(stream, s.block) / 2.0 + SHORTEST_LEAD.as_secs_f64() * stream.mean.as_f64();
+    let buffer = |stream: &Demand| {
+        access_size(stream, s.block) / 2.0 + SHORTEST_LEAD.as_secs_f64() * stream.mean.as_f64()
+    };
     let needed = Bytes(on_disk.map(buffer).sum::<f64>() as u64);
     if needed > s.memory {
         return refuse(format!("streams would need {needed} of buffers but have {}; raise cache=", s.memory));
@@ -114,12 +115,21 @@ impl Gate {
                 return Ok(());
             }
             let streams: Vec<Demand> = all.clone().filter(|stream| member(stream)).cloned().collect();
-            Refusal::unless_within(part, self.policy.load(&Situation { streams: &streams, ..*s }), "share", why)
+            Refusal::unless_within(
+                part,
+                self.policy.load(&Situation { streams: &streams, ..*s }),
+                "share",
+                why,
+            )
         };
         let Config { reserve_read, reserve_write, shares, .. } = &self.config;
         let (reserved, why) = match newcomer.direction {
-            Direction::Read => (reserve_write, "of the capacity, which reserve_write= divides, readers would take"),
-            Direction::Write => (reserve_read, "of the capacity, which reserve_read= divides, recordings would take"),
+            Direction::Read => {
+                (reserve_write, "of the capacity, which reserve_write= divides, readers would take")
+            }
+            Direction::Write => {
+                (reserve_read, "of the capacity, which reserve_read= divides, recordings would take")
+            }
         };
         within(1.0 - reserved, why, &|stream| stream.direction == newcomer.direction)?;
         let (share, why) = match newcomer.service.and_then(|service| shares.get(service)) {

@@ -74,7 +74,12 @@ impl Observed {
 impl Policy for Observed {
     fn admit(&mut self, s: &Situation, newcomer: &Demand) -> Result<(), Refusal> {
         match self.taken(&Costs::of(s, s.streams.iter().chain([newcomer]))) {
-            Some(taken) => Refusal::unless_within(1.0, taken, "disk time", "at the service times seen, streams would take"),
+            Some(taken) => Refusal::unless_within(
+                1.0,
+                taken,
+                "disk time",
+                "at the service times seen, streams would take",
+            ),
             None => Deterministic.admit(s, newcomer),
         }
     }

@@ -50,6 +50,7 @@ pub fn choose(s: &Situation, miss: f64) -> Vec<StreamId> {
             stream.id,
         )
     });
-    let carries = |kept: u64| utilisation(s, spared.iter().chain(&line[..kept as usize]).copied()) <= RELIEVED;
+    let carries =
+        |kept: u64| utilisation(s, spared.iter().chain(&line[..kept as usize]).copied()) <= RELIEVED;
     line[most(line.len() as u64, carries) as usize..].iter().rev().map(|stream| stream.id).collect()
 }

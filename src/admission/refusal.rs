@@ -4,7 +4,9 @@ use super::{Refusal, Situation};
 
 impl Refusal {
     /// `why` leads up to the part that would be `taken`.
-    pub(super) fn unless_within(limit: f64, taken: f64, short: &'static str, why: &str) -> Result<(), Refusal> {
+    pub(super) fn unless_within(
+        limit: f64, taken: f64, short: &'static str, why: &str,
+    ) -> Result<(), Refusal> {
         if taken <= limit {
             return Ok(());
         }
@@ -12,12 +14,15 @@ impl Refusal {
         Err(Refusal { short, detail })
     }
 
-    pub(super) fn unless_risk_is_within(miss: f64, risk: f64, of: &str, s: &Situation) -> Result<(), Refusal> {
+    pub(super) fn unless_risk_is_within(
+        miss: f64, risk: f64, of: &str, s: &Situation,
+    ) -> Result<(), Refusal> {
         if risk <= miss {
             return Ok(());
         }
         let running = s.streams.len();
-        let detail = format!("beside {running} streams the chance of {of} would be {risk:.2e}, above miss={miss}");
+        let detail =
+            format!("beside {running} streams the chance of {of} would be {risk:.2e}, above miss={miss}");
         Err(Refusal { short: "disk time", detail })
     }
 }

@@ -97,7 +97,11 @@ impl Pool {
     }
 
     fn postponed(&self) -> Vec<u64> {
-        self.gate.postpone(&situation(&self.disks, &self.streams, self.memory)).iter().map(|id| id.0).collect()
+        self.gate
+            .postpone(&situation(&self.disks, &self.streams, self.memory))
+            .iter()
+            .map(|id| id.0)
+            .collect()
     }
 }
 
@@ -135,7 +139,11 @@ fn observed_starts_from_the_worst_case_and_then_follows_what_it_sees() {
         let mut pool = Pool::under(PolicyName::Observed);
         assert_within(pool.fill(viewer).0, 55..=62);
         for millis in millis_each.repeat(10) {
-            pool.observe(Served { bytes: Bytes(160 * MIB), accesses: 10, busy: Duration::from_millis(10 * millis) });
+            pool.observe(Served {
+                bytes: Bytes(160 * MIB),
+                accesses: 10,
+                busy: Duration::from_millis(10 * millis),
+            });
         }
         pool.fill(viewer);
         pool.streams.len()
@@ -162,7 +170,7 @@ fn auto_prices_zones_copies_and_observed_times() {
 fn a_second_copy_lets_readers_avoid_a_slow_disk() {
     let sick = || Pool::auto().slowed([1.0, 10.0, 1.0]);
     assert_within(sick().fill(viewer).0, 4..=10);
- assert_within(sick().fill(mirrored).0, 58..=68);
+    assert_within(sick().fill(mirrored).0, 58..=68);
     // A third of the blocks have both copies on the two slow disks.
     assert_within(Pool::auto().slowed([10.0, 10.0, 1.0]).fill(mirrored).0, 10..=22);
 }
@@ -170,7 +178,8 @@ fn a_second_copy_lets_readers_avoid_a_slow_disk() {
 #[test]
 fn lasting_bursts_cost_more_than_brief_ones() {
     let admitted = |period: usize, miss| {
-        let rounds: Vec<u64> = (0..3600).map(|t| if t / period % 2 == 0 { FILM / 2 } else { FILM * 3 / 2 }).collect();
+        let rounds: Vec<u64> =
+            (0..3600).map(|t| if t / period % 2 == 0 { FILM / 2 } else { FILM * 3 / 2 }).collect();
         let index = Arc::new(RateIndex::from_rounds(3600 * FILM, seconds(3600.0), &rounds));
         let bursty = |n| Demand { deviation: index.deviation(), index: Some(index.clone()), ..viewer(n) };
         Pool::new(Config { miss, ..Config::default() }, 3).fill(bursty).0
@@ -193,7 +202,8 @@ fn followers_cost_copying_but_no_disk_time() {
 #[test]
 fn a_follower_that_will_outgrow_the_cache_needs_the_disks() {
     let admits = |later: u64| {
-        let rounds: Vec<u64> = (0..3600).map(|t| if t < 400 { FILM + t % 2 * 100_000 } else { later }).collect();
+        let rounds: Vec<u64> =
+            (0..3600).map(|t| if t < 400 { FILM + t % 2 * 100_000 } else { later }).collect();
         let index = Arc::new(RateIndex::from_rounds(rounds.iter().sum(), seconds(3600.0), &rounds));
         let playing = |stream, second| Demand {
             file: Ino(0),
@@ -258,7 +268,8 @@ fn a_reserved_disk_is_the_best_one_and_may_be_lost() {
 #[test]
 fn each_crossing_warns_once() {
     let mut gate = Gate::new(Config::default());
-    let warnings = [0.5, 0.71, 0.69, 0.72, 0.96, 0.94, 0.97, 0.8, 0.96, 0.1, 0.99].map(|load| gate.crossed(load));
+    let warnings =
+        [0.5, 0.71, 0.69, 0.72, 0.96, 0.94, 0.97, 0.8, 0.96, 0.1, 0.99].map(|load| gate.crossed(load));
     let (low, high) = (Some(0.7), Some(0.95));
     assert_eq!(warnings, [None, low, None, None, high, None, None, None, high, None, high]);
 }
@@ -279,7 +290,14 @@ fn postponing_ignores_noise_and_takes_as_few_as_it_must() {
 fn fallen_followers_go_first_then_readers_then_recorders_and_never_the_guaranteed() {
     let mut pool = Pool::auto().slowed([100.0; 3]);
     let fallen = Demand { admitted_from_memory: true, ..viewer(0) };
-    pool.streams = vec![fallen, viewer(1), viewer(2), recorder(3), Demand { guaranteed: true, ..viewer(4) }, follower(5)];
+    pool.streams = vec![
+        fallen,
+        viewer(1),
+        viewer(2),
+        recorder(3),
+        Demand { guaranteed: true, ..viewer(4) },
+        follower(5),
+    ];
     assert_eq!(pool.postponed(), [0, 2, 1, 3]);
 }
 
@@ -289,14 +307,14 @@ fn the_same_few_suffer_until_the_overload_ends_and_are_spared_in_the_next() {
     pool.fill(viewer);
     pool = pool.slowed([1.25; 3]);
     let first = pool.postponed();
-let suffering: Vec<_> = pool.streams.extract_if(.., |stream| first.contains(&stream.id.0)).collect();
-assert_eq!(pool.postponed(), [0; 0]);
-assert!(suffering.iter().all(|stream| pool.admit(stream.clone()).is_err()));
+    let suffering: Vec<_> = pool.streams.extract_if(.., |stream| first.contains(&stream.id.0)).collect();
+    assert_eq!(pool.postponed(), [0; 0]);
+    assert!(suffering.iter().all(|stream| pool.admit(stream.clone()).is_err()));
 
-pool = pool.slowed([1.0; 3]);
-for stream in suffering.into_iter().rev() {
- pool.admit(Demand { postponed_for: Duration::from_secs(5), ..stream }).unwrap();
-}
+    pool = pool.slowed([1.0; 3]);
+    for stream in suffering.into_iter().rev() {
+        pool.admit(Demand { postponed_for: Duration::from_secs(5), ..stream }).unwrap();
+    }
     let second = pool.slowed([1.25; 3]).postponed();
     assert!(!second.is_empty() && second.iter().all(|id| !first.contains(id)), "{first:?} {second:?}");
 }
@@ -331,7 +349,11 @@ fn odd_pools_and_streams_get_an_answer() {
             let (copies, guaranteed) = (random.u8(1..5), random.u8(..4) == 0);
             let admitted = pool.admit(Demand { mean, deviation, copies, guaranteed, ..stream }).is_ok();
             assert!(policy == PolicyName::None || !admitted || mean.0 <= FILM, "{policy}");
-            pool.observe(Served { bytes: Bytes(random.u64(..GIB)), accesses: random.u64(..9), busy: seconds(0.5) });
+            pool.observe(Served {
+                bytes: Bytes(random.u64(..GIB)),
+                accesses: random.u64(..9),
+                busy: seconds(0.5),
+            });
             assert!(pool.load().is_finite(), "{policy}: {:?}", pool.streams);
         }
     }
@@ -348,12 +370,12 @@ fn decision_time() {
         Demand { mean, deviation, peak, index: Some(Arc::new(index)), ..mirrored(n) }
     };
     let mut streams: Vec<Demand> = (0..=1000).map(&mut title).collect();
-// Every other stream follows its neighbour through the cache.
-for n in (1..1000).step_by(2) {
-  let Demand { id, supply, .. } = follower(n);
-  streams[n] = Demand { id, supply, ..streams[n - 1].clone() };
-  streams[n - 1].position = Bytes(random.u64(..30 * MIB));
-}
+    // Every other stream follows its neighbour through the cache.
+    for n in (1..1000).step_by(2) {
+        let Demand { id, supply, .. } = follower(n);
+        streams[n] = Demand { id, supply, ..streams[n - 1].clone() };
+        streams[n - 1].position = Bytes(random.u64(..30 * MIB));
+    }
     for (policy, allowed) in [(PolicyName::Trac, seconds(0.1e-3)), (PolicyName::Auto, seconds(2e-3))] {
         let mut pool = Pool::new(Config { policy, ..Config::default() }, 16);
         let s = situation(&pool.disks, &streams[..1000], pool.memory);

@@ -95,7 +95,7 @@ impl Disk {
 
 /// Eq. 15, which takes all strokes to be equally likely. Between random places short ones are likelier.
 fn positioning(profile: &Profile) -> Moments {
-cost::positioning(profile, 1.0, |_| 1.0)
+    cost::positioning(profile, 1.0, |_| 1.0)
 }
 
 /// The mean of `f` over two independent normal variables, both kept above zero.
@@ -121,7 +121,8 @@ fn overload<'d>(s: &Situation, streams: impl Iterator<Item = &'d Demand> + Clone
     let [reading, writing] = [Direction::Read, Direction::Write].map(|d| costs.time_per_byte(Some(d)));
     let (reading, writing) =
         (if read > 0.0 { reading } else { writing }, if write > 0.0 { writing } else { reading });
-    let spread = (read * reading.deviation / reading.mean + write * writing.deviation / writing.mean) / (read + write);
+    let spread =
+        (read * reading.deviation / reading.mean + write * writing.deviation / writing.mean) / (read + write);
     let disk = Disk {
         positioning: positioning(&costs.disk().profile),
         rate: Moments::new(1.0, spread).times(1.0 / reading.mean),

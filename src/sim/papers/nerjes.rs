@@ -64,7 +64,8 @@ fn simulate(seed: u64, streams: usize) -> (f64, f64) {
             }
             let mut time = 0.0;
             for stream in sweep {
-                let size: f64 = (0..SHAPE).map(|_| exponential(&mut random, FRAGMENT.mean / f64::from(SHAPE))).sum();
+                let size: f64 =
+                    (0..SHAPE).map(|_| exponential(&mut random, FRAGMENT.mean / f64::from(SHAPE))).sum();
                 let turns = random.f64() + size / track((cylinders[stream] / per_zone) as usize);
                 time += seek(cylinders[stream].abs_diff(arm) as f64 / CYLINDERS as f64) + turns * REVOLUTION;
                 arm = cylinders[stream];
@@ -74,7 +75,10 @@ fn simulate(seed: u64, streams: usize) -> (f64, f64) {
         }
         spoilt += glitches.iter().filter(|&&count| count >= GLITCHES).count();
     }
-    (f64::from(late_rounds) / f64::from(SHOWINGS * ROUNDS), spoilt as f64 / (f64::from(SHOWINGS) * streams as f64))
+    (
+        f64::from(late_rounds) / f64::from(SHOWINGS * ROUNDS),
+        spoilt as f64 / (f64::from(SHOWINGS) * streams as f64),
+    )
 }
 
 pub fn figures(seed: u64) -> Vec<Figure> {
@@ -106,7 +110,8 @@ pub fn figures(seed: u64) -> Vec<Figure> {
         figure("Worst case, 99th percentile", worst(0.99, INNERMOST), exact, 10.0, 10.0),
         figure("Worst case, 95th percentile", worst(0.95, (INNERMOST + OUTERMOST) / 2.0), exact, 14.0, 14.0),
         figure("Simulated limit by late rounds", carried(|outcome| outcome.0), one, 28.0, 28.0),
-        figure("Simulated limit by glitches", carried(|outcome| outcome.1), one, 31.0, 31.0).reimplemented((30.0, 31.0)),
+        figure("Simulated limit by glitches", carried(|outcome| outcome.1), one, 31.0, 31.0)
+            .reimplemented((30.0, 31.0)),
     ]
 }
 

@@ -41,16 +41,23 @@ fn overload(disk: trac::Disk, readers: u64) -> f64 {
     disk.overload(load, BLOCK, 1.0)
 }
 
-const MIXES: [(&str, &[Direction]); 3] = [("read", &[Read]), ("written", &[Write]), ("mixed", &[Read, Write])];
+const MIXES: [(&str, &[Direction]); 3] =
+    [("read", &[Read]), ("written", &[Write]), ("mixed", &[Read, Write])];
 
 fn tables() -> Vec<Figure> {
     let mut figures = Vec::new();
     let table_4 = [[54.0, 49.0, 202.0], [40.0, 36.0, 150.0], [46.0, 42.0, 172.0]];
     for ((mix, directions), row) in MIXES.into_iter().zip(table_4) {
-        for ((film, rate), paper) in [("Twister", TWISTER), ("Ryan", RYAN), ("Angels", ANGELS)].into_iter().zip(row) {
+        for ((film, rate), paper) in
+            [("Twister", TWISTER), ("Ryan", RYAN), ("Angels", ANGELS)].into_iter().zip(row)
+        {
             let kinds: Vec<_> = directions.iter().map(|&direction| (direction, rate)).collect();
             let ours = planned(&cheetahs(&kinds), TRAC, 1);
-            figures.push(figure(format!("Streams, {film} {mix}"), ours, Tolerance::Exact).published(paper).reimplemented(paper));
+            figures.push(
+                figure(format!("Streams, {film} {mix}"), ours, Tolerance::Exact)
+                    .published(paper)
+                    .reimplemented(paper),
+            );
         }
     }
     let both = cheetahs(&[(Read, RYAN), (Write, RYAN), (Read, ANGELS), (Write, ANGELS)]);
@@ -61,8 +68,10 @@ fn tables() -> Vec<Figure> {
     let table_5 = [110.0, 222.0, 445.0, 893.0, 1789.0, 3582.0, 7167.0, 14334.0, 28674.0, 57367.0];
     for (disks, paper) in (1..).map(|power| 1 << power).zip(table_5) {
         let tolerance = if paper < 500.0 { Tolerance::Absolute(1.0) } else { Tolerance::Relative(0.002) };
-        let row = figure(format!("Twister readers, {disks} disks"), planned(&twister, TRAC, disks), tolerance);
-        let again = [(2, 109.0), (4, 221.0), (16, 893.0), (1024, 57352.0)].into_iter().find(|again| again.0 == disks);
+        let row =
+            figure(format!("Twister readers, {disks} disks"), planned(&twister, TRAC, disks), tolerance);
+        let again =
+            [(2, 109.0), (4, 221.0), (16, 893.0), (1024, 57352.0)].into_iter().find(|again| again.0 == disks);
         figures.push(Figure { reimplemented: again.map(|again| again.1.into()), ..row.published(paper) });
     }
     let baseline = |disks| planned(&twister, Model::OneVariable, disks);
@@ -77,14 +86,18 @@ fn disk_model() -> Vec<Figure> {
     let close = Tolerance::Relative(0.02);
     let (seek, rate) = (derived.positioning.times(1e3), derived.rate.times(1.0 / BLOCK));
     vec![
-        figure("Overload probability, 54 Twister readers", overload(quoted, 54), close).reimplemented(0.00822),
+        figure("Overload probability, 54 Twister readers", overload(quoted, 54), close)
+            .reimplemented(0.00822),
         figure("Overload probability, 55 Twister readers", overload(quoted, 55), close).reimplemented(0.0336),
         figure("Positioning by Eq. 15, mean (ms)", seek.mean, close).published(6.62).reimplemented(6.58),
-        figure("Positioning by Eq. 15, deviation (ms)", seek.deviation, close).published(1.85).reimplemented(1.87),
+        figure("Positioning by Eq. 15, deviation (ms)", seek.deviation, close)
+            .published(1.85)
+            .reimplemented(1.87),
         figure("Rate by Eq. 18, mean (MiB/s)", rate.mean, close).published(52.26),
         figure("Rate by Eq. 18, deviation (MiB/s)", rate.deviation, close).published(5.33),
         figure("Write over read rate, β", derived.beta, close).published(0.690_337),
-        figure("Effective read rate (MiB/s)", quoted.effective_rate(Read, BLOCK) / BLOCK, close).reimplemented(38.8),
+        figure("Effective read rate (MiB/s)", quoted.effective_rate(Read, BLOCK) / BLOCK, close)
+            .reimplemented(38.8),
     ]
 }
 
@@ -96,7 +109,9 @@ enum Placement {
 
 /// The experiment of section 4.1.1 with streams like Twister: blocks lie at random, each disk serves
 /// the earliest deadline, and the result is the part of the blocks that were late.
-fn missed(seed: u64, directions: &[Direction], streams: u64, disks: usize, placement: Placement, length: usize) -> f64 {
+fn missed(
+    seed: u64, directions: &[Direction], streams: u64, disks: usize, placement: Placement, length: usize,
+) -> f64 {
     let mut random = Rng::with_seed(seed);
     let mut requests = BinaryHeap::new();
     for stream in 0..streams as usize {
@@ -123,10 +138,10 @@ fn missed(seed: u64, directions: &[Direction], streams: u64, disks: usize, place
     let (blocks, mut late) = (requests.len(), 0);
     while let Some(Reverse((asked, disk, stream))) = requests.pop() {
         // Each access is drawn from Eq. 15 and 17.
-let positioning = profile.seek(random.f64()) + profile.revolution.mul_f64(random.f64());
-let transfer = profile.rate(directions[stream % directions.len()], random.f64()).time_for(Bytes(MIB));
-free[disk] = asked.max(free[disk]) + positioning + transfer;
-late += u32::from(free[disk] > asked + seconds(LOOK_AHEAD));
+        let positioning = profile.seek(random.f64()) + profile.revolution.mul_f64(random.f64());
+        let transfer = profile.rate(directions[stream % directions.len()], random.f64()).time_for(Bytes(MIB));
+        free[disk] = asked.max(free[disk]) + positioning + transfer;
+        late += u32::from(free[disk] > asked + seconds(LOOK_AHEAD));
     }
     f64::from(late) / blocks as f64
 }
@@ -138,24 +153,35 @@ fn predicted_misses(streams: f64, disks: f64) -> f64 {
     let transfer_deviation = BLOCK * disk.rate.deviation / disk.rate.mean.powi(2);
     let service_variance = disk.positioning.variance() + transfer_deviation.powi(2);
     let arrivals = streams * TWISTER.mean / (disks * BLOCK);
-    let arrival_variance = arrivals * (1.0 - 1.0 / disks) + streams * TWISTER.variance() / (disks * BLOCK).powi(2);
+    let arrival_variance =
+        arrivals * (1.0 - 1.0 / disks) + streams * TWISTER.variance() / (disks * BLOCK).powi(2);
     let (lead, idle) = (LOOK_AHEAD - service, 1.0 - arrivals * service);
     let span = lead / idle;
-    backlog::exceeds(lead, idle, span, span * (service * service * arrival_variance + arrivals * service_variance))
+    backlog::exceeds(
+        lead,
+        idle,
+        span,
+        span * (service * service * arrival_variance + arrivals * service_variance),
+    )
 }
 
 fn simulations(seed: u64) -> Vec<Figure> {
     let mut figures = Vec::new();
     for ((mix, directions), paper) in MIXES.into_iter().zip([55.0, 40.0, 46.0]) {
-        let carried = most(100, |streams| missed(seed, directions, streams, 1, Placement::Independent, 600) <= MISS);
-        figures.push(figure(format!("Simulated streams, Twister {mix}"), carried as f64, Tolerance::Guide).published(paper));
+        let carried =
+            most(100, |streams| missed(seed, directions, streams, 1, Placement::Independent, 600) <= MISS);
+        figures.push(
+            figure(format!("Simulated streams, Twister {mix}"), carried as f64, Tolerance::Guide)
+                .published(paper),
+        );
     }
     for (disks, streams, again) in [(4, 222, 1.8), (16, 893, 5.8)] {
         let percent = |placement| 100.0 * missed(seed, &[Read], streams, disks, placement, 8000 / disks);
         let name = |how| format!("Late blocks at Eq. 19's limit, {disks} disks, {how} (%)");
         let formula = 100.0 * predicted_misses(streams as f64, disks as f64);
         figures.extend([
-            figure(name("independent placement"), percent(Placement::Independent), Tolerance::Guide).reimplemented(again),
+            figure(name("independent placement"), percent(Placement::Independent), Tolerance::Guide)
+                .reimplemented(again),
             figure(name("backlog formula"), formula, Tolerance::Guide),
             figure(name("permutations"), percent(Placement::Permuted), Tolerance::AtMost(100.0 * MISS)),
         ]);
@@ -203,7 +229,8 @@ mod tests {
             let disk = trac::Disk { positioning: spread(7e-3, y), rate: spread(50.0, z), beta: 1.0 };
             let load = trac::Load { read: 36.0, write: 0.0, variance: (36.0_f64 * x).powi(2) };
             let [x, y, z] = [spread(36.0, x), spread(7e-3, y / 6.0), spread(50.0, z / 6.0)];
-            let counted = (0..50_000).filter(|_| draw(x) * (draw(y) + 1.0 / draw(z)) > 1.0).count() as f64 / 5e4;
+            let counted =
+                (0..50_000).filter(|_| draw(x) * (draw(y) + 1.0 / draw(z)) > 1.0).count() as f64 / 5e4;
             let computed = disk.overload(load, 1.0, 1.0);
             assert!(counted > 0.1 && (computed - counted).abs() < 0.01, "{computed} against {counted}");
         }

@@ -3,10 +3,10 @@
 //! The paper leaves three things open. Here a client stays ten minutes, its loss interval is its stay,
 //! and until there is a history every client must pass the worst-case test.
 
+use crate::admission::PolicyName;
 use crate::admission::deterministic::Work;
 use crate::admission::observed::{Budget, CAUTION, History};
 use crate::admission::stats::Moments;
-use crate::admission::PolicyName;
 use crate::disk::model::Model as Drive;
 use crate::plan::{Basis, Model, Plan, Stream};
 use crate::scheduler::order::{self, Order};
@@ -60,7 +60,9 @@ fn discard(arm: u64, visits: &mut Vec<Visit>, may_go: impl Fn(usize) -> bool) ->
         if time <= ROUND {
             return losers;
         }
-        let time_without = |start: usize, len: usize| service_time(arm, &[&visits[..start], &visits[start + len..]].concat());
+        let time_without = |start: usize, len: usize| {
+            service_time(arm, &[&visits[..start], &visits[start + len..]].concat())
+        };
         let mut end = 0;
         let runs = visits.chunk_by(|a, b| may_go(a.client) == may_go(b.client)).filter_map(|run| {
             end += run.len();
@@ -77,7 +79,7 @@ struct Client {
     on_time: f64,
     age: u32,
     budget: Budget,
-    }
+}
 
 impl Client {
     fn is_tolerant(&self) -> bool {
@@ -121,8 +123,10 @@ impl Server {
     /// Orders a round in advance, makes it fit, and returns the time that it takes.
     fn serve(&mut self, random: &mut Rng) -> f64 {
         let blocks: Vec<u64> = self.clients.iter().map(|_| random.u64(..TRACKS * BLOCKS_A_TRACK)).collect();
-        let sequence = order::sequence(self.order, self.arm, &blocks, |from, to| seconds(access_time(from, to)));
-        let mut visits: Vec<_> = sequence.into_iter().map(|client| Visit { block: blocks[client], client }).collect();
+        let sequence =
+            order::sequence(self.order, self.arm, &blocks, |from, to| seconds(access_time(from, to)));
+        let mut visits: Vec<_> =
+            sequence.into_iter().map(|client| Visit { block: blocks[client], client }).collect();
         let mut losers = discard(self.arm, &mut visits, |i| self.clients[i].budget.affordability() > 0.0);
         losers.extend(discard(self.arm, &mut visits, |i| self.clients[i].is_tolerant()));
         for loser in losers {
@@ -146,7 +150,8 @@ fn simulate(seed: u64, order: Order, caution: f64) -> Outcome {
     let mut arrivals = CLASSES.map(|(_, gap)| exponential(&mut random, gap));
     let mut outcome = Outcome::default();
     for round in 0..LENGTH {
-        while let Some((next, (on_time, gap))) = arrivals.iter_mut().zip(CLASSES).min_by(|a, b| a.0.total_cmp(b.0))
+        while let Some((next, (on_time, gap))) =
+            arrivals.iter_mut().zip(CLASSES).min_by(|a, b| a.0.total_cmp(b.0))
             && *next < f64::from(round + 1) * ROUND
         {
             *next += exponential(&mut random, gap);
@@ -156,7 +161,8 @@ fn simulate(seed: u64, order: Order, caution: f64) -> Outcome {
             }
         }
         let clients = server.clients.len();
-        let satisfied = server.clients.iter().filter(|client| client.budget.lost <= client.budget.allowed).count();
+        let satisfied =
+            server.clients.iter().filter(|client| client.budget.lost <= client.budget.allowed).count();
         let time = server.serve(&mut random);
         let weight = f64::from(round >= WARM_UP) / f64::from(LENGTH - WARM_UP);
         outcome.clients += weight * clients as f64;
@@ -170,20 +176,28 @@ pub fn figures(seed: u64) -> Vec<Figure> {
     let figure = |name: &str, ours, tolerance| Figure::new("Vin", name, ours, tolerance);
     let client = Stream::new(Direction::Read, Moments::new((DISKS * BLOCK.0) as f64, 0.0));
     let plan = Plan::new(&[Drive::Vin.profile()], BLOCK, vec![client]);
-    let certain = plan.max_streams(Model::Policy(PolicyName::Deterministic), Basis::Paper, DISKS).streams as f64;
+    let certain =
+        plan.max_streams(Model::Policy(PolicyName::Deterministic), Basis::Paper, DISKS).streams as f64;
     let [greedy, scan] = [Order::Greedy, Order::Scan].map(|order| {
         let runs = [0, 1, 2].map(|run| simulate(seed.wrapping_add(run), order, CAUTION));
         let mean = |of: fn(&Outcome) -> f64| runs.iter().map(of).sum::<f64>() / runs.len() as f64;
-        Outcome { clients: mean(|o| o.clients), satisfied: mean(|o| o.satisfied), utilisation: mean(|o| o.utilisation) }
+        Outcome {
+            clients: mean(|o| o.clients),
+            satisfied: mean(|o| o.satisfied),
+            utilisation: mean(|o| o.utilisation),
+        }
     });
     let tenth = Tolerance::Relative(0.1);
     let satisfied = 100.0 * (greedy.satisfied / greedy.clients);
     vec![
         figure("Clients, deterministic", certain, Tolerance::Exact).published(47.0).reimplemented(47.0),
-        figure("Clients, observed with greedy order", greedy.clients, tenth).published(135.0).reimplemented(136.0),
+        figure("Clients, observed with greedy order", greedy.clients, tenth)
+            .published(135.0)
+            .reimplemented(136.0),
         figure("Clients, observed with SCAN", scan.clients, tenth).published(81.0).reimplemented(77.0),
         figure("Clients whose requirement holds, greedy (%)", satisfied, Tolerance::Exact).published(100.0),
-        figure("Utilisation, greedy (%)", 100.0 * greedy.utilisation, Tolerance::Absolute(2.0)).published(97.0),
+        figure("Utilisation, greedy (%)", 100.0 * greedy.utilisation, Tolerance::Absolute(2.0))
+            .published(97.0),
     ]
 }
 
@@ -194,7 +208,10 @@ pub fn plot(seed: u64) -> Plot {
         let runs = [-1.0, -0.5, 0.0, 0.5, 1.0, 2.0].map(|caution| (caution, simulate(seed, order, caution)));
         plot = plot
             .line(format!("{name}, admitted"), runs.map(|(caution, outcome)| (caution, outcome.clients)))
-            .dashed(format!("{name}, satisfied"), runs.map(|(caution, outcome)| (caution, outcome.satisfied)));
+            .dashed(
+                format!("{name}, satisfied"),
+                runs.map(|(caution, outcome)| (caution, outcome.satisfied)),
+            );
     }
     plot
 }
