@@ -8,6 +8,8 @@ mod signature;
 mod summary;
 mod target;
 
+pub use geometry::block_size;
+
 use crate::disk::model::Model;
 use crate::disk::profile::Profile;
 use crate::disk::{self, Device, Disk};

@@ -77,7 +77,7 @@ impl Auto {
                 block_time: s.block.as_f64().max(access) / stream.mean.as_f64(),
                 access_time: access / stream.mean.as_f64(),
                 service: Moments::new(costs.service(stream), jitter).times(doubt),
-                lead: stream.supply.lead.as_secs_f64(),
+                lead: stream.supply.assured_lead().as_secs_f64(),
                 burstiness: self.burstiness(stream),
             });
         }

@@ -169,10 +169,10 @@ fn auto_prices_zones_copies_and_observed_times() {
 #[test]
 fn a_second_copy_lets_readers_avoid_a_slow_disk() {
     let sick = || Pool::auto().slowed([1.0, 10.0, 1.0]);
-    assert_within(sick().fill(viewer).0, 4..=10);
+    assert_within(sick().fill(viewer).0, 3..=10);
     assert_within(sick().fill(mirrored).0, 58..=68);
     // A third of the blocks have both copies on the two slow disks.
-    assert_within(Pool::auto().slowed([10.0, 10.0, 1.0]).fill(mirrored).0, 10..=22);
+    assert_within(Pool::auto().slowed([10.0, 10.0, 1.0]).fill(mirrored).0, 6..=22);
 }
 
 #[test]

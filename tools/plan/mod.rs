@@ -118,7 +118,7 @@ fn hardware(args: &Args) -> Result<(Plan, String)> {
     let streams = args.streams.resolve()?;
     let Some(path) = &args.pool else {
         let profile = args.disk.profile();
-        let block = Bytes(16 << 20);
+        let block = crate::mkfs::block_size(&[(Bytes(u64::MAX), profile.clone())]);
         return Ok((Plan::new(&[profile], block, streams), args.disk.to_string()));
     };
     let Identity { label, uuid, settings, profiles, calibration, .. } =

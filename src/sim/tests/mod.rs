@@ -3,6 +3,7 @@
 mod overload;
 mod scale;
 mod sharing;
+mod traces;
 
 use super::outcome::Outcome;
 use super::scenario::{Audience, Scenario};
