@@ -179,7 +179,7 @@ fn a_second_copy_lets_readers_avoid_a_slow_disk() {
 fn lasting_bursts_cost_more_than_brief_ones() {
     let admitted = |period: usize, miss| {
         let rounds: Vec<u64> =
-            (0..3600).map(|t| if t / period % 2 == 0 { FILM / 2 } else { FILM * 3 / 2 }).collect();
+            (0..3600).map(|t| if (t / period).is_multiple_of(2) { FILM / 2 } else { FILM * 3 / 2 }).collect();
         let index = Arc::new(RateIndex::from_rounds(3600 * FILM, seconds(3600.0), &rounds));
         let bursty = |n| Demand { deviation: index.deviation(), index: Some(index.clone()), ..viewer(n) };
         Pool::new(Config { miss, ..Config::default() }, 3).fill(bursty).0

@@ -81,6 +81,7 @@ fn simulate(seed: u64, streams: usize) -> (f64, f64) {
     )
 }
 
+#[expect(clippy::approx_constant, reason = "0.318 is the paper's figure, not 1/π")]
 pub fn figures(seed: u64) -> Vec<Figure> {
     let figure = |name: &str, ours: f64, tolerance, paper: f64, again: f64| {
         Figure::new("Nerjes", name, ours, tolerance).published(paper).reimplemented(again)
