@@ -30,7 +30,6 @@ pub fn errno(error: Error) -> Errno {
         Error::BadHandle => Errno::EBADF,
         Error::Refused(_) => Errno::EAGAIN,
         Error::PastEnd => Errno::ENXIO,
-        Error::Unsupported => Errno::EOPNOTSUPP,
         Error::Io(_) => Errno::EIO,
     }
 }

@@ -1,14 +1,14 @@
 //! Every service time, set against what the profile predicted. It feeds admission and exposes a sick disk.
 
-use super::request::Piece;
+use super::request::{Haste, Piece};
 use crate::units::{Time, seconds};
 use std::time::Duration;
 
 /// Seconds of predicted work over which the two averages forget.
-const RECENT: f64 = 0.25;
+const RECENT: f64 = 0.15;
 const SETTLED: f64 = 8.0;
-/// One access counts for no more than this many times its prediction: a stall is not a speed.
-const OUTLIER: f64 = 25.0;
+/// One piece counts as at most this much slower than those before it: a hiccup is not a speed.
+const OUTLIER: f64 = 4.0;
 /// After this long without work a disk may have spun down.
 const MAY_SLEEP: Duration = Duration::from_secs(60);
 const LONGEST_WAKE: Duration = Duration::from_secs(30);
@@ -68,12 +68,14 @@ impl Timing {
         let took = ended.since(began.max(self.last_done));
         self.last_done = self.last_done.max(ended);
         self.busy += took;
-        if self.waking.take().is_some() {
+        // A program that syncs all the time pays for its own flushes, which must not cost streams their place.
+        let synced = piece.part.direction.is_none() && piece.part.urgency.haste == Haste::Prompt;
+        if self.waking.take().is_some() || synced {
             return took;
         }
         let predicted = (piece.positioning + piece.transfer).as_secs_f64().max(1e-5);
-        let ratio = (took.as_secs_f64() / predicted).min(OUTLIER);
-        self.recent += (ratio - self.recent) * (predicted / RECENT).min(0.25);
+        let ratio = (took.as_secs_f64() / predicted).min(OUTLIER * self.recent.max(1.0));
+        self.recent += (ratio - self.recent) * (predicted / RECENT).min(0.1);
         self.evidence = (self.evidence + predicted).min(SETTLED);
         self.settled += (ratio - self.settled) * (predicted / self.evidence).min(0.05);
         // A disk that has recovered need not live down its past.
@@ -144,6 +146,14 @@ mod tests {
         assert!(timing.slowdown() > 3.5, "{}", timing.slowdown());
         assert!(!(0..200).any(|_| serve(&mut timing, &mut now, 10)));
         assert!(timing.slowdown() < 1.5, "{}", timing.slowdown());
+    }
+
+    #[test]
+    fn one_hiccup_is_not_a_slowdown() {
+        let (mut timing, mut now) = (Timing::new(Time(0)), Time(0));
+        assert!(!(0..1000).any(|_| serve(&mut timing, &mut now, 10)));
+        serve(&mut timing, &mut now, 600);
+        assert!(timing.slowdown() < 1.01, "{}", timing.slowdown());
     }
 
     #[test]

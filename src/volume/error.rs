@@ -42,8 +42,7 @@ pub enum Error {
     Refused(Refusal),
     #[error("nothing lies past that offset")]
     PastEnd,
-    #[error("not supported")]
-    Unsupported,
+
     #[error("{0}")]
     Io(String),
 }

@@ -279,7 +279,7 @@ impl Engine {
                 self.settle(oldest);
             }
         }
-        let scattered = !has_holes && size >= block / 4 && count > 2 * size.div_ceil(block) + 4;
+        let scattered = !has_holes && size >= block / 4 && count > size.div_ceil(block) * 9 / 8 + 4;
         if count > 0 && (scattered || self.cutter(ino, true).index.is_some()) {
             self.restripe_soon(ino);
         }
