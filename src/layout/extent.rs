@@ -69,7 +69,7 @@ impl Extent {
 
     pub fn is_sane(&self) -> bool {
         self.offset.is_multiple_of(PAGE)
-            && self.offset <= MAX_FILE_SIZE
+            && self.offset <= MAX_FILE_SIZE - u64::from(self.len)
             && (1..=self.stored).contains(&self.len)
             && u64::from(self.stored).is_multiple_of(PAGE)
             && u64::from(self.stored) <= MAX_BLOCK

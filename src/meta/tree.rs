@@ -9,7 +9,7 @@ use crate::layout::extents::{Extents, Freed};
 use crate::units::Ino;
 use std::collections::BTreeMap;
 
-const MAX_INO: u64 = 1 << 62;
+pub const MAX_INO: u64 = 1 << 62;
 /// A path longer than this is shown by its end.
 const MAX_PATH: usize = 4096;
 
@@ -255,6 +255,9 @@ impl Tree {
             let known = unvisited.len();
             for (child, cookie) in entries {
                 let inode = self.get_mut(child).ok_or("a name without an inode")?;
+                // Only a crafted log has data past a file's end, but all that follows counts on there being none.
+                let last = inode.extents().and_then(|extents| extents.before(u64::MAX));
+                inode.attributes.size = inode.attributes.size.max(last.map_or(0, |extent| extent.end()));
                 if inode.kind() == Kind::Directory {
                     check(inode.links == 0, "a directory with two names")?;
                     inode.links = 1;

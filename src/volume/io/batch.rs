@@ -5,7 +5,7 @@ use super::store::{Owner, Store, StoreId};
 use super::writeback::{COMMIT_DUE, MAX_STORES, RETRY, RETRY_WHEN_STUCK, WRITE_DUE};
 use crate::cache::store::Cached;
 use crate::disk::PAGE;
-use crate::layout::{CELL, common, length, overlap, split, whole_pages};
+use crate::layout::{CELL, common, length, overlap, round_down, split, whole_pages};
 use crate::meta::record::Record;
 use crate::scheduler::request::{Flow, Haste, Urgency};
 use crate::stream::state::SMALL;
@@ -42,7 +42,12 @@ impl Engine {
 
     pub(super) fn begin_batch(&mut self, ino: Ino, run: Range<u64>) -> Result<(), Held> {
         let block = self.cutter(ino, false).block_at(run.start);
-        let (pages, overwrites) = self.widened(ino, run.start..run.end.min(block.end));
+        let (mut pages, mut overwrites) = self.widened(ino, run.start..run.end.min(block.end));
+        // The old bytes around an overwrite were promised no space, so a full pool borrows a cell at a time.
+        if overwrites && self.room_for(ino).is_ok_and(|room| room < 2 * CELL) {
+            let end = run.end.min(block.end).min(round_down(run.start, CELL) + CELL);
+            (pages, overwrites) = self.widened(ino, run.start..end);
+        }
         let range = pages.start..pages.end.min(self.size(ino));
         let file = self.file(ino);
         if file.batches.len() >= MAX_BATCHES_A_FILE || file.in_flight.overlaps(&pages) {

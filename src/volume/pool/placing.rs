@@ -6,7 +6,7 @@ use super::space::log_floor;
 use crate::disk::PAGE;
 use crate::layout::extent::{Place, Places};
 use crate::layout::placement::{Offer, capacity};
-use crate::layout::{common, length, round_down, whole_pages};
+use crate::layout::{CELL, common, length, round_down, whole_pages};
 use crate::meta::superblock::Role;
 use crate::stream::state::Standing;
 use crate::units::{Direction, DiskId, Ino};
@@ -112,11 +112,16 @@ impl Engine {
             return Err(Shortage::UntilCommit);
         }
         // The write was promised its space, so it may borrow from the log's reserve, and at worst lose a copy.
-        let last = self.offers(reserve - log_floor(&self.pool) / 4, |_, _| true);
-        (1..=wanted)
-            .rev()
-            .find_map(|copies| self.take_from(ino, &last, copies, want))
-            .ok_or(Shortage::NoSpace)
+        let last = self.offers(reserve - (log_floor(&self.pool) / 4).max(CELL * 3 / 2), |_, _| true);
+        if let Some(placed) = self.take_from(ino, &last, wanted, want) {
+            return Ok(placed);
+        }
+        // Overwrites that are under way repay what they borrowed.
+        if self.stores.count() > 0 && self.can_commit() {
+            self.barrier_by(self.now);
+            return Err(Shortage::UntilCommit);
+        }
+        (1..wanted).rev().find_map(|copies| self.take_from(ino, &last, copies, want)).ok_or(Shortage::NoSpace)
     }
 
     /// One more copy of `len` bytes, in one piece, on a disk that is not among `holders`.

@@ -5,6 +5,7 @@ use crate::layout::extents::Extents;
 use crate::layout::placement::capacity;
 use crate::layout::round_down;
 use crate::meta::superblock::{Member, Pool, Role};
+use crate::meta::tree::MAX_INO;
 use crate::units::{Bytes, DiskId, Ino, MIB};
 use crate::volume::status::Space;
 use crate::volume::{Engine, Error, Result};
@@ -109,7 +110,8 @@ impl Engine {
 
     pub(in crate::volume) fn check_room_for_metadata(&self) -> Result<()> {
         self.check_memory_for_metadata()?;
-        if self.available(self.pool.settings.copies) > 0 { Ok(()) } else { Err(Error::NoSpace) }
+        let fits = self.available(self.pool.settings.copies) > 0 && self.tree.ledger.next_ino.0 < MAX_INO;
+        if fits { Ok(()) } else { Err(Error::NoSpace) }
     }
 
     /// Whether each of `files` could have `copies`.
