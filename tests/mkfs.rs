@@ -83,7 +83,8 @@ fn what_a_disk_holds_is_named_and_erased_only_by_force() {
             command.env("PATH", "/usr/sbin:/sbin:/usr/bin:/bin").arg(&pool.disks[1]);
             command
         };
-        let Ok(mut maker) = tool(program).arg(flag).stdin(Stdio::piped()).stderr(Stdio::null()).spawn()
+        let Ok(mut maker) =
+            tool(program).arg(flag).stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn()
         else {
             println!("skipped: {program} is not installed");
             continue;

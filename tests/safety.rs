@@ -140,7 +140,8 @@ fn fsck_finds_rot_without_writing_and_repairs_it_when_told() {
 #[test]
 fn fsck_tells_a_pool_that_will_mount_from_one_that_will_not() {
     let (mut pool, _) = pool_with_film("2");
-    let list = format!("{}:{}", pool.disks[0].display(), pool.disks[1].display());
+    let list =
+        format!("{}:{}:{}", pool.disks[0].display(), pool.disks[1].display(), pool.scratch("gone").display());
     assert_fsck(&["-p", &list], &[], 0, "missing");
     assert_fsck(&[&list], &[], 4, "missing");
     assert_fsck(&["-p"], &pool.disks[..1], 4, "degraded");

@@ -46,7 +46,7 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<ExitCode> {
     let access = if args.repair { Access::ReadWrite } else { Access::ReadOnly };
-    let disks = disk::open_all(&sources::resolve(&args.disks)?, access, None)?;
+    let disks = disk::open_all(&sources::resolve(&args.disks)?, access, |error| eprintln!("cmfs: {error}"))?;
     let outcome = if args.preen && !args.force { preen(disks) } else { check(disks, args.repair) };
     match outcome {
         Err(error) if error.downcast_ref().is_some_and(is_finding) => {

@@ -11,6 +11,7 @@ mod usage;
 
 pub use device::{Access, Device, OpenError};
 
+use device::Problem;
 use model::Model;
 use std::io::{IoSlice, IoSliceMut, Result};
 use std::path::PathBuf;
@@ -31,14 +32,27 @@ pub trait Disk: Send + Sync {
     fn flush(&self) -> Result<()>;
 }
 
-/// Opens and locks every disk or none. With `emulate`, each runs no faster than that model would.
+/// Opens and locks the disks, leaving out those that are absent or dead as long as one is not.
 pub fn open_all(
-    paths: &[PathBuf], access: Access, emulate: Option<Model>,
+    paths: &[PathBuf], access: Access, left_out: impl FnMut(OpenError),
 ) -> std::result::Result<Vec<Arc<dyn Disk>>, OpenError> {
     device::ensure_distinct(paths)?;
-    paths.iter().map(|path| Ok(paced(Device::open(path, access)?, emulate))).collect()
+    let (mut disks, mut absent) = (Vec::new(), Vec::new());
+    for path in paths {
+        match Device::open(path, access) {
+            Ok(device) => disks.push(Arc::new(device) as _),
+            Err(error) if matches!(error.problem, Problem::Missing | Problem::Other(_)) => absent.push(error),
+            Err(error) => return Err(error),
+        }
+    }
+    if disks.is_empty() && !absent.is_empty() {
+        return Err(absent.swap_remove(0));
+    }
+    absent.into_iter().for_each(left_out);
+    Ok(disks)
 }
 
+/// With `emulate`, the disk runs no faster than that model would.
 pub fn paced(device: Device, emulate: Option<Model>) -> Arc<dyn Disk> {
     match emulate {
         Some(model) => Arc::new(timed::Timed::new(device, model)),

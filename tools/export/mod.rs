@@ -31,7 +31,9 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
-    let disks = disk::open_all(&sources::resolve(&args.disks)?, Access::ReadOnly, None)?;
+    let disks = disk::open_all(&sources::resolve(&args.disks)?, Access::ReadOnly, |error| {
+        eprintln!("cmfs: {error}")
+    })?;
     let volume = Volume::open(disks, Options { read_only: true, degraded: true, ..Options::default() })?;
     let name = printable_path(&args.directory);
     let destination = open_empty(&args.directory).with_context(|| format!("cannot export into {name}"))?;
