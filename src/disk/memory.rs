@@ -52,10 +52,9 @@ struct Write {
 struct Bays {
     platters: Vec<Platter>,
     writes: u64,
-    flushes: u64,
     /// The power fails during the write that brings the count to this.
     cut_at: Option<u64>,
-    ignores_flush: Option<Box<dyn FnMut(u64) -> bool + Send>>,
+    ignores_flush: Option<Box<dyn FnMut() -> bool + Send>>,
     recording: Option<Vec<Event>>,
 }
 
@@ -171,8 +170,8 @@ impl Shelf {
         self.0.lock().is_cut()
     }
 
-    /// Makes a flush succeed and do nothing when `chosen` says so of its number.
-    pub fn ignore_flushes(&self, chosen: impl FnMut(u64) -> bool + Send + 'static) {
+    /// Makes a flush succeed and do nothing whenever `chosen` says so.
+    pub fn ignore_flushes(&self, chosen: impl FnMut() -> bool + Send + 'static) {
         self.0.lock().ignores_flush = Some(Box::new(chosen));
     }
 
@@ -275,9 +274,7 @@ impl Disk for MemoryDisk {
             bays.platters[self.bay].forget_unflushed();
             return Err(Error::from_raw_os_error(libc::EIO));
         }
-        let number = bays.flushes;
-        bays.flushes += 1;
-        if !bays.ignores_flush.as_mut().is_some_and(|chosen| chosen(number)) {
+        if !bays.ignores_flush.as_mut().is_some_and(|chosen| chosen()) {
             bays.apply(&Event { bay: self.bay, write: None });
         }
         Ok(())
@@ -310,7 +307,7 @@ mod tests {
         let disk = shelf.disk(0);
         put(&disk, 1).and_then(|()| disk.flush()).unwrap();
         assert_eq!(outcomes(&shelf), BTreeSet::from([vec![1]]));
-        shelf.ignore_flushes(|number| number == 1);
+        shelf.ignore_flushes(|| true);
         put(&disk, 2).and_then(|()| disk.flush()).unwrap();
         assert_eq!(outcomes(&shelf), BTreeSet::from([vec![1], vec![1, 2], vec![2]]));
     }

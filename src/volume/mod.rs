@@ -16,6 +16,8 @@ mod pool;
 mod report;
 pub mod status;
 mod streams;
+#[cfg(test)]
+mod tests;
 
 pub use crate::cache::span::Data;
 pub use crate::meta::error::PoolError;

@@ -1,0 +1,204 @@
+//! Damaged and crafted disks give errors, never a panic, a hang or a huge allocation.
+
+use super::pool::{Pool, degraded};
+use super::seeds;
+use super::specimen::{log_payload, specimen};
+use crate::disk::memory::Shelf;
+use crate::disk::{Disk, PAGE};
+use crate::layout::CELL;
+use crate::layout::extent::Place;
+use crate::meta::assemble::Assembly;
+use crate::meta::log::{Segment, pages_for};
+use crate::meta::record::Record;
+use crate::meta::superblock::{self, MAGIC, SLOT, VERSION};
+use crate::units::{DiskId, MIB};
+use crate::volume::{Allocate, Change, Find, MIN_DISK_SIZE, Options, PoolError, ROOT, Task};
+use fastrand::Rng;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+use std::io::IoSlice;
+use std::time::Duration;
+
+/// Space that the specimen does not use.
+const SPARE: u64 = 14 * MIB;
+
+fn put(shelf: &Shelf, bay: usize, address: u64, bytes: &[u8]) {
+    let mut pages = bytes.to_vec();
+    pages.resize(bytes.len().next_multiple_of(PAGE as usize), 0);
+    shelf.disk(bay).write(address, &[IoSlice::new(&pages)]).unwrap();
+}
+
+/// Writes both superblocks of a disk, with a valid checksum around any body.
+fn put_superblocks(shelf: &Shelf, bay: usize, version: u32, body: &[u8]) {
+    let header = [&MAGIC[..], &version.to_le_bytes(), &(body.len() as u32).to_le_bytes()].concat();
+    let sum = crc32c::crc32c_append(crc32c::crc32c(&header), body);
+    for address in [0, MIN_DISK_SIZE - SLOT] {
+        put(shelf, bay, address, &[&header[..], &sum.to_le_bytes(), body].concat());
+    }
+}
+
+fn body(bay: usize, pool: &superblock::Pool) -> Vec<u8> {
+    postcard::to_stdvec(&(DiskId(bay as u16), pool)).unwrap()
+}
+
+/// Makes `payload` the whole log, with valid checksums.
+fn put_log(shelf: &Shelf, mut pool: superblock::Pool, payload: &[u8]) {
+    let places = [0, 1].map(|slot| Place::new(DiskId(slot), SPARE)).into();
+    pool.log = vec![Segment { nonce: 1, places, pages: pages_for(payload.len()), sealed: true }];
+    for bay in 0..2 {
+        put(shelf, bay, SPARE, &pool.log[0].encode(0, payload, true));
+        put_superblocks(shelf, bay, VERSION, &body(bay, &pool));
+    }
+}
+
+fn mangle_bytes(bytes: &mut Vec<u8>, rng: &mut Rng) {
+    for _ in 0..rng.u8(1..4) {
+        let at = rng.usize(..bytes.len());
+        match rng.u8(..5) {
+            0 => bytes[at] ^= 1 << rng.u8(..8),
+            1 => bytes[at] = rng.u8(..),
+            2 => drop(bytes.splice(at..=at, postcard::to_stdvec(&extreme(0, rng)).unwrap())),
+            3 => bytes.insert(at, rng.u8(..)),
+            _ => bytes.truncate(at.max(bytes.len() * 9 / 10).max(1)),
+        }
+    }
+}
+
+fn extreme(old: u64, rng: &mut Rng) -> u64 {
+    let power = 1 << [8, 12, 16, 19, 28, 31, 32, 48, 60, 62, 63][rng.usize(..11)];
+    let near = [old.wrapping_add(1), old.wrapping_sub(1), old.wrapping_add(PAGE), old.wrapping_add(1 << 16)];
+    [near[rng.usize(..4)], 0, 1, rng.u64(..16), power, power - 1, u64::from(u32::MAX), u64::MAX]
+        [rng.usize(..8)]
+}
+
+fn mangle_value(value: &mut Value, rng: &mut Rng) {
+    match value {
+        Value::Bool(flag) => *flag = !*flag,
+        Value::Number(number) if number.is_f64() => *value = [0.0, -1.0, 1.0, 1e300][rng.usize(..4)].into(),
+        Value::Number(number) => *value = extreme(number.as_u64().unwrap_or(0), rng).into(),
+        Value::Array(items) if !items.is_empty() => {
+            let at = rng.usize(..items.len());
+            match rng.u8(..8) {
+                0 => drop(items.remove(at)),
+                1 => items.push(items[at].clone()),
+                _ => mangle_value(&mut items[at], rng),
+            }
+        }
+        Value::Object(fields) => {
+            rng.choice(fields.values_mut()).into_iter().for_each(|field| mangle_value(field, rng))
+        }
+        _ => {}
+    }
+}
+
+/// Changes one field and keeps the encoding valid, which gets past the decoder to what computes with it.
+fn mangled<T: Serialize + DeserializeOwned>(original: &T, rng: &mut Rng) -> T {
+    loop {
+        let mut value = serde_json::to_value(original).unwrap();
+        mangle_value(&mut value, rng);
+        if let Ok(changed) = serde_json::from_value(value) {
+            return changed;
+        }
+    }
+}
+
+/// Tries everything on whatever mounts. Any call may fail, but each must return. False if it does not mount.
+fn use_every_part(shelf: &Shelf, rng: &mut Rng) -> bool {
+    let Ok(mut pool) = Pool::open(shelf.disks(), Options { read_only: rng.u8(..4) == 0, ..degraded() })
+    else {
+        return false;
+    };
+    let files: Vec<_> = pool.with(|e| e.tree.from(ROOT).map(|(ino, _)| ino).collect());
+    for &ino in &files {
+        let size = pool.with(|e| e.stat(ino)).unwrap().size;
+        _ = (
+            pool.names(ino),
+            pool.with(|e| (e.describe(ino), e.seek(ino, 0, Find::Hole), e.list_xattrs(ino))),
+        );
+        let Ok(handle) = pool.open_file(ino, false) else { continue };
+        _ = [0, size / 2, size.saturating_sub(100)].map(|at| pool.read(handle, at..at + PAGE));
+        if let Ok(handle) = pool.open_file(ino, true) {
+            _ = [1, size].map(|at| pool.write(handle, at, b"new"));
+            _ = pool.wait(|e, reply| e.allocate(ino, CELL / 2, CELL, Allocate::Punch, reply));
+            pool.with(|e| e.release(handle));
+        }
+    }
+    _ = pool.put("new", b"new");
+    _ = pool.with(|e| e.start([Task::Scrub, Task::Tidy, Task::Restripe(ROOT)][rng.usize(..3)]));
+    pool.idle(Duration::from_secs(2));
+    pool.status();
+    for ino in files {
+        _ = pool.with(|e| e.change(ino, Change { size: Some(5000), ..Change::default() }));
+    }
+    for name in pool.names(ROOT).unwrap().keys() {
+        _ = pool.with(|e| e.unlink(ROOT, name));
+    }
+    _ = pool.close();
+    true
+}
+
+fn fuzz(count: u64) {
+    let original = specimen();
+    let (pool, payload) = (Assembly::of(original.disks()).unwrap().pool, log_payload(&original));
+    let (mut rest, mut records) = (&payload[..], Vec::new());
+    while let Ok((record, after)) = postcard::take_from_bytes::<Record>(rest) {
+        records.push(record);
+        rest = after;
+    }
+    let (used, mut mounted) = ([0, 1].map(|bay| original.disk(bay).used_pages()), 0);
+    for seed in seeds(count) {
+        let (shelf, rng) = (original.snapshot(), &mut Rng::with_seed(seed));
+        match seed % 8 {
+            0 => (0..200)
+                .for_each(|n| shelf.disk(n % 2).rot(rng.choice(&used[n % 2]).unwrap() + rng.u64(..PAGE))),
+            1 => {
+                let mut bytes = body(0, &pool);
+                mangle_bytes(&mut bytes, rng);
+                put_superblocks(&shelf, 0, VERSION, &bytes);
+            }
+            2 | 3 => {
+                // JSON has no room for a UUID.
+                let changed = mangled(&superblock::Pool { uuid: 0, ..pool.clone() }, rng);
+                (0..2).for_each(|bay| put_superblocks(&shelf, bay, VERSION, &body(bay, &changed)));
+            }
+            4 => {
+                let mut bytes = payload.clone();
+                mangle_bytes(&mut bytes, rng);
+                put_log(&shelf, pool.clone(), &bytes);
+            }
+            _ => {
+                let (mut records, mut bytes) = (records.clone(), Vec::new());
+                for _ in 0..rng.u8(1..4) {
+                    let at = rng.usize(..records.len());
+                    let changed = mangled(&records[at], rng);
+                    if rng.bool() { records[at] = changed } else { records.push(changed) }
+                }
+                records.iter().for_each(|record| record.encode(&mut bytes));
+                put_log(&shelf, pool.clone(), &bytes);
+            }
+        }
+        mounted += u64::from(use_every_part(&shelf, rng));
+    }
+    println!("{mounted} of {count} mounted");
+    assert!(mounted > 0, "nothing got past the checksums");
+}
+
+#[test]
+fn damaged_and_crafted_disks_never_panic() {
+    fuzz(1500);
+}
+
+#[test]
+#[ignore = "takes minutes"]
+fn damaged_and_crafted_disks_never_panic_at_length() {
+    fuzz(20_000);
+}
+
+#[test]
+fn a_newer_format_is_named_even_beside_disks_of_this_one() {
+    let shelf = specimen();
+    put_superblocks(&shelf, 1, VERSION + 1, b"anything");
+    let error = Pool::open(shelf.disks(), degraded()).err().unwrap();
+    assert!(matches!(error, PoolError::NewerFormat { disk, version: 2 } if disk == "memory1"));
+}

@@ -1,0 +1,24 @@
+//! The engine on fault-injecting disks and a virtual clock.
+
+mod crash;
+mod faults;
+mod fuzz;
+mod history;
+mod model;
+mod operations;
+mod pool;
+mod reshape;
+mod specimen;
+mod workload;
+
+/// `count` seeds, or only `CMFS_SEED`. Each is printed as it is drawn, so that a failure shows it.
+fn seeds(count: u64) -> impl Iterator<Item = u64> {
+    let chosen = std::env::var("CMFS_SEED").ok().map(|text| text.parse().expect("CMFS_SEED is a number"));
+    chosen.map_or(0..count, |seed: u64| seed..seed + 1).inspect(|seed| println!("CMFS_SEED={seed}"))
+}
+
+fn noise(seed: u64, len: u64) -> Vec<u8> {
+    let mut bytes = vec![0; len as usize];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}

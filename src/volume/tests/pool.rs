@@ -1,0 +1,223 @@
+//! A pool on memory disks, with calls that return their answers.
+
+use super::model::Model;
+use super::noise;
+use crate::disk::Disk;
+use crate::disk::memory::Shelf;
+use crate::disk::profile::Profile;
+use crate::layout::extent::Extent;
+use crate::layout::{CELL, split};
+use crate::units::{Bytes, DiskId, Ino, MIB};
+use crate::volume::status::{DiskState, JobStatus, Status};
+use crate::volume::{
+    self, HandleId, Harness, Kind, Mode, Node, Opener, Options, PoolError, Priority, ROOT, Result, Settings,
+    Task,
+};
+use std::collections::BTreeMap;
+use std::ops::{Deref, DerefMut, Range};
+use std::sync::Arc;
+use std::time::Duration;
+
+pub const BLOCK: u64 = MIB;
+
+pub struct Pool(Harness);
+
+pub fn formatted(count: usize, size: u64, copies: u8) -> Shelf {
+    let shelf = Shelf::new(count, size);
+    format(&shelf, copies, 0x1234_5678_9abc_4def_8123_4567_89ab_cdef);
+    shelf
+}
+
+pub fn format(shelf: &Shelf, copies: u8, uuid: u128) {
+    let disks: Vec<_> = shelf.disks().into_iter().map(|disk| (disk, Profile::hard_disk())).collect();
+    let settings =
+        Settings { label: "test".into(), copies, block: Bytes(BLOCK), round: Duration::from_secs(1) };
+    volume::format(&disks, settings, uuid).unwrap();
+}
+
+/// An unmounted pool of 32 MiB disks with a few files of different sizes.
+pub fn stocked(count: usize, copies: u8) -> (Shelf, Model) {
+    let shelf = formatted(count, 32 * MIB, copies);
+    let mut pool = Pool::mount(&shelf);
+    for (name, len) in [("film", 6 * MIB + 1), ("song", CELL + 5000), ("note", 10), ("empty", 0)] {
+        pool.put(name, &noise(len, len)).unwrap();
+    }
+    let model = Model::of(&mut pool).unwrap();
+    pool.close().unwrap();
+    (shelf, model)
+}
+
+pub fn some(shelf: &Shelf, bays: &[usize]) -> Vec<Arc<dyn Disk>> {
+    bays.iter().map(|&bay| Arc::new(shelf.disk(bay)) as _).collect()
+}
+
+pub fn degraded() -> Options {
+    Options { degraded: true, ..Options::default() }
+}
+
+pub fn node(kind: Kind) -> Node {
+    Node { kind, mode: 0o644, uid: 1000, gid: 1000, rdev: 0, target: Vec::new() }
+}
+
+impl Pool {
+    pub fn open(disks: Vec<Arc<dyn Disk>>, options: Options) -> std::result::Result<Pool, PoolError> {
+        Harness::open(disks, options).map(Pool)
+    }
+
+    #[track_caller]
+    pub fn mount(shelf: &Shelf) -> Pool {
+        Pool::open(shelf.disks(), Options::default()).unwrap()
+    }
+
+    pub fn idle(&mut self, span: Duration) {
+        let until = self.now() + span;
+        self.run_until(until);
+    }
+
+    pub fn status(&mut self) -> Status {
+        self.with(|e| e.status(None))
+    }
+
+    pub fn states(&mut self) -> Vec<DiskState> {
+        self.status().disks.iter().map(|disk| disk.state).collect()
+    }
+
+    pub fn ino(&mut self, name: &str) -> Ino {
+        self.with(|e| e.lookup(ROOT, name.as_bytes())).unwrap().ino
+    }
+
+    pub fn names(&mut self, dir: Ino) -> Result<BTreeMap<Vec<u8>, Ino>> {
+        let mut names = BTreeMap::new();
+        self.with(|e| e.list(dir, 0, |_, name, stat| names.insert(name.to_vec(), stat.ino).is_none()))?;
+        names.retain(|name, _| name != b"." && name != b"..");
+        Ok(names)
+    }
+
+    pub fn open_file(&mut self, ino: Ino, write: bool) -> Result<HandleId> {
+        let opener =
+            Opener { uid: 1000, pid: 1, thread: 1, program: "test".into(), priority: Priority::Normal };
+        Ok(self.wait(|e, reply| e.open(ino, Mode { read: true, write }, &opener, reply))?.handle)
+    }
+
+    /// A new file in the root directory, open for writing.
+    pub fn create(&mut self, name: &str) -> Result<(Ino, HandleId)> {
+        let ino = self.with(|e| e.make(ROOT, name.as_bytes(), node(Kind::File)))?.ino;
+        Ok((ino, self.open_file(ino, true)?))
+    }
+
+    pub fn write(&mut self, handle: HandleId, mut offset: u64, mut bytes: &[u8]) -> Result<()> {
+        while !bytes.is_empty() {
+            let piece = &bytes[..bytes.len().min(MIB as usize)];
+            let count = self.wait(|e, reply| e.write(handle, offset, piece, reply))?;
+            (offset, bytes) = (offset + u64::from(count), &bytes[count as usize..]);
+        }
+        Ok(())
+    }
+
+    pub fn sync(&mut self, ino: Ino) -> Result<()> {
+        self.wait(|e, reply| e.fsync(ino, reply))
+    }
+
+    /// Creates, writes, syncs and closes.
+    pub fn put(&mut self, name: &str, bytes: &[u8]) -> Result<Ino> {
+        let (ino, handle) = self.create(name)?;
+        let outcome = self.write(handle, 0, bytes).and_then(|()| self.sync(ino));
+        self.with(|e| e.release(handle));
+        outcome.map(|()| ino)
+    }
+
+    pub fn read(&mut self, handle: HandleId, range: Range<u64>) -> Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        for piece in split(range, MIB) {
+            let data =
+                self.wait(|e, reply| e.read(handle, piece.start, (piece.end - piece.start) as u32, reply))?;
+            bytes.extend_from_slice(&data.contiguous());
+        }
+        Ok(bytes)
+    }
+
+    pub fn contents(&mut self, ino: Ino) -> Result<Vec<u8>> {
+        let (size, handle) = (self.with(|e| e.stat(ino))?.size, self.open_file(ino, false)?);
+        let bytes = self.read(handle, 0..size + 1);
+        self.with(|e| e.release(handle));
+        bytes
+    }
+
+    /// Waits for every job, also those that the pool began by itself.
+    pub fn finish_jobs(&mut self) {
+        for _ in 0..10_000 {
+            self.idle(Duration::from_millis(100));
+            if self.with(|e| e.jobs.statuses().iter().all(|job| job.finished)) {
+                return;
+            }
+        }
+        panic!("a job does not end: {:?}", self.status().jobs);
+    }
+
+    pub fn outcome(&mut self, job: u64) -> JobStatus {
+        self.finish_jobs();
+        self.with(|e| e.job(job)).unwrap()
+    }
+
+    pub fn run(&mut self, task: Task) -> JobStatus {
+        let job = self.with(|e| e.start(task)).unwrap();
+        self.outcome(job)
+    }
+
+    pub fn extents(&mut self) -> Vec<Extent> {
+        self.with(|e| {
+            e.tree
+                .from(ROOT)
+                .filter_map(|(_, inode)| inode.extents())
+                .flat_map(|all| all.from(0))
+                .cloned()
+                .collect()
+        })
+    }
+
+    /// The bytes of files that have a copy on `disk`.
+    pub fn held_by(&mut self, disk: DiskId) -> u64 {
+        let copies =
+            |extent: &Extent| extent.places.iter().filter(|place| place.disk() == disk).count() as u64;
+        self.extents().iter().map(|extent| copies(extent) * u64::from(extent.stored)).sum()
+    }
+
+    #[track_caller]
+    pub fn assert_copies(&mut self, wanted: usize) {
+        for extent in self.extents() {
+            let disks: std::collections::BTreeSet<_> =
+                extent.places.iter().map(|place| place.disk()).collect();
+            assert_eq!((extent.places.len(), disks.len()), (wanted, wanted), "copies of {extent:?}");
+        }
+    }
+
+    /// Once the pool is at rest, only the log and the files of `model` may take space. None may be open.
+    #[track_caller]
+    pub fn assert_no_leak(&mut self, model: &Model) {
+        self.idle(Duration::from_secs(10));
+        self.finish_jobs();
+        let (status, log) = (self.status(), self.with(|e| e.pool.log.clone()));
+        assert_eq!(status.space.files, model.below(ROOT).len() as u64, "inodes");
+        assert_eq!(status.cache.unwritten, Bytes(0));
+        for disk in status.disks {
+            let places =
+                log.iter().flat_map(|segment| segment.places.iter().map(move |place| (place, segment)));
+            let in_log: u64 =
+                places.filter(|(place, _)| place.disk() == disk.id).map(|(_, s)| s.bytes()).sum();
+            assert_eq!(disk.used.0, self.held_by(disk.id) + in_log, "bytes used on {}", disk.name);
+        }
+    }
+}
+
+impl Deref for Pool {
+    type Target = Harness;
+    fn deref(&self) -> &Harness {
+        &self.0
+    }
+}
+
+impl DerefMut for Pool {
+    fn deref_mut(&mut self) -> &mut Harness {
+        &mut self.0
+    }
+}

@@ -1,0 +1,125 @@
+//! A small pool with every kind of record in it: the source of `tests/format-1.img.gz`, and of fuzzing.
+
+use super::pool::{BLOCK, Pool, formatted, node};
+use crate::admission::Calibration;
+use crate::disk::memory::Shelf;
+use crate::disk::{Disk, PAGE};
+use crate::layout::CELL;
+use crate::media::RateIndex;
+use crate::meta::assemble::Assembly;
+use crate::meta::log::PAYLOAD;
+use crate::meta::record::Record;
+use crate::units::{Ino, Rate};
+use crate::volume::{Allocate, Change, Kind, MIN_DISK_SIZE, Node, ROOT, Rename, Timestamp, XattrMode};
+use std::collections::HashSet;
+use std::io::{IoSliceMut, Write};
+use std::time::Duration;
+
+/// Differs from page to page, yet compresses well. `tests/format.rs` expects the same.
+fn pattern(len: u64) -> Vec<u8> {
+    (0..len).map(|at| (at / 1000 % 251) as u8).collect()
+}
+
+fn set(pool: &mut Pool, ino: Ino, name: &str, value: &str) {
+    pool.with(|e| e.set_xattr(ino, name.as_bytes(), value.as_bytes(), XattrMode::Any)).unwrap();
+}
+
+/// Two disks, left as by a power cut, so that the log ends in an open segment.
+pub fn specimen() -> Shelf {
+    let shelf = formatted(2, MIN_DISK_SIZE, 2);
+    let mut pool = Pool::mount(&shelf);
+    let plain = pool.put("plain", &pattern(BLOCK + 12_345)).unwrap();
+    set(&mut pool, plain, "user.title", "Amélie");
+    let mtime = Some(Timestamp { secs: 1_000_000_000, nanos: 123_456_789 });
+    let change = Change { mode: Some(0o604), uid: Some(12), gid: Some(34), mtime, ..Change::default() };
+    pool.with(|e| e.change(plain, change)).unwrap();
+    pool.wait(|e, reply| e.after_checkpoint(crate::volume::Engine::answering(reply))).unwrap();
+
+    let calibration = Calibration { rate: Rate(1_000_000), single_file: 900, unique_files: 200 };
+    pool.with(|e| e.set_calibration(vec![calibration])).unwrap();
+    let dir = pool.with(|e| e.make(ROOT, b"dir", Node { mode: 0o755, ..node(Kind::Directory) })).unwrap().ino;
+    set(&mut pool, dir, "user.cmfs.rate", "8Mbit");
+    set(&mut pool, dir, "user.gone", "soon");
+    pool.with(|e| e.remove_xattr(dir, b"user.gone")).unwrap();
+    pool.with(|e| e.link(plain, dir, b"link")).unwrap();
+    for (name, kind, rdev, target) in [
+        ("symlink", Kind::Symlink, 0, "../plain"),
+        ("fifo", Kind::Fifo, 0, ""),
+        ("socket", Kind::Socket, 0, ""),
+        ("char", Kind::CharDevice, 0x103, ""),
+        ("block", Kind::BlockDevice, 0x700, ""),
+    ] {
+        pool.with(|e| e.make(dir, name.as_bytes(), Node { rdev, target: target.into(), ..node(kind) }))
+            .unwrap();
+    }
+
+    let holey = pool.put("holey", &pattern(3 * CELL)).unwrap();
+    pool.wait(|e, reply| e.allocate(holey, 5000, 2 * CELL - 5000, Allocate::Punch, reply)).unwrap();
+    pool.wait(|e, reply| e.allocate(holey, 0, 4 * CELL, Allocate::Reserve { keep_size: true }, reply))
+        .unwrap();
+    let single = pool.put("to be renamed", &pattern(777)).unwrap();
+    set(&mut pool, single, "user.cmfs.copies", "1");
+    pool.wait(|e, reply| e.rename(ROOT, b"to be renamed", dir, b"single", Rename::Replace, reply)).unwrap();
+    pool.put("deleted", &pattern(9000)).unwrap();
+    pool.with(|e| e.unlink(ROOT, b"deleted")).unwrap();
+
+    let (film, handle) = pool.create("film").unwrap();
+    let rounds = [400_000, 900_000, 600_000];
+    let index = RateIndex::from_rounds(1_900_000, Duration::from_secs(3), &rounds);
+    set(&mut pool, film, "user.cmfs.layout", "ctl");
+    pool.with(|e| e.declare_index(film, "mp4", index)).unwrap();
+    pool.write(handle, 0, &pattern(1_900_000)).unwrap();
+    pool.with(|e| e.release(handle));
+    pool.finish_jobs();
+    pool.sync(film).unwrap();
+
+    let (orphan, handle) = pool.create("orphan").unwrap();
+    pool.with(|e| e.unlink(ROOT, b"orphan")).unwrap();
+    pool.write(handle, 0, &pattern(100)).and_then(|()| pool.sync(orphan)).unwrap();
+    shelf.crashed(0)
+}
+
+/// The bytes of every record in the log, read as `docs/format.md` describes it.
+pub fn log_payload(shelf: &Shelf) -> Vec<u8> {
+    let mut payload = Vec::new();
+    for segment in Assembly::of(shelf.disks()).unwrap().pool.log {
+        let (place, mut pages) = (segment.places[0], vec![0; segment.bytes() as usize]);
+        shelf.disk(place.disk().index()).read(place.address(), &mut [IoSliceMut::new(&mut pages)]).unwrap();
+        for (number, page) in (0u32..).zip(pages.chunks(PAGE as usize)) {
+            let summed = [&segment.nonce.to_le_bytes()[..], &number.to_le_bytes(), &page[4..]].concat();
+            if page[..4] != crc32c::crc32c(&summed).to_le_bytes() {
+                break;
+            }
+            let len = usize::from(u16::from_le_bytes([page[4], page[5]]) & 0x7fff);
+            payload.extend(&page[PAGE as usize - PAYLOAD..][..len]);
+        }
+    }
+    payload
+}
+
+#[test]
+fn has_every_kind_of_record() {
+    let payload = log_payload(&specimen());
+    let (mut rest, mut kinds) = (&payload[..], HashSet::new());
+    while !rest.is_empty() {
+        kinds.insert(rest[0]);
+        rest = postcard::take_from_bytes::<Record>(rest).unwrap().1;
+    }
+    let count = kinds.len() as u8;
+    assert_eq!(kinds, (0..count).collect());
+    let next: Vec<u8> = [count].into_iter().chain([0; 100]).collect();
+    assert!(postcard::take_from_bytes::<Record>(&next).is_err(), "there is a record {count}, too");
+}
+
+#[test]
+#[ignore = "writes target/specimen.img.gz, to be kept in tests/ when a new format is released"]
+fn write_image() {
+    let file = std::fs::File::create(concat!(env!("CARGO_MANIFEST_DIR"), "/target/specimen.img.gz")).unwrap();
+    let mut packed = flate2::write::GzEncoder::new(file, flate2::Compression::best());
+    for disk in specimen().disks() {
+        let mut bytes = vec![0; disk.size() as usize];
+        disk.read(0, &mut [IoSliceMut::new(&mut bytes)]).unwrap();
+        packed.write_all(&bytes).unwrap();
+    }
+    packed.finish().unwrap();
+}

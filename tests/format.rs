@@ -1,0 +1,93 @@
+//! A pool of format 1, with every kind of record in it, must open whole for ever.
+//!
+//! `format-1.img.gz` is two disks end to end, as a power cut left them. Never write it anew.
+
+pub mod common;
+
+use common::{KIB, MIB, Pool, cmfs, json, succeeds};
+use std::fs;
+use std::io::Read;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::Path;
+
+fn unpacked() -> Pool {
+    let (pool, mut bytes) = (Pool::blank(&[0; 2]), Vec::new());
+    flate2::read::GzDecoder::new(&include_bytes!("format-1.img.gz")[..]).read_to_end(&mut bytes).unwrap();
+    for (disk, image) in pool.disks.iter().zip(bytes.chunks(bytes.len() / 2)) {
+        fs::write(disk, image).unwrap();
+    }
+    pool
+}
+
+fn pattern(len: u64) -> Vec<u8> {
+    (0..len).map(|at| (at / 1000 % 251) as u8).collect()
+}
+
+fn names(directory: &Path) -> Vec<String> {
+    let entries = fs::read_dir(directory).unwrap();
+    let mut names: Vec<_> = entries.map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
+    names.sort();
+    names
+}
+
+fn assert_files(top: &Path) {
+    assert_eq!(names(top), ["dir", "film", "holey", "plain"]);
+    let mut holey = pattern(1536 * KIB);
+    holey[5000..MIB as usize].fill(0);
+    let files = [
+        ("plain", pattern(MIB + 12_345)),
+        ("dir/symlink", pattern(MIB + 12_345)),
+        ("dir/single", pattern(777)),
+        ("film", pattern(1_900_000)),
+        ("holey", holey),
+    ];
+    for (name, expected) in files {
+        assert!(fs::read(top.join(name)).unwrap() == expected, "{name}");
+    }
+    let (plain, link) =
+        (fs::metadata(top.join("plain")).unwrap(), fs::metadata(top.join("dir/link")).unwrap());
+    assert_eq!((plain.ino(), plain.nlink(), plain.mode()), (link.ino(), 2, 0o100_604));
+    assert_eq!((plain.mtime(), plain.mtime_nsec()), (1_000_000_000, 123_456_789));
+}
+
+#[test]
+fn checks_clean_and_exports() {
+    let pool = unpacked();
+    succeeds(cmfs().arg("fsck").args(&pool.disks));
+    succeeds(cmfs().arg("export").args(&pool.disks).arg(pool.scratch("out")));
+    assert_files(&pool.scratch("out"));
+}
+
+#[test]
+fn mounts_with_everything_in_it() {
+    let mut pool = unpacked();
+    pool.mount("");
+    assert_files(&pool.mountpoint);
+    let status = pool.status();
+    assert!(status["label"] == "test" && status["health"] == "healthy" && status["space"]["files"] == 11);
+    assert_eq!(status["uuid"], "12345678-9abc-4def-8123-456789abcdef");
+
+    let stat = |name: &str| fs::symlink_metadata(pool.path(name)).unwrap();
+    assert_eq!(names(&pool.path("dir")), ["block", "char", "fifo", "link", "single", "socket", "symlink"]);
+    assert!(stat("dir/fifo").file_type().is_fifo() && stat("dir/socket").file_type().is_socket());
+    assert!(stat("dir/char").file_type().is_char_device() && stat("dir/block").file_type().is_block_device());
+    assert_eq!([stat("dir/char").rdev(), stat("dir/block").rdev()], [0x103, 0x700]);
+    assert_eq!((stat("plain").uid(), stat("plain").gid()), (12, 34));
+    assert_eq!(stat("holey").blocks() * 512, 2 * MIB);
+
+    let attribute =
+        |name, key| xattr::get(pool.path(name), key).unwrap().map(|v| String::from_utf8(v).unwrap());
+    assert_eq!(attribute("plain", "user.title").unwrap(), "Amélie");
+    assert_eq!(attribute("dir", "user.cmfs.rate").unwrap(), "8Mbit");
+    assert_eq!(attribute("dir", "user.gone"), None);
+
+    let describe = |name| json(cmfs().args(["stat", "--json"]).arg(pool.path(name)));
+    let film = describe("film");
+    assert!(film["layout"] == "ctl" && film["format"] == "mp4" && film["duration_s"] == 3.0, "{film}");
+    assert!(film["peak_rate"] == 900_000 && film["blocks"].as_array().unwrap().len() == 3, "{film}");
+    assert_eq!(describe("dir/single")["blocks"][0]["copies"].as_array().unwrap().len(), 1);
+
+    fs::write(pool.path("dir/new"), "new").unwrap();
+    pool.remount("");
+    assert_files(&pool.mountpoint);
+}
