@@ -107,6 +107,9 @@ fn take_in(
         bail!("{} is already disk {} of this pool; name another disk", printable_path(path), held.id.0);
     }
     let emulate = intake.emulate.or_else(|| client.emulated_model()?.parse().ok());
+    if emulate.is_none() {
+        eprintln!("Checking and measuring {}, for about 15 s", printable_path(path));
+    }
     let (disk, profile) = crate::mkfs::prepare(path, intake.force, emulate)?;
     // Its lock passes to the daemon.
     drop(disk);

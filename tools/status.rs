@@ -10,6 +10,7 @@ use std::process::ExitCode;
 use unicode_width::UnicodeWidthStr;
 
 const REFUSALS_SHOWN: usize = 5;
+const FINISHED_JOBS_SHOWN: usize = 3;
 
 /// Show a pool's health, space, load, disks and jobs, and whom it last refused and why
 #[derive(clap::Args)]
@@ -33,7 +34,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     } else {
         print_summary(&status);
         print_disks(&status);
-        print_list("Jobs", status.jobs.iter().map(columns::job));
+        print_jobs(&status);
         print_list("Damaged files", status.damaged_files.iter().cloned());
         print_refusals(&status);
     }
@@ -108,6 +109,12 @@ fn print_disks(status: &Status) {
             disk.checksum_errors,
         );
     }
+}
+
+fn print_jobs(status: &Status) {
+    let (finished, running): (Vec<_>, Vec<_>) = status.jobs.iter().partition(|job| job.finished);
+    let latest = finished.into_iter().rev().take(FINISHED_JOBS_SHOWN);
+    print_list("Jobs", running.into_iter().chain(latest).map(columns::job));
 }
 
 fn print_refusals(status: &Status) {

@@ -32,6 +32,9 @@ findmnt -no FSTYPE,OPTIONS pool | grep 'fuse.cmfs.*noatime'
 cmfs scrub --all | grep "$PWD/pool: checked"
 umount pool
 fsck -t cmfs "$1"
+cmfs mount -o allow_other 'LABEL=my media' pool
+has_film_and_is_whole
+umount pool
 
 # What udev does when the disks appear.
 for device in "$@"; do
