@@ -9,10 +9,10 @@ mod disk;
 mod fuse;
 mod layout;
 mod media;
-mod plan;
 mod meta;
 #[path = "../mkfs/mod.rs"]
 mod mkfs;
+mod plan;
 mod scheduler;
 mod sim;
 mod stream;

@@ -8,16 +8,16 @@ pub mod cost;
 pub mod deterministic;
 mod foresight;
 mod gate;
+pub mod mediaguard;
 pub mod observed;
 mod postpone;
 mod refusal;
+mod situation;
+pub mod spac;
 pub mod stats;
 #[cfg(test)]
 mod tests;
 pub mod trac;
-pub mod mediaguard;
-mod situation;
-pub mod spac;
 
 pub use config::{Config, PolicyName};
 pub use gate::Gate;

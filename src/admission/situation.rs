@@ -67,7 +67,7 @@ pub struct DiskView {
     pub profile: Arc<Profile>,
     /// Recent service times over what the profile predicts for the same accesses; 1 until measured.
     pub slowdown: f64,
-    /// The recent mean time to position the arm, before `slowdown`, once enough were seen under load.
+    /// The recent mean time to position the arm, before `slowdown`, once enough were seen.
     pub positioning: Option<Duration>,
     /// Its part of the stored bytes. The parts of all disks in service add up to 1.
     pub share: f64,

@@ -131,10 +131,6 @@ impl Buffer {
     pub fn size(&self) -> usize {
         self.len
     }
-
-    pub fn charge(&self) -> u64 {
-        charge(self.len)
-    }
 }
 
 impl Deref for Buffer {

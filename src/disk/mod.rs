@@ -36,11 +36,18 @@ pub trait Disk: Send + Sync {
 pub fn open_all(
     paths: &[PathBuf], access: Access, left_out: impl FnMut(OpenError),
 ) -> std::result::Result<Vec<Arc<dyn Disk>>, OpenError> {
+    Ok(open_present(paths, access, left_out)?.into_iter().map(|(_, device)| Arc::new(device) as _).collect())
+}
+
+/// As [`open_all`], giving each device with its path.
+pub fn open_present(
+    paths: &[PathBuf], access: Access, left_out: impl FnMut(OpenError),
+) -> std::result::Result<Vec<(&PathBuf, Device)>, OpenError> {
     device::ensure_distinct(paths)?;
     let (mut disks, mut absent) = (Vec::new(), Vec::new());
     for path in paths {
         match Device::open(path, access) {
-            Ok(device) => disks.push(Arc::new(device) as _),
+            Ok(device) => disks.push((path, device)),
             Err(error) if matches!(error.problem, Problem::Missing | Problem::Other(_)) => absent.push(error),
             Err(error) => return Err(error),
         }

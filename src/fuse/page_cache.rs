@@ -1,7 +1,8 @@
 //! Which handles go through the kernel's page cache.
 //!
 //! Films bypass it: that saves a copy and a second cache, and shows the volume each read as the program
-//! made it. Small files use it, write-through, so that small reads cost no round trip.
+//! made it. Small files use it, write-through, so that small reads cost no round trip. So does a large
+//! file that is already all in memory, unless its reader is a stream, whose every read must be seen.
 //!
 //! The kernel drops cached pages before a direct write but not after it, so a racing read can leave a
 //! stale one. Therefore no file has a direct writer and a cached handle at the same time.
@@ -98,7 +99,8 @@ impl Router {
             Mode { write: true, .. } if being_written => Route::DirectWriter,
             Mode { read: false, .. } if !file.has(Route::Cached) => Route::DirectWriter,
             Mode { write: true, .. } => Route::Cached,
-            _ if being_written || opened.has_rate || opened.size >= LARGE_FILE => Route::DirectReader,
+            _ if being_written || opened.has_rate => Route::DirectReader,
+            _ if opened.size >= LARGE_FILE && !opened.resident => Route::DirectReader,
             _ => Route::Cached,
         };
         let mut flags = FopenFlags::empty();
@@ -138,7 +140,7 @@ mod tests {
     const WRITE: Mode = Mode { read: false, write: true };
 
     fn open(router: &Router, mode: Mode, has_rate: bool) -> (FileHandle, FopenFlags) {
-        router.open(FILE, mode, &Opened { handle: HandleId(9), size: 100, has_rate })
+        router.open(FILE, mode, &Opened { handle: HandleId(9), size: 100, has_rate, resident: false })
     }
 
     #[test]
@@ -157,6 +159,15 @@ mod tests {
         router.release(FILE, writer);
         router.release(FILE, reader);
         assert!(router.files.lock().is_empty());
+    }
+
+    #[test]
+    fn a_large_file_uses_the_cache_once_it_is_in_memory() {
+        let direct = |resident, has_rate| {
+            let opened = Opened { handle: HandleId(9), size: LARGE_FILE, has_rate, resident };
+            is_direct(Router::new(PageCache::Auto).open(FILE, READ, &opened).0)
+        };
+        assert_eq!([direct(false, false), direct(true, false), direct(true, true)], [true, false, true]);
     }
 
     #[test]

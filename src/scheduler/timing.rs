@@ -20,10 +20,10 @@ pub struct Timing {
     settled: f64,
     /// Seconds of predicted work behind `settled`, which at first is a plain mean.
     evidence: f64,
-    /// Means, in seconds, of the time for one piece and of the predicted part spent positioning under load.
+    /// Means, in seconds, of the time for one piece and of the predicted part spent positioning.
     service: f64,
     positioning: f64,
-    seeks_under_load: u32,
+    seeks: u32,
     pub busy: Duration,
     /// The pieces in the device: when each went in, and how long it should take.
     in_flight: Vec<(Time, Duration)>,
@@ -40,7 +40,7 @@ impl Timing {
             evidence: RECENT,
             service: 0.0,
             positioning: 0.0,
-            seeks_under_load: 0,
+            seeks: 0,
             busy: Duration::ZERO,
             in_flight: Vec::new(),
             last_done: now,
@@ -60,7 +60,7 @@ impl Timing {
     }
 
     /// The device had `piece`, issued at `issued`, from `began` to `ended`. Returns the disk time that it took.
-    pub fn done(&mut self, piece: &Piece, issued: Time, began: Time, ended: Time, queued: usize) -> Duration {
+    pub fn done(&mut self, piece: &Piece, issued: Time, began: Time, ended: Time) -> Duration {
         if let Some(at) = self.in_flight.iter().position(|&(time, _)| time == issued) {
             self.in_flight.remove(at);
         }
@@ -81,10 +81,9 @@ impl Timing {
         // A disk that has recovered need not live down its past.
         self.settled = self.settled.min(self.recent.max(1.0) * 1.5);
         self.service += (took.as_secs_f64() - self.service) / 8.0;
-        if queued >= 4 && !piece.positioning.is_zero() {
-            self.seeks_under_load = (self.seeks_under_load + 1).min(256);
-            self.positioning +=
-                (piece.positioning.as_secs_f64() - self.positioning) / f64::from(self.seeks_under_load);
+        if !piece.positioning.is_zero() {
+            self.seeks = (self.seeks + 1).min(128);
+            self.positioning += (piece.positioning.as_secs_f64() - self.positioning) / f64::from(self.seeks);
         }
         took
     }
@@ -104,7 +103,7 @@ impl Timing {
     }
 
     pub fn positioning(&self) -> Option<Duration> {
-        (self.seeks_under_load >= 32).then(|| seconds(self.positioning))
+        (self.seeks >= 32).then(|| seconds(self.positioning))
     }
 
     /// How long the oldest piece has been in the device, if that is far longer than it should take.
@@ -135,7 +134,7 @@ mod tests {
         timing.issued(issued, &piece);
         *now += Duration::from_millis(millis);
         let stuck = timing.stuck_for(*now).is_some();
-        timing.done(&piece, issued, issued, *now, 0);
+        timing.done(&piece, issued, issued, *now);
         stuck
     }
 

@@ -7,7 +7,6 @@ pub mod sources;
 mod values;
 
 use crate::control::{self, Client};
-use crate::disk::device::{self, Problem};
 use crate::disk::{self, Access, Device, Disk};
 use crate::fuse::{self, Mount};
 use crate::text::printable_path;
@@ -129,22 +128,11 @@ fn serve_volume(
 /// Leaves out disks that are absent or dead: the volume decides whether the rest are enough.
 fn open_disks(paths: &[PathBuf], options: &Options) -> Result<(Vec<PathBuf>, Vec<Arc<dyn Disk>>)> {
     let access = if options.volume.read_only { Access::ReadOnly } else { Access::ReadWrite };
-    device::ensure_distinct(paths)?;
-    let (mut opened, mut disks, mut absent) = (Vec::new(), Vec::new(), Vec::new());
-    for path in paths {
-        match Device::open(path, access) {
-            Ok(device) => {
-                opened.push(path.canonicalize()?);
-                disks.push(disk::paced(device, options.emulate));
-            }
-            Err(error) if matches!(error.problem, Problem::Missing | Problem::Other(_)) => absent.push(error),
-            Err(error) => return Err(error.into()),
-        }
+    let (mut opened, mut disks) = (Vec::new(), Vec::new());
+    for (path, device) in disk::open_present(paths, access, |absent| log::warn!("{absent}"))? {
+        opened.push(path.canonicalize()?);
+        disks.push(disk::paced(device, options.emulate));
     }
-    if disks.is_empty() {
-        return Err(absent.swap_remove(0).into());
-    }
-    absent.iter().for_each(|error| log::warn!("{error}"));
     Ok((opened, disks))
 }
 

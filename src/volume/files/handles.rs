@@ -148,14 +148,17 @@ impl Engine {
         let writer = writer.map(|stream| self.add_stream(stream));
         let reader = mode.read.then(|| self.begin_reading(ino, &opener, last_try)).transpose()?;
         let has_rate = reader.is_some_and(|id| self.streams.all[&id].index.is_some());
-        let reader_or_writer = Handle { ino, reader, writer, uid: opener.uid };
+
         let handle = HandleId(self.fresh_id());
-        self.handles.open.insert(handle, reader_or_writer);
+        self.handles.open.insert(handle, Handle { ino, reader, writer, uid: opener.uid });
         *self.handles.by_user.entry(opener.uid).or_default() += 1;
         let file = self.file(ino);
         file.handles += 1;
         file.writers += u32::from(mode.write);
-        Ok(Opened { handle, size: self.size(ino), has_rate })
+        let size = self.size(ino);
+        let in_memory =
+            self.cache.of(ino).map_or(0, |cached| cached.bytes()) + self.file(ino).unwritten.bytes();
+        Ok(Opened { handle, size, has_rate, resident: in_memory >= size })
     }
 
     pub fn release(&mut self, handle: HandleId) {

@@ -56,6 +56,8 @@ pub struct Opened {
     pub handle: HandleId,
     pub size: u64,
     pub has_rate: bool,
+    /// All of it is in the cache.
+    pub resident: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

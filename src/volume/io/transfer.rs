@@ -280,7 +280,7 @@ impl Engine {
         let Some(transfer) = self.transfers.get_mut(&id) else { return };
         transfer.in_device -= part.len.max(1);
         let drive = &mut self.drives[disk];
-        let took = drive.timing.done(&io.piece, io.issued, io.began, io.ended, drive.queue.count());
+        let took = drive.timing.done(&io.piece, io.issued, io.began, io.ended);
         drive.note(&part, io.error.is_some(), self.now);
         if part.urgency.due.is_some() && matches!(transfer.purpose, Purpose::Fetch(_) | Purpose::Store(_)) {
             self.streams.note_served(&io.piece, took);
