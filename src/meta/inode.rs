@@ -59,7 +59,8 @@ pub enum Media {
     /// Not probed since it last changed.
     #[default]
     Unknown,
-    NotMedia,
+    /// No container that has a rate.
+    Other,
     Indexed(Box<Title>),
 }
 

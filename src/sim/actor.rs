@@ -114,10 +114,8 @@ impl Actor {
         self.moved += bytes;
         match &self.part.role {
             Role::Viewer(_, title) if self.origin.is_none() => {
-                if self.reaching >= START_BUFFER.min(title.seconds()) {
-                    self.origin = Some(now);
-                    self.startup = Some(now.since(self.part.arrives));
-                }
+                self.origin = (self.reaching >= START_BUFFER.min(title.seconds())).then_some(now);
+                self.startup = self.origin.map(|origin| origin.since(self.part.arrives));
             }
             Role::CopyOut(..) | Role::CopyIn(_) => return now + COPY_PAUSE,
             _ if starved => self.origin = Some(now - seconds(self.reached)),

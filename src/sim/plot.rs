@@ -45,11 +45,6 @@ impl Plot {
         Plot { title: title.into(), x: axis(x_label.into()), y: axis(y_label.into()), series: Vec::new() }
     }
 
-    pub fn log_x(mut self) -> Plot {
-        self.x.logarithmic = true;
-        self
-    }
-
     /// Points that are not positive are left out.
     pub fn log_y(mut self) -> Plot {
         self.y.logarithmic = true;
@@ -204,7 +199,7 @@ mod tests {
     #[test]
     fn what_cannot_be_drawn_is_left_out() {
         let points = [(1.0, 0.0), (f64::NAN, 1.0), (2.0, 1e-6)];
-        for plot in [Plot::new("", "", ""), Plot::new("", "", "").log_x().log_y().points("", points)] {
+        for plot in [Plot::new("", "", ""), Plot::new("", "", "").log_y().points("", points)] {
             let svg = plot.svg();
             assert!(!svg.contains("NaN") && !svg.contains("inf"), "{svg}");
         }

@@ -7,7 +7,7 @@ pub mod sources;
 mod values;
 
 use crate::control::{self, Client};
-use crate::disk::{self, Access, Device, Disk};
+use crate::disk::{self, Access, Disk};
 use crate::fuse::{self, Mount};
 use crate::text::printable_path;
 use crate::volume::{ROOT, Volume, uuid_text};
@@ -125,8 +125,10 @@ fn serve_volume(
     stopped.recv()?.context("the connection to the kernel failed")
 }
 
+type Disks = Vec<Arc<dyn Disk>>;
+
 /// Leaves out disks that are absent or dead: the volume decides whether the rest are enough.
-fn open_disks(paths: &[PathBuf], options: &Options) -> Result<(Vec<PathBuf>, Vec<Arc<dyn Disk>>)> {
+fn open_disks(paths: &[PathBuf], options: &Options) -> Result<(Vec<PathBuf>, Disks)> {
     let access = if options.volume.read_only { Access::ReadOnly } else { Access::ReadWrite };
     let (mut opened, mut disks) = (Vec::new(), Vec::new());
     for (path, device) in disk::open_present(paths, access, |absent| log::warn!("{absent}"))? {

@@ -129,10 +129,6 @@ impl Harness {
         true
     }
 
-    pub fn run_until(&mut self, until: Time) {
-        while self.step(until) {}
-    }
-
     pub fn wait<T: Send + 'static>(&mut self, event: impl FnOnce(&mut Engine, Reply<T>)) -> Result<T> {
         let (slot, until) = (Arc::new(Mutex::new(None)), self.now + PATIENCE);
         let filled = slot.clone();
@@ -194,6 +190,10 @@ impl Harness {
         disks: Vec<Arc<dyn crate::disk::Disk>>, options: Options,
     ) -> std::result::Result<Harness, PoolError> {
         Harness::start(Engine::load(disks, options)?, None)
+    }
+
+    pub fn run_until(&mut self, until: Time) {
+        while self.step(until) {}
     }
 
     pub fn set_timing(&mut self, timing: Timing) {

@@ -56,13 +56,9 @@ impl Volume {
                 Ok(Ok(probe)) => {
                     let title =
                         Title { format: probe.format.into(), index: Arc::new(probe.index(probing.size)) };
-                    Some(if title.index.is_sane() {
-                        Media::Indexed(Box::new(title))
-                    } else {
-                        Media::NotMedia
-                    })
+                    Some(if title.index.is_sane() { Media::Indexed(Box::new(title)) } else { Media::Other })
                 }
-                Ok(Err(_)) | Err(_) => Some(Media::NotMedia),
+                Ok(Err(_)) | Err(_) => Some(Media::Other),
             };
             self.with(|engine| engine.end_probe(probing, media));
         }

@@ -119,7 +119,7 @@ impl Engine {
     fn needs_probe(&self, ino: Ino) -> bool {
         let Some(inode) = self.tree.get(ino).filter(|inode| inode.links > 0) else { return false };
         self.size(ino) >= SMALLEST_MEDIA
-            && inode.media().is_some_and(|media| *media != Media::NotMedia)
+            && inode.media().is_some_and(|media| *media != Media::Other)
             && self.title(ino).is_none()
             && self.files.get(&ino).is_none_or(|file| file.writers == 0)
     }

@@ -168,7 +168,7 @@ impl Engine {
                 match self.place_copies(ino, &data, &extent, keep, add, prefer) {
                     Some(part) => Ok(vec![part]),
                     None if optional => return self.end_step(ino, step, true),
-                    None => self.place_afresh(ino, &[range.clone()]),
+                    None => self.place_afresh(ino, std::slice::from_ref(&range)),
                 }
             }
             Action::Recut(blocks) => self.place_afresh(ino, &blocks),
