@@ -30,6 +30,7 @@ pub struct FileIo {
     pub dirty: RangeSet,
     /// When the oldest of them was written.
     pub dirty_since: Time,
+    /// The end of the last write that covered no older dirty page, and when it came.
     pub last_write: (Range<u64>, Time),
     /// When the file's last, partial page was begun.
     pub tail_since: Time,

@@ -128,9 +128,12 @@ impl Engine {
         if file.dirty.is_empty() {
             file.dirty_since = now;
         }
+        let fresh =
+            file.dirty.within(&whole_pages(&range)).last().map_or(range.start, |(older, ())| older.end)
+                ..range.end;
         file.dirty.add(whole_pages(&range));
         file.written_end = file.written_end.max(range.end);
-        (file.last_write, file.unreviewed) = ((range, now), true);
+        (file.last_write, file.unreviewed) = ((fresh, now), true);
         self.arm_flush_timer(ino);
     }
 
@@ -163,6 +166,8 @@ impl Engine {
         }
         if range.end == u64::MAX {
             file.written_end = file.written_end.min(range.start);
+            // The new last page may be as old as any.
+            file.tail_since = file.tail_since.min(file.dirty_since);
             self.release_claims(ino, round_down(range.start, PAGE));
         }
         // The caller has yet to set the new size, which the waiting reads must see.

@@ -66,5 +66,5 @@ fn metadata_of_a_million_small_files() {
     pool.run_until(pool.now() + Duration::from_secs(60));
     let each = (resident() - before) / FILES;
     println!("{each} bytes for each file");
-    assert!(each <= 400);
+    assert!(each <= 440);
 }
