@@ -329,8 +329,8 @@ fn import_goes_ahead_where_a_recorder_is_refused() {
     fs::create_dir(&cameras).unwrap();
     xattr::set(&cameras, "user.cmfs.rate", b"100Mbit").unwrap();
     let record = |nth: usize| File::create(cameras.join(nth.to_string()));
-    let recorders: Vec<File> = (0..200).map_while(|nth| record(nth).ok()).collect();
+    let recorders: Vec<_> = (0..100).map(record).collect();
+    assert_eq!(recorders[99].as_ref().unwrap_err().kind(), std::io::ErrorKind::WouldBlock);
     succeeds(&mut import(&[], &source, &cameras));
-    assert_eq!(record(recorders.len()).unwrap_err().kind(), std::io::ErrorKind::WouldBlock);
     assert_eq!(cameras.join("song").metadata().unwrap().len(), source.metadata().unwrap().len());
 }

@@ -11,7 +11,8 @@ use std::time::{Duration, Instant};
 
 const PLACES: usize = 40;
 
-/// A pool with `film.wav`, and with files that take a reservation but no space.
+/// A pool with `film.wav`, and with files that take a reservation but no space. `epic` needs several places,
+/// so a full pool refuses it even if its capacity has drifted.
 fn pool_with(options: &str) -> Pool {
     let mut pool = slow_pool();
     write_wav(pool.path("film.wav"), TITLE_RATE, 12);
@@ -20,6 +21,8 @@ fn pool_with(options: &str) -> Pool {
         File::create(pool.path(&name)).unwrap().set_len(GIB).unwrap();
         declare_rate(&pool.path(&name), TITLE_RATE);
     }
+    File::create(pool.path("epic")).unwrap().set_len(12 * FILM_RATE).unwrap();
+    declare_rate(&pool.path("epic"), FILM_RATE);
     slow_down(&mut pool, options);
     pool
 }
@@ -43,7 +46,7 @@ fn class_of(pool: &Pool, file: &str) -> String {
 fn may_read(pool: &Pool, program: &str) -> bool {
     let mut command = Command::new("sh");
     let output =
-        command.args(["-c", &format!("{program} film.wav")]).current_dir(&pool.mountpoint).output().unwrap();
+        command.args(["-c", &format!("{program} epic")]).current_dir(&pool.mountpoint).output().unwrap();
     let complaint = String::from_utf8_lossy(&output.stderr);
     assert!(output.status.success() || complaint.contains("Resource temporarily unavailable"), "{complaint}");
     output.status.success()
@@ -64,7 +67,7 @@ fn only_players_are_refused() {
     assert!(fs::read(pool.path("jingle.wav")).is_ok() && fs::read(pool.path("notes")).is_ok());
     let status = pool.status();
     let last = status["refusals"].as_array().unwrap().last().unwrap();
-    assert!(last["program"] == "sha1sum" && is_of(last, "film.wav"), "{last}");
+    assert!(last["program"] == "sha1sum" && is_of(last, "epic"), "{last}");
 }
 
 #[test]
@@ -83,7 +86,7 @@ fn real_time_priority_is_guaranteed() {
 fn a_probe_leaves_nothing_behind_and_a_player_lingers_briefly() {
     let pool = pool_with("");
     let mut places = take_places(&pool.mountpoint);
-    places.pop();
+    places.truncate(places.len() - 3);
     File::open(pool.path("film.wav")).unwrap().read_exact(&mut [0; 4096]).unwrap();
     eventually("the probe has closed", || class_of(&pool, "film.wav") != "stream");
     assert_eq!(class_of(&pool, "film.wav"), "");
@@ -120,7 +123,7 @@ fn a_paused_player_lapses_and_resumes_and_a_steady_reader_is_promoted() {
 
     let mut places = take_places(&pool.mountpoint);
     paused.read_exact(&mut second).expect("a read is never refused");
-    places.truncate(places.len() - 2);
+    places.truncate(places.len() - 3);
     eventually("the player has its place again", || {
         paused.read_exact(&mut second[..4096]).unwrap();
         class_of(&pool, "film.wav") == "stream"
@@ -133,8 +136,8 @@ fn admission_wait_waits_for_room_and_then_refuses() {
     let began = Instant::now();
     let mut places = take_places(&pool.mountpoint);
     assert!(began.elapsed() >= Duration::from_secs(3));
-    let film = pool.path("film.wav");
-    let waiting = std::thread::spawn(|| File::open(film));
+    let epic = pool.path("epic");
+    let waiting = std::thread::spawn(|| File::open(epic));
     sleep(Duration::from_millis(300));
     assert!(!waiting.is_finished());
     places.clear();

@@ -1,4 +1,7 @@
-//! A pool of two slow disks, and a crowd of viewers to fill it. Slow disks are full at little cost in CPU.
+//! A pool of slow disks, and a crowd of viewers to fill it. Slow disks are full at little cost in CPU.
+//!
+//! One disk of the three is held in reserve, so that a busy machine cannot starve a viewer. How near to their
+//! limit the disks may run is for the simulator and the rig to show.
 
 use crate::common::*;
 use serde_json::Value;
@@ -25,7 +28,7 @@ pub fn declare_rate(path: &Path, rate: u64) {
 
 /// An empty pool that is mounted at full speed, for storing things.
 pub fn slow_pool() -> Pool {
-    let mut pool = Pool::format_in_memory(&[2 * GIB; 2], &["--copies", "1", "--emulate", MODEL]);
+    let mut pool = Pool::format_in_memory(&[GIB * 3 / 2; 3], &["--copies", "1", "--emulate", MODEL]);
     pool.mount("");
     pool
 }
@@ -33,7 +36,7 @@ pub fn slow_pool() -> Pool {
 /// Remounts with cold caches and the disks' real timing.
 pub fn slow_down(pool: &mut Pool, options: &str) {
     let shared = if is_root() { "allow_other" } else { "" };
-    pool.remount(&format!("emulate={MODEL},cache=128M,{shared},{options}"));
+    pool.remount(&format!("emulate={MODEL},cache=128M,reserve_disks=1,{shared},{options}"));
 }
 
 impl Stage {

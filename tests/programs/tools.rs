@@ -86,6 +86,7 @@ fn copying_tools_and_databases_work() {
 
         let git = "export GIT_CONFIG_GLOBAL=/dev/null; git init -q repository; cd repository
             git config user.name test; git config user.email test@example.invalid
+            git config maintenance.auto false  # It would run detached, and race with the clone.
             for round in 1 2 3; do seq $((round * 1000)) >file$round; git add .; git commit -qm $round; done
             git gc -q; git fsck --strict; git clone -q . ../clone; cd ../clone; git status -s; git log --format=%s";
         assert_eq!(shell(directory, git), "3\n2\n1\n");
