@@ -137,6 +137,7 @@ impl fmt::Display for Verdict {
 
 #[cfg(test)]
 pub fn assert_all_hold(figures: &[Figure]) {
+    figures.iter().for_each(|figure| println!("{}: {}", figure.name, figure.ours));
     assert!(figures.iter().any(|figure| figure.verdict() == Verdict::Holds), "nothing was judged");
     let missed: Vec<_> = figures.iter().filter(|figure| figure.verdict() == Verdict::Misses).collect();
     assert!(missed.is_empty(), "{missed:#?}");

@@ -132,9 +132,7 @@ mod tests {
 
     #[test]
     fn figures_hold() {
-        let figures = figures(1);
-        figures.iter().for_each(|figure| println!("{}: {}", figure.name, figure.ours));
-        crate::sim::figure::assert_all_hold(&figures);
+        crate::sim::figure::assert_all_hold(&figures(1));
     }
 
     #[test]
