@@ -60,11 +60,13 @@ impl Deck {
         &mut self, offers: &[Offer], copies: usize, want: u64, rng: &mut fastrand::Rng,
     ) -> (SmallVec<[DiskId; 2]>, u64) {
         let room = capacity(offers.iter().map(|offer| offer.free), copies);
-        let mut left: Vec<Offer> = offers.iter().copied().filter(|offer| offer.free > 0).collect();
+        let mut left = offers.to_vec();
+        left.retain(|offer| offer.free > 0);
         left.sort_by_key(|offer| offer.free);
         let (mut chosen, mut len) = (SmallVec::new(), want);
         while let Some(&largest) = left.last().filter(|_| chosen.len() < copies) {
-            let whole: Vec<Offer> = left.iter().copied().filter(|offer| offer.longest >= want).collect();
+            let mut whole = left.clone();
+            whole.retain(|offer| offer.longest >= want);
             let disk = if largest.free + want > room {
                 largest.disk
             } else {

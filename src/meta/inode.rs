@@ -12,8 +12,9 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 pub const ROOT: Ino = Ino(1);
 
-/// Since 1970. `nanos` counts forwards, before 1970 too.
+/// Since 1970. `nanos` counts forwards, before 1970 too. Packed, since every file has three.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[repr(Rust, packed(4))]
 pub struct Timestamp {
     pub secs: i64,
     pub nanos: u32,

@@ -55,7 +55,9 @@ impl Engine {
                 speed,
             })
         };
-        self.drives.each().filter_map(offer).collect()
+        let mut offers = Vec::with_capacity(self.drives.slots());
+        offers.extend(self.drives.each().filter_map(offer));
+        offers
     }
 
     fn take_from(&mut self, ino: Ino, offers: &[Offer], copies: usize, want: u64) -> Option<(Places, u64)> {
@@ -85,16 +87,13 @@ impl Engine {
         let live = self
             .streams_of(ino)
             .any(|stream| stream.direction == Direction::Write && stream.standing == Standing::Reserved);
-        let (well, answering) = (
-            self.offers(reserve, |_, drive| drive.is_well()),
-            self.offers(reserve, |_, drive| drive.answers()),
-        );
-        let choices = [
-            (if live { wanted.min(well.len()) } else { wanted }, well),
-            (wanted.min(answering.len()), answering),
-            (wanted, all),
-        ];
-        for (copies, offers) in choices {
+        // Which disks to try, and whether fewer copies will do among them.
+        let choices =
+            [(Drive::is_well as fn(&Drive) -> bool, live), (Drive::answers, true), (|_| true, false)];
+        for (fit, fewer_will_do) in choices {
+            let mut offers = all.clone();
+            offers.retain(|offer| fit(&self.drives[offer.disk]));
+            let copies = if fewer_will_do { wanted.min(offers.len()) } else { wanted };
             let fits = copies > 0
                 && offers.len() >= copies
                 && capacity(offers.iter().map(|offer| offer.free), copies) >= want;

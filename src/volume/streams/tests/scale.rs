@@ -24,11 +24,11 @@ fn pool(disks: u64) -> Harness {
     Harness::simulated(disks, settings, options, Box::new(|_, _, _| Duration::from_millis(1))).unwrap()
 }
 
-/// Variable-rate films of 25 Mbit/s and two hours, two copies each.
+/// Variable-rate films of 25 Mbit/s and two hours, two copies each, on 46 disks.
 fn store_films(terabytes: u64) {
     let rounds: Vec<u64> = (0..7200).map(|second| 2_000_000 + second % 10 * 250_000).collect();
     let index = RateIndex::from_rounds(rounds.iter().sum(), Duration::from_secs(7200), &rounds);
-    let (mut pool, before, began) = (pool(terabytes / 11 + 1), resident(), Instant::now());
+    let (mut pool, before, began) = (pool(46), resident(), Instant::now());
     for film in 0..terabytes * TB / index.size() {
         pool.add_title(&format!("film {film}.mkv"), index.clone()).unwrap();
         pool.run_until(pool.now() + Duration::from_secs(1));
@@ -54,8 +54,13 @@ fn metadata_of_500_tb() {
 #[ignore = "measures the process"]
 fn metadata_of_a_million_small_files() {
     const FILES: u64 = 1_000_000;
-    let (mut pool, before, opener) = (pool(2), resident(), Opener::default());
-    for file in 0..FILES {
+    // These fill the cache and the queues, whose size does not depend on the number of files.
+    const FIRST: u64 = 20_000;
+    let (mut pool, mut before, opener) = (pool(2), 0, Opener::default());
+    for file in 0..FIRST + FILES {
+        if file == FIRST {
+            before = resident();
+        }
         let (name, mode) = (format!("poster-{file:07}.jpg"), Mode { read: false, write: true });
         let (_, opened) = pool
             .with(|engine| engine.create(ROOT, name.as_bytes(), node(Kind::File), mode, &opener))
@@ -66,5 +71,5 @@ fn metadata_of_a_million_small_files() {
     pool.run_until(pool.now() + Duration::from_secs(60));
     let each = (resident() - before) / FILES;
     println!("{each} bytes for each file");
-    assert!(each <= 440);
+    assert!(each <= 400);
 }
