@@ -28,6 +28,7 @@ STREAMING = ("cmfs", "mergerfs-tuned", "btrfs-tuned")
 GROUPS: dict[str, tuple[str, tuple[str, ...], tuple[str, ...]]] = {
     "table": ("streams", tuple(streams.TABLE), STREAMING),
     "sweep": ("streams", streams.SWEEP, STREAMING),
+    "policies": ("streams", streams.POLICIES, ("cmfs",)),
     "two-copies": ("streams", ("overload",), ("cmfs", "cmfs-2copies")),
     "memory": ("memory", memory.LOADS, ("cmfs", "mergerfs", "tmpfs")),
     "scale": ("scale", scale.LOADS, ("cmfs",)),

@@ -13,6 +13,7 @@ BOOKKEEPING = (
     "load",
     "settings",
     "viewers",
+    "pausers",
     "recorders",
     "disks",
     "counters",
@@ -27,7 +28,7 @@ def table(title: str, heads: Sequence[str], rows: Iterable[Sequence[object]]) ->
 
 
 def count(result: Json, key: str) -> int:
-    return int(result["viewers"][key] + result["recorders"][key])
+    return sum(int(result[who][key]) for who in ("viewers", "pausers", "recorders"))
 
 
 def ratio(ours: float, theirs: Iterable[float], *, lower_is_better: bool = False) -> str:

@@ -15,9 +15,11 @@ TABLE: dict[str, Json] = {
     "recording": {"viewers": 32, "recorders": 32},
     "declared": {"viewers": 60, "recorders": 60},
     "popular": {"viewers": 200, "titles": 20},
+    "scatter": {"viewers": 200, "titles": 20, "scatter": 12},
     "one-reader": {"viewers": 0, "readers": 1},
     "one-writer": {"viewers": 0, "writers": 1},
 }
+POLICIES = ("trac", "spac", "mediaguard", "observed", "chernoff", "deterministic")
 SWEEP = ("24", "48", "60", "76", "84", "92", "104", "120")
 
 
@@ -28,12 +30,13 @@ def measure(system: str, loads: list[str], settings: Settings) -> Iterator[Json]
         filesystem.fill(max([TITLES, *(int(name) for name in loads if name.isdigit())]))
         measured: dict[str, Json] = {}
         for name in loads:
-            load = {"viewers": int(name)} if name.isdigit() else TABLE[name]
+            policy = name if name in POLICIES else None
+            load = {"viewers": int(name)} if name.isdigit() else TABLE["overload" if policy else name]
             if not load["viewers"]:
                 load = {**load, "seconds": max(1, settings.seconds // 3)}
             # The sweep and the table have loads in common.
-            if (key := repr(load)) not in measured:
-                with filesystem.mounted() as pool:
+            if (key := repr((load, policy))) not in measured:
+                with filesystem.mounted(policy) as pool:
                     directory = filesystem.recordings(pool, settings.rate if name == "declared" else None)
                     measured[key] = filesystem.play(pool, record_dir=directory, **load)
                     discard_recordings(pool)

@@ -68,13 +68,14 @@ class Filesystem:
                     run("mkfs.ext4", "-qF", "-m0", "-T", kind, "-E", "nodiscard,lazy_itable_init=0", device)
 
     @contextmanager
-    def mounted(self) -> Iterator[Mount]:
+    def mounted(self, policy: str | None = None) -> Iterator[Mount]:
         """A fresh mount, so that every load starts with cold caches."""
         pool, began, daemon = self.disks.root / "pool", time.monotonic(), None
         pool.mkdir(exist_ok=True)
         with ExitStack() as undo:
             if self.system.startswith("cmfs"):
-                options = ["-o", self.settings.mount_options] if self.settings.mount_options else []
+                chosen = (self.settings.mount_options, policy and f"admission={policy}")
+                options = [word for option in chosen if option for word in ("-o", option)]
                 daemon = subprocess.Popen(
                     [CMFS, "mount", "--foreground", *options, *self.disks.members, pool]
                 )

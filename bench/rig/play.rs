@@ -43,6 +43,10 @@ pub struct Args {
     /// Seconds of media that a viewer or a camera can hold.
     #[arg(long, default_value_t = 2.0)]
     buffer: f64,
+    /// Halfway through, the first viewer of each title leaves, and every other follower pauses for up to
+    /// this many seconds. Those who pause are reported apart.
+    #[arg(long)]
+    scatter: Option<f64>,
 }
 
 #[derive(Default)]
@@ -50,6 +54,12 @@ struct Session {
     startup: f64,
     stalls: u64,
     bytes: u64,
+}
+
+/// What a viewer does halfway through the run.
+enum Whim {
+    Leave,
+    Pause(f64),
 }
 
 struct Show<'a> {
@@ -70,8 +80,9 @@ impl Show<'_> {
         sleep(Duration::from_secs_f64((time - self.now()).max(0.0)));
     }
 
-    /// Reads title `id` and checks every byte; `after` gets each chunk's place in the title, in seconds.
-    fn read(&self, id: u64, mut after: impl FnMut(f64, f64)) -> Result<u64> {
+    /// Reads title `id` and checks every byte; `after` gets each chunk's place in the title, in seconds,
+    /// and says whether to go on.
+    fn read(&self, id: u64, mut after: impl FnMut(f64, f64) -> bool) -> Result<u64> {
         let mut file = File::open(media::path(&self.args.dir, id))?;
         let (mut got, mut want) = (vec![0; CHUNK], vec![0; CHUNK]);
         file.read_exact(&mut got).map_err(Error::other)?;
@@ -86,16 +97,16 @@ impl Show<'_> {
                     format!("title {id}, chunk {chunk}: wrong bytes"),
                 ));
             }
-            after(chunk as f64 * length, (chunk + 1) as f64 * length);
+            let stays = after(chunk as f64 * length, (chunk + 1) as f64 * length);
             chunk += 1;
-            if chunk == title.chunks || !self.running() {
+            if chunk == title.chunks || !stays || !self.running() {
                 return Ok(chunk * CHUNK as u64);
             }
             file.read_exact(&mut got).map_err(Error::other)?;
         }
     }
 
-    fn view(&self, id: u64, arrival: f64) -> Result<Session> {
+    fn view(&self, id: u64, arrival: f64, mut whim: Option<Whim>) -> Result<Session> {
         self.wait_until(arrival);
         let (mut origin, mut startup, mut stalls) = (None, None, 0);
         let bytes = self.read(id, |from, to| {
@@ -109,6 +120,15 @@ impl Show<'_> {
                 }
                 Some(zero) => self.wait_until(zero + to - self.args.buffer),
             }
+            match whim.take_if(|_| now > self.args.seconds as f64 / 2.0) {
+                Some(Whim::Leave) => return false,
+                Some(Whim::Pause(length)) => {
+                    self.wait_until(self.now() + length);
+                    origin = origin.map(|zero| zero + length);
+                }
+                None => {}
+            }
+            true
         })?;
         let stalls = stalls + u64::from(startup.is_none());
         Ok(Session { startup: startup.unwrap_or(self.now() - arrival), stalls, bytes })
@@ -191,23 +211,31 @@ pub fn run(args: &Args) -> Result<()> {
         return Err(Error::other(format!("{} titles needed, {stored} found", titles + args.readers)));
     }
     let arrival = |i: u64, of: u64| args.ramp * i as f64 / of as f64;
+    let whim = |i: u64| match (args.scatter?, i / titles) {
+        (_, 0) => Some(Whim::Leave),
+        (longest, place) => (place % 2 == 1).then(|| Whim::Pause(longest * i as f64 / args.viewers as f64)),
+    };
     scope(|s| {
-        let view = |i| s.spawn(move || show.view(i % titles, arrival(i, args.viewers)));
+        let view = |i| s.spawn(move || show.view(i % titles, arrival(i, args.viewers), whim(i)));
         let record = |i| s.spawn(move || show.record(i, arrival(i, args.recorders)));
         let read = |i| {
             let mut ids = (titles + i..stored).step_by(args.readers as usize).cycle();
-            s.spawn(move || show.unpaced(|| show.read(ids.next().unwrap_or(titles), |_, _| {})))
+            s.spawn(move || show.unpaced(|| show.read(ids.next().unwrap_or(titles), |_, _| true)))
         };
         let write = |i| s.spawn(move || show.unpaced(|| show.copy_in(i)));
-        let viewers: Vec<_> = (0..args.viewers).map(view).collect();
+        let (pausing, steady): (Vec<_>, Vec<_>) =
+            (0..args.viewers).partition(|&i| matches!(whim(i), Some(Whim::Pause(_))));
+        let [viewers, pausers] = [steady, pausing].map(|ids| ids.into_iter().map(view).collect::<Vec<_>>());
         let recorders: Vec<_> = (0..args.recorders).map(record).collect();
         let copies: Vec<_> = (0..args.readers).map(read).chain((0..args.writers).map(write)).collect();
 
-        let [viewers, recorders] = [viewers, recorders]
+        let [viewers, pausers, recorders] = [viewers, pausers, recorders]
             .map(|threads| summary(&threads.into_iter().map(|t| t.join().unwrap()).collect::<Vec<_>>()));
         let copied: u64 = copies.into_iter().map(|t| t.join().unwrap()).sum::<Result<_>>()?;
         let rate = copied as f64 / show.now() / 1e6;
-        println!(r#"{{"viewers":{viewers},"recorders":{recorders},"copy_mb_s":{rate:.1}}}"#);
+        println!(
+            r#"{{"viewers":{viewers},"pausers":{pausers},"recorders":{recorders},"copy_mb_s":{rate:.1}}}"#
+        );
         Ok(())
     })
 }
