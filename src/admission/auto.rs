@@ -81,7 +81,8 @@ impl Auto {
                 burstiness: self.burstiness(stream),
             });
         }
-        let available = costs.available(costs.is_recording());
+        // The scheduler charges commits to the floor of background work, which covers them.
+        let available = costs.available(false);
         Outlook { backlog, utilisation: costs.utilisation() * doubt, available, falling }
     }
 }

@@ -180,10 +180,10 @@ impl Gate {
     }
 
     /// Whom to serve from slack because the disks no longer carry everyone. Normally nobody.
-    pub fn postpone(&self, s: &Situation) -> Vec<StreamId> {
+    pub fn postpone(&self, s: &Situation, cushion: Duration) -> Vec<StreamId> {
         if self.config.policy == PolicyName::None || s.disks.is_empty() {
             return Vec::new();
         }
-        postpone::choose(s, self.config.miss)
+        postpone::choose(s, self.config.miss, cushion)
     }
 }

@@ -9,8 +9,12 @@ use std::time::Duration;
 
 /// Postponing starts above this utilisation, well clear of what admission allows.
 const OVERLOADED: f64 = 0.99;
-/// It goes on until the rest take no more than this, so that their backlog drains.
+/// It goes on until the rest take no more than this, so that their backlog drains beside background work.
+const CATCHING_UP: f64 = 0.90;
+/// Once it has, postponed streams come back up to this.
 pub const RELIEVED: f64 = 0.97;
+/// An overload is left to the read-ahead while that could absorb it for this long. Most pass sooner.
+const RIDDEN_OUT: Duration = Duration::from_secs(10);
 /// A loss budget is a part of the time played, but of no less than this.
 const SHORTEST_INTERVAL: Duration = Duration::from_secs(20 * 60);
 
@@ -28,8 +32,12 @@ fn affordability(s: &Situation, stream: &Demand, miss: f64) -> f64 {
 
 /// Those chosen lose their reservations until they are admitted again, so while an overload lasts the same
 /// few suffer: taking turns would drain every stream's read-ahead. Loss budgets spare them in the next one.
-pub fn choose(s: &Situation, miss: f64) -> Vec<StreamId> {
-    if utilisation(s, s.streams.iter()) <= OVERLOADED {
+/// `cushion` is how far every disk could fall behind before a stream was late.
+pub fn choose(s: &Situation, miss: f64, cushion: Duration) -> Vec<StreamId> {
+    // Followers were promised no disk time, so they may not spend the others' read-ahead.
+    let fallen = s.streams.iter().any(|stream| stream.admitted_from_memory && !stream.supply.from_memory);
+    let tolerated = if fallen { 0.0 } else { cushion.div_duration_f64(RIDDEN_OUT) };
+    if utilisation(s, s.streams.iter()) <= OVERLOADED + tolerated {
         return Vec::new();
     }
     // Readers that can avoid the overloaded disk would suffer for nothing.
@@ -51,6 +59,6 @@ pub fn choose(s: &Situation, miss: f64) -> Vec<StreamId> {
         )
     });
     let carries =
-        |kept: u64| utilisation(s, spared.iter().chain(&line[..kept as usize]).copied()) <= RELIEVED;
+        |kept: u64| utilisation(s, spared.iter().chain(&line[..kept as usize]).copied()) <= CATCHING_UP;
     line[most(line.len() as u64, carries) as usize..].iter().rev().map(|stream| stream.id).collect()
 }

@@ -16,6 +16,7 @@ use model::Model;
 use std::io::{IoSlice, IoSliceMut, Result};
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 /// Every offset, length and buffer address given to a [`Disk`] is a multiple of this.
 pub const PAGE: u64 = 4096;
@@ -30,6 +31,11 @@ pub trait Disk: Send + Sync {
     fn write(&self, address: u64, from: &[IoSlice<'_>]) -> Result<()>;
     /// Makes durable every write that had returned when this was called.
     fn flush(&self) -> Result<()>;
+    /// The service time of the calls that have ended since this was last asked, if the disk knows it better
+    /// than a caller's clock would.
+    fn take_service_time(&self) -> Option<Duration> {
+        None
+    }
 }
 
 /// Opens and locks the disks, leaving out those that are absent or dead as long as one is not.

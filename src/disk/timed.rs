@@ -17,11 +17,14 @@ struct Spindle {
     arm: Arm,
     /// When the last request that it accepted ends.
     free: Time,
+    /// By the model, so that a busy machine does not make the disk look slow.
+    served: Duration,
 }
 
 impl<D: Disk> Timed<D> {
     pub fn new(inner: D, model: Model) -> Timed<D> {
-        let spindle = Mutex::new(Spindle { arm: Arm::new(model, inner.size()), free: Time(0) });
+        let spindle =
+            Mutex::new(Spindle { arm: Arm::new(model, inner.size()), free: Time(0), served: Duration::ZERO });
         Timed { inner, epoch: Instant::now(), spindle }
     }
 
@@ -41,6 +44,7 @@ impl<D: Disk> Timed<D> {
         drop(spindle);
         work()?;
         std::thread::sleep(end.since(self.now()));
+        self.spindle.lock().served += end.since(start);
         Ok(())
     }
 }
@@ -70,6 +74,10 @@ impl<D: Disk> Disk for Timed<D> {
     fn flush(&self) -> Result<()> {
         self.pace(|arm, _| arm.flush(), || self.inner.flush())
     }
+
+    fn take_service_time(&self) -> Option<Duration> {
+        Some(std::mem::take(&mut self.spindle.lock().served))
+    }
 }
 
 #[cfg(test)]
@@ -88,5 +96,7 @@ mod tests {
             }
         });
         assert!(began.elapsed().as_secs_f64() >= 8.0 / 57.5);
+        assert!(disk.take_service_time().unwrap().as_secs_f64() >= 8.0 / 57.5);
+        assert_eq!(disk.take_service_time(), Some(Duration::ZERO));
     }
 }

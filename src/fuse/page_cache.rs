@@ -2,20 +2,18 @@
 //!
 //! Films bypass it: that saves a copy and a second cache, and shows the volume each read as the program
 //! made it. Small files use it, write-through, so that small reads cost no round trip. So does a large
-//! file that is already all in memory, unless its reader is a stream, whose every read must be seen.
+//! file that is already all in memory, as far as the volume can spare the sight of its reads.
 //!
 //! The kernel drops cached pages before a direct write but not after it, so a racing read can leave a
 //! stale one. Therefore no file has a direct writer and a cached handle at the same time.
 
-use crate::units::{Ino, MIB};
-use crate::volume::{HandleId, Mode, Opened};
+use crate::units::Ino;
+use crate::volume::limits::LARGE_FILE;
+use crate::volume::{HandleId, Mode, Opened, Reuse};
 use fuser::{FileHandle, FopenFlags};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-
-/// From this size on, a file is taken to be read once and in large pieces.
-const LARGE_FILE: u64 = 64 * MIB;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum PageCache {
@@ -94,18 +92,20 @@ impl Router {
         let mut files = self.files.lock();
         let file = files.entry(ino).or_default();
         let being_written = file.has(Route::DirectWriter);
+        let emptied = opened.reuse == Reuse::Emptied && !file.has(Route::Cached);
         let route = match mode {
             _ if !self.may_bypass.load(Relaxed) => Route::Cached,
             Mode { write: true, .. } if being_written => Route::DirectWriter,
             Mode { read: false, .. } if !file.has(Route::Cached) => Route::DirectWriter,
             Mode { write: true, .. } => Route::Cached,
-            _ if being_written || opened.has_rate => Route::DirectReader,
-            _ if opened.size >= LARGE_FILE && !opened.resident => Route::DirectReader,
+            _ if being_written => Route::DirectReader,
+            _ if emptied || opened.reuse == Reuse::Kept => Route::Cached,
+            _ if opened.has_rate || opened.size >= LARGE_FILE => Route::DirectReader,
             _ => Route::Cached,
         };
         let mut flags = FopenFlags::empty();
         flags.set(FopenFlags::FOPEN_DIRECT_IO, route != Route::Cached);
-        flags.set(FopenFlags::FOPEN_KEEP_CACHE, !file.suspect);
+        flags.set(FopenFlags::FOPEN_KEEP_CACHE, !(file.suspect || emptied));
         // Closing writes dirty mapped pages back only if the kernel may flush.
         flags.set(FopenFlags::FOPEN_NOFLUSH, !(mode.read && mode.write));
         file.suspect = being_written || (route == Route::DirectWriter && !file.is_closed());
@@ -140,7 +140,7 @@ mod tests {
     const WRITE: Mode = Mode { read: false, write: true };
 
     fn open(router: &Router, mode: Mode, has_rate: bool) -> (FileHandle, FopenFlags) {
-        router.open(FILE, mode, &Opened { handle: HandleId(9), size: 100, has_rate, resident: false })
+        router.open(FILE, mode, &Opened { handle: HandleId(9), size: 100, has_rate, reuse: Reuse::Never })
     }
 
     #[test]
@@ -163,11 +163,14 @@ mod tests {
 
     #[test]
     fn a_large_file_uses_the_cache_once_it_is_in_memory() {
-        let direct = |resident, has_rate| {
-            let opened = Opened { handle: HandleId(9), size: LARGE_FILE, has_rate, resident };
-            is_direct(Router::new(PageCache::Auto).open(FILE, READ, &opened).0)
+        let router = Router::new(PageCache::Auto);
+        let open = |reuse| {
+            let opened = Opened { handle: HandleId(9), size: LARGE_FILE, has_rate: true, reuse };
+            let (fh, flags) = router.open(FILE, READ, &opened);
+            (!is_direct(fh)).then_some(flags.contains(FopenFlags::FOPEN_KEEP_CACHE))
         };
-        assert_eq!([direct(false, false), direct(true, false), direct(true, true)], [true, false, true]);
+        let keeps = [Reuse::Never, Reuse::Emptied, Reuse::Emptied, Reuse::Kept].map(open);
+        assert_eq!(keeps, [None, Some(false), None, Some(true)]);
     }
 
     #[test]

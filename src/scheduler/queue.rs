@@ -19,6 +19,8 @@ const MAX_PIECE: u64 = 4 << 20;
 const SPARE_FOR_BULK: f64 = 1.5;
 const SPARE_FOR_PROMPT: f64 = 0.6;
 const SPARE_FOR_ORDER: f64 = 0.25;
+/// Seconds that a write may be late before its commit is.
+const WRITE_GRACE: f64 = 0.6;
 /// Background work gets this part of the disk's time in bursts, however little the deadlines have to spare.
 const FLOOR: f64 = 0.05;
 const FLOOR_BURST: f64 = 0.05;
@@ -178,8 +180,11 @@ impl Queue {
         let len = rest.len.min(round_down(rest.offset, self.piece) + self.piece - rest.offset);
         let part = Request { len, ..rest };
         let positioning = rest.direction.map_or(Duration::ZERO, |_| self.positioning(rest.address));
-        let piece =
-            Piece { id, part, positioning, transfer: self.transfer(rest.direction, rest.address, len) };
+        let (transfer, resumed) = (
+            self.transfer(rest.direction, rest.address, len),
+            self.current.is_some_and(|(last, _)| last == id),
+        );
+        let piece = Piece { id, part, positioning, transfer, begins_access: !resumed };
         // Commits are background work too, though they cannot wait.
         if claim != Claim::Prompt && (rest.urgency.due.is_none() || rest.urgency.flow == Flow::Pool) {
             let spent = (piece.positioning + piece.transfer).as_secs_f64() * self.slowdown;
@@ -208,6 +213,22 @@ impl Queue {
             begins += entry.cost * self.slowdown;
             (id, entry, spare)
         })
+    }
+
+    /// Seconds by which the disk could fall behind before a stream was late.
+    pub fn cushion(&self, now: Time) -> f64 {
+        let harmless = self.spare_times(now).map(|(_, entry, spare)| match entry.request.direction {
+            Some(Direction::Read) => spare,
+            // Writes have short deadlines by design, so only a late one is a sign of backlog.
+            _ if spare < 0.0 => spare + WRITE_GRACE,
+            _ => f64::INFINITY,
+        });
+        harmless.fold(self.assured_lead.as_secs_f64(), f64::min)
+    }
+
+    /// Whether half of the lead that admission counts on is spent.
+    pub fn is_behind(&self, now: Time) -> bool {
+        self.cushion(now) < self.assured_lead.as_secs_f64() / 2.0
     }
 
     fn nearest(&self, ids: impl Iterator<Item = RequestId>) -> Option<RequestId> {

@@ -66,4 +66,6 @@ pub struct Piece {
     /// What the profile predicts. Positioning is zero where the arm is already there.
     pub positioning: Duration,
     pub transfer: Duration,
+    /// The piece before it belonged to another request.
+    pub begins_access: bool,
 }

@@ -1,11 +1,13 @@
 //! Every service time, set against what the profile predicted. It feeds admission and exposes a sick disk.
 
 use super::request::{Haste, Piece};
-use crate::units::{Time, seconds};
+use crate::units::{Direction, Time, seconds};
+use std::ops::Range;
 use std::time::Duration;
 
-/// Seconds of predicted work over which the two averages forget.
+/// Seconds of predicted work over which the three averages forget.
 const RECENT: f64 = 0.15;
+const LATELY: f64 = 1.0;
 const SETTLED: f64 = 8.0;
 /// One piece counts as at most this much slower than those before it: a hiccup is not a speed.
 const OUTLIER: f64 = 4.0;
@@ -17,6 +19,7 @@ const STUCK: Duration = Duration::from_millis(700);
 
 pub struct Timing {
     recent: f64,
+    lately: f64,
     settled: f64,
     /// Seconds of predicted work behind `settled`, which at first is a plain mean.
     evidence: f64,
@@ -36,6 +39,7 @@ impl Timing {
     pub fn new(now: Time) -> Timing {
         Timing {
             recent: 1.0,
+            lately: 1.0,
             settled: 1.0,
             evidence: RECENT,
             service: 0.0,
@@ -59,14 +63,17 @@ impl Timing {
         self.in_flight.push((now, piece.positioning + piece.transfer));
     }
 
-    /// The device had `piece`, issued at `issued`, from `began` to `ended`. Returns the disk time that it took.
-    pub fn done(&mut self, piece: &Piece, issued: Time, began: Time, ended: Time) -> Duration {
+    /// The device had `piece`, issued at `issued`, during `call`. Returns the disk time that it took, which
+    /// the device may have `reported`.
+    pub fn done(
+        &mut self, piece: &Piece, issued: Time, call: Range<Time>, reported: Option<Duration>,
+    ) -> Duration {
         if let Some(at) = self.in_flight.iter().position(|&(time, _)| time == issued) {
             self.in_flight.remove(at);
         }
         // Pieces overlap in the device, but the arm serves one at a time.
-        let took = ended.since(began.max(self.last_done));
-        self.last_done = self.last_done.max(ended);
+        let took = reported.unwrap_or(call.end.since(call.start.max(self.last_done)));
+        self.last_done = self.last_done.max(call.end);
         self.busy += took;
         // A program that syncs all the time pays for its own flushes, which must not cost streams their place.
         let synced = piece.part.direction.is_none() && piece.part.urgency.haste == Haste::Prompt;
@@ -76,12 +83,15 @@ impl Timing {
         let predicted = (piece.positioning + piece.transfer).as_secs_f64().max(1e-5);
         let ratio = (took.as_secs_f64() / predicted).min(OUTLIER * self.recent.max(1.0));
         self.recent += (ratio - self.recent) * (predicted / RECENT).min(0.1);
+        self.lately += (ratio - self.lately) * (predicted / LATELY).min(0.05);
         self.evidence = (self.evidence + predicted).min(SETTLED);
         self.settled += (ratio - self.settled) * (predicted / self.evidence).min(0.05);
         // A disk that has recovered need not live down its past.
         self.settled = self.settled.min(self.recent.max(1.0) * 1.5);
         self.service += (took.as_secs_f64() - self.service) / 8.0;
-        if !piece.positioning.is_zero() {
+        // Recordings land one behind the other, so many of their accesses need no seek at all.
+        let records = piece.part.direction == Some(Direction::Write) && piece.part.urgency.due.is_some();
+        if !piece.positioning.is_zero() || (records && piece.begins_access) {
             self.seeks = (self.seeks + 1).min(128);
             self.positioning += (piece.positioning.as_secs_f64() - self.positioning) / f64::from(self.seeks);
         }
@@ -91,6 +101,12 @@ impl Timing {
     /// Steady in the face of noise, yet quick to follow a real change for the worse.
     pub fn slowdown(&self) -> f64 {
         if self.recent > 2.0 * self.settled { self.recent } else { self.settled }
+    }
+
+    /// Quicker still, for a disk that is falling behind: waiting to be sure would spend the read-ahead.
+    pub fn pressing_slowdown(&self) -> f64 {
+        let steady = self.slowdown();
+        if self.lately > 1.05 * steady { self.lately } else { steady }
     }
 
     /// 1 unless the disk is clearly slower than its profile, so that noise does not bend the striping.
@@ -129,12 +145,13 @@ mod tests {
             part,
             positioning: Duration::ZERO,
             transfer: Duration::from_millis(10),
+            begins_access: true,
         };
         let issued = *now;
         timing.issued(issued, &piece);
         *now += Duration::from_millis(millis);
         let stuck = timing.stuck_for(*now).is_some();
-        timing.done(&piece, issued, issued, *now);
+        timing.done(&piece, issued, issued..*now, None);
         stuck
     }
 

@@ -95,6 +95,8 @@ pub struct Stream {
     pub resumed: bool,
     /// It had been promised disk time when it was postponed.
     pub owed: bool,
+    /// Until then the kernel may be answering its reads, so silence is no pause.
+    pub unseen_until: Time,
     pub postponed_for: Duration,
     pub moved: u64,
     pub late: u64,
@@ -142,6 +144,7 @@ impl Stream {
             lent_to: None,
             resumed: false,
             owed: false,
+            unseen_until: now,
             postponed_for: Duration::ZERO,
             moved: 0,
             late: 0,

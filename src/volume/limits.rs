@@ -17,6 +17,8 @@ pub const MAX_XATTR_LIST: usize = 64 << 10;
 pub const MAX_HANDLES: usize = 65_536;
 /// So that no one user but root can take them all.
 pub const MAX_HANDLES_A_USER: usize = 32_768;
+/// From this size on, a file is taken to be read once and in large pieces.
+pub const LARGE_FILE: u64 = 64 << 20;
 pub const MIN_CACHE: u64 = 4 << 20;
 /// A call that has waited this long for the disks fails.
 pub const LONGEST_WAIT: Duration = Duration::from_secs(120);

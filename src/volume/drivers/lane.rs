@@ -117,4 +117,8 @@ impl Disk for Approach<'_> {
         self.await_turn();
         self.go(|| self.device.flush())
     }
+
+    fn take_service_time(&self) -> Option<Duration> {
+        self.device.take_service_time()
+    }
 }

@@ -1,6 +1,6 @@
 //! `open`, `create` and `release`: the only calls that can refuse.
 
-use super::types::{HandleId, Mode, Node, Opened, Stat};
+use super::types::{HandleId, Mode, Node, Opened, Reuse, Stat};
 use crate::stream::state::{Opener, Priority, Stream};
 use crate::units::{Ino, StreamId, Time};
 use crate::volume::limits::{LONGEST_WAIT, MAX_HANDLES, MAX_HANDLES_A_USER};
@@ -155,10 +155,8 @@ impl Engine {
         let file = self.file(ino);
         file.handles += 1;
         file.writers += u32::from(mode.write);
-        let size = self.size(ino);
-        let in_memory =
-            self.cache.of(ino).map_or(0, |cached| cached.bytes()) + self.file(ino).unwritten.bytes();
-        Ok(Opened { handle, size, has_rate, resident: in_memory >= size })
+        let reuse = reader.filter(|_| !mode.write).map_or(Reuse::Never, |id| self.decide_reuse(id));
+        Ok(Opened { handle, size: self.size(ino), has_rate, reuse })
     }
 
     pub fn release(&mut self, handle: HandleId) {

@@ -56,8 +56,16 @@ pub struct Opened {
     pub handle: HandleId,
     pub size: u64,
     pub has_rate: bool,
-    /// All of it is in the cache.
-    pub resident: bool,
+    pub reuse: Reuse,
+}
+
+/// Whether a reader of a large file may go through the kernel's cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reuse {
+    Never,
+    /// If that is emptied first, and no other handle fills it.
+    Emptied,
+    Kept,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -64,6 +64,9 @@ impl Engine {
             }
             self.fetch_missing(&fetch, &first, urgency);
         }
+        if range.end == self.size(ino) {
+            self.note_end_of_file(id);
+        }
         self.read_ahead(id);
         self.cache.touch(ino, &range, now, fetch.background);
         match self.gather(ino, &range) {

@@ -14,6 +14,7 @@ use memmap2::MmapMut;
 use std::io::{IoSlice, IoSliceMut};
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 pub enum Purpose {
     Fetch(Fetch),
@@ -69,6 +70,8 @@ pub struct Io {
     pub error: Option<std::io::Error>,
     pub began: Time,
     pub ended: Time,
+    /// Where the device itself says how long it took.
+    service: Option<Duration>,
 }
 
 /// Where a worker gathers what direct I/O would not accept as it is.
@@ -126,7 +129,7 @@ impl Io {
                 outcome
             }
         };
-        (self.ended, self.error) = (clock(), outcome.err());
+        (self.ended, self.service, self.error) = (clock(), device.take_service_time(), outcome.err());
         let data = self.data().clone();
         self.sums = split(self.range(), CELL).map(|cell| data.part(&cell).checksum()).collect();
     }
@@ -272,6 +275,7 @@ impl Engine {
             error: None,
             began: now,
             ended: now,
+            service: None,
         })
     }
 
@@ -280,7 +284,7 @@ impl Engine {
         let Some(transfer) = self.transfers.get_mut(&id) else { return };
         transfer.in_device -= part.len.max(1);
         let drive = &mut self.drives[disk];
-        let took = drive.timing.done(&io.piece, io.issued, io.began, io.ended);
+        let took = drive.timing.done(&io.piece, io.issued, io.began..io.ended, io.service);
         drive.note(&part, io.error.is_some(), self.now);
         if part.urgency.due.is_some() && matches!(transfer.purpose, Purpose::Fetch(_) | Purpose::Store(_)) {
             self.streams.note_served(&io.piece, took);
@@ -314,7 +318,7 @@ impl Engine {
             Purpose::Commit => self.commit_io_ended(id),
             Purpose::Repair => {
                 drive.unflushed_bytes += request.len;
-                self.barrier_by(self.now + std::time::Duration::from_millis(200));
+                self.barrier_by(self.now + Duration::from_millis(200));
             }
             Purpose::Wipe => self.wiped(disk),
             Purpose::Fetch(_) | Purpose::Barrier | Purpose::Probe | Purpose::Abandoned => {}

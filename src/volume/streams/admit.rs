@@ -122,10 +122,11 @@ impl Engine {
                 .get(disk)
                 .filter(|drive| drive.answers() || (indispensable && drive.is_online()))?;
             let share = (length(&member.area()) - drive.unused()) as f64 + member.size.as_f64() / 100.0;
-            let slowdown = drive.timing.slowdown().max(BEST_SLOWDOWN);
+            let behind = drive.queue.is_behind(self.now);
+            let slowdown = if behind { drive.timing.pressing_slowdown() } else { drive.timing.slowdown() };
             Some(DiskView {
                 profile: member.profile.clone(),
-                slowdown,
+                slowdown: slowdown.max(BEST_SLOWDOWN),
                 positioning: drive.timing.positioning(),
                 share,
             })

@@ -12,7 +12,12 @@ const MAX_LINGERING: usize = 8192;
 impl Engine {
     pub(in crate::volume) fn close_stream(&mut self, id: StreamId) {
         let now = self.now;
-        let Some(stream) = self.streams.all.get(&id) else { return };
+        let Some(stream) = self.streams.all.get_mut(&id) else { return };
+        if let Some(rate) = stream.rate().filter(|_| now < stream.unseen_until) {
+            // It may have been playing all the while.
+            stream.moved += rate.bytes_in(now.since(stream.last_io)).0;
+        }
+        let stream = &self.streams.all[&id];
         let (ino, reads, held) =
             (stream.ino, stream.direction == Direction::Read, stream.standing == Standing::Reserved);
         let finished = reads

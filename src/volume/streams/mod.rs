@@ -3,6 +3,7 @@
 mod admit;
 mod begin;
 mod linger;
+mod reuse;
 mod round;
 #[cfg(test)]
 mod tests;
@@ -32,11 +33,15 @@ pub struct Streams {
     pub all: FxHashMap<StreamId, Stream>,
     /// Those whose handle is gone, oldest first.
     lingering: VecDeque<StreamId>,
+    /// Newest first.
+    skims: VecDeque<reuse::Skim>,
     pub gate: Gate,
     pub plan: Plan,
     pub next_round: Time,
     last_round: Time,
     served: Served,
+    /// How far the disks could have fallen behind in each of the last rounds.
+    cushions: [Duration; 3],
     /// How many wrote lately, and how many of those and of the readers go flat out.
     pub writers: u64,
     pub bulk_writers: u64,
@@ -51,11 +56,13 @@ impl Streams {
         Streams {
             all: FxHashMap::default(),
             lingering: VecDeque::new(),
+            skims: VecDeque::new(),
             gate: Gate::new(options.admission.clone()),
             plan: plan(&mut [], options.cache, settings.block, |_, _| 0),
             next_round: Time::NEVER,
             last_round: Time(0),
             served: Served::default(),
+            cushions: Default::default(),
             writers: 0,
             bulk_writers: 0,
             bulk_readers: 0,

@@ -3,7 +3,7 @@
 use super::begin::steady_index;
 use crate::admission::Demand;
 use crate::stream::state::{Standing, Stream};
-use crate::units::{Direction, StreamId, Time};
+use crate::units::{Direction, StreamId, Time, seconds};
 use crate::volume::Engine;
 use std::time::Duration;
 
@@ -57,7 +57,7 @@ impl Engine {
             };
             if stream.paced && (rested > LAPSE || stream.pace.is_flat_out()) {
                 (stream.standing, stream.index, stream.paced) = (Standing::Unrated, None, false);
-            } else if stream.is_running() && rested > LAPSE {
+            } else if stream.is_running() && rested > LAPSE && now >= stream.unseen_until {
                 lapsed.push(stream.id);
             } else if (stream.paced || stream.standing == Standing::Unrated)
                 && let Some(pace) = stream.pace.steady().filter(|pace| drifted(pace.as_f64()))
@@ -85,12 +85,21 @@ impl Engine {
     /// A disk has just turned bad, and waiting for the round would spend everyone's read-ahead.
     pub(in crate::volume) fn shed_load(&mut self) {
         let reserved = self.demands(|stream| stream.standing == Standing::Reserved);
-        self.postpone_among(&reserved);
+        self.postpone_among(&reserved, Duration::ZERO);
+    }
+
+    /// How far every disk could fall behind: the best of the last rounds, since one busy moment is no backlog.
+    fn cushion(&mut self) -> Duration {
+        let least = self.drives.each().map(|(_, drive)| drive.queue.cushion(self.now)).reduce(f64::min);
+        let cushions = &mut self.streams.cushions;
+        cushions.rotate_right(1);
+        cushions[0] = seconds(least.unwrap_or(0.0).max(0.0));
+        cushions.iter().copied().max().unwrap_or_default()
     }
 
     /// False if the disks carry them all.
-    fn postpone_among(&mut self, reserved: &[Demand]) -> bool {
-        let postponed = self.ask_gate(reserved, |gate, situation| gate.postpone(situation));
+    fn postpone_among(&mut self, reserved: &[Demand], cushion: Duration) -> bool {
+        let postponed = self.ask_gate(reserved, |gate, situation| gate.postpone(situation, cushion));
         for &id in &postponed {
             let Some(stream) = self.streams.all.get_mut(&id) else { continue };
             (stream.standing, stream.owed) = (Standing::Postponed, !stream.admitted_from_memory);
@@ -98,6 +107,7 @@ impl Engine {
             self.waive_deadlines(ino, id);
         }
         if !postponed.is_empty() {
+            self.streams.cushions.fill(Duration::ZERO);
             log::warn!(
                 "the disks no longer carry every stream: {} are served from slack until there is room",
                 postponed.len()
@@ -113,7 +123,9 @@ impl Engine {
         let served = std::mem::take(&mut self.streams.served);
 
         self.ask_gate(&demands, |gate, situation| gate.observe(situation, served));
-        if self.postpone_among(&demands) {
+        let cushion = self.cushion();
+        let assured = demands.iter().map(|demand| demand.supply.assured_lead()).min().unwrap_or_default();
+        if self.postpone_among(&demands, cushion) || cushion < assured / 2 {
             return;
         }
         let waiting = self

@@ -1,6 +1,7 @@
 //! Streams on modelled disks and the virtual clock.
 
 mod classes;
+mod reuse;
 mod scale;
 mod sick_disks;
 mod theatre;

@@ -1,8 +1,8 @@
-//! With two copies, one bad disk must not be felt.
+//! With two copies, one bad disk must not be felt; and when all slow down, few must.
 
 use super::theatre::{Theatre, program};
 use crate::volume::Options;
-use crate::volume::status::{DiskState, Health};
+use crate::volume::status::{Class, DiskState, Health};
 
 fn busy_theatre(viewers: usize, cameras: u32) -> Theatre {
     let mut theatre = Theatre::new(2, Options::default());
@@ -56,4 +56,25 @@ fn when_the_rest_cannot_carry_everyone_the_newest_suffer() {
         !stalled.is_empty() && stalled.iter().all(|&client| client > viewers / 2),
         "{stalled:?} of {viewers}"
     );
+}
+
+#[test]
+fn a_brief_overload_is_left_to_the_read_ahead_and_a_lasting_one_is_not() {
+    let mut theatre = Theatre::new(1, Options::default());
+    theatre.fill();
+    theatre.play(10.0);
+    *theatre.slowdowns.lock() = [1.12; 3];
+    for _ in 0..6 {
+        theatre.play(1.0);
+        assert_eq!(theatre.count(Class::Postponed), 0);
+    }
+    *theatre.slowdowns.lock() = [1.0; 3];
+    for _ in 0..20 {
+        theatre.play(1.0);
+        assert_eq!((theatre.count(Class::Postponed), theatre.stalled()), (0, vec![]));
+    }
+    *theatre.slowdowns.lock() = [1.25; 3];
+    theatre.play(60.0);
+    let (stalled, viewers) = (theatre.stalled(), theatre.clients.len());
+    assert!(theatre.count(Class::Postponed) > 0 && stalled.len() < viewers / 4, "{stalled:?} of {viewers}");
 }
