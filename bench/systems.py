@@ -21,6 +21,12 @@ def copies(system: str) -> int:
     return 2 if system == "cmfs-2copies" else 1
 
 
+def stolen_seconds() -> float:
+    """How long each processor has waited for the host of a virtual machine."""
+    ticks = int(Path("/proc/stat").read_text().split()[8])
+    return ticks / os.sysconf("SC_CLK_TCK") / (os.cpu_count() or 1)
+
+
 @dataclass
 class Mount:
     path: Path
@@ -136,7 +142,7 @@ class Filesystem:
         """`rig play` with `load` as its flags, plus what the disks and the daemon did meanwhile."""
         settings = self.settings
         load = {"seconds": settings.seconds, "ramp": settings.ramp, "record_rate": settings.rate, **load}
-        before, began = self.disks.stats(), time.monotonic()
+        before, began, stolen = self.disks.stats(), time.monotonic(), stolen_seconds()
         result: Json = json.loads(rig("play", pool.path, **load))
         elapsed, after = time.monotonic() - began, self.disks.stats()
         total = {key: sum(b[key] - a[key] for a, b in zip(before, after, strict=True)) for key in after[0]}
@@ -145,6 +151,7 @@ class Filesystem:
             "busy": round(total["busy_seconds"] / elapsed / len(self.disks.members), 2),
             "seeks_s": round(total["seeks"] / elapsed),
         }
+        result["stolen"] = round((stolen_seconds() - stolen) / elapsed, 2)
         if self.system.startswith("cmfs"):
             result["counters"] = status(pool.path)["counters"]
         return result | pool.usage()
