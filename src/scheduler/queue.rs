@@ -73,6 +73,8 @@ pub struct Queue {
     floor_at: Time,
     /// Small requests and bulk work take turns at the floor.
     floor_went_to_bulk: bool,
+    /// The flow that had the floor last.
+    floor_flow: Flow,
 }
 
 impl Queue {
@@ -103,6 +105,7 @@ impl Queue {
             floor_credit: 0.0,
             floor_at: Time(0),
             floor_went_to_bulk: true,
+            floor_flow: Flow::Pool,
         }
     }
 
@@ -260,7 +263,7 @@ impl Queue {
         let floor_is_due = self.floor_credit >= if harmless { FLOOR_BURST } else { FLOOR_OVERDUE };
         if floor_is_due
             && current.is_none()
-            && let Some(id) = self.next_for_floor(now)
+            && let Some(id) = self.next_for_floor()
         {
             self.floor_credit = self.floor_credit.min(if harmless { 2.0 } else { 1.0 } * FLOOR_BURST);
             return Some((id, Claim::Floor));
@@ -275,8 +278,7 @@ impl Queue {
             Some((_, Claim::Deadline)) => current,
             Some((id, Claim::Slack | Claim::Floor)) if self.may_finish(id, spare) => Some((id, Claim::Slack)),
             _ if spare > for_bulk => {
-                let id =
-                    self.next_in_pass(now, false).or_else(|| self.next_by_deadline(now, f64::INFINITY))?;
+                let id = self.next_in_pass(now).or_else(|| self.next_by_deadline(now, f64::INFINITY))?;
                 Some((id, Claim::Slack))
             }
             _ => Some((self.next_by_deadline(now, for_bulk)?, Claim::Deadline)),
@@ -298,22 +300,29 @@ impl Queue {
         self.nearest(ahead.chain(behind).chain(self.prompts.iter().take(4)).map(|&(_, id)| id))
     }
 
-    fn next_for_floor(&mut self, now: Time) -> Option<RequestId> {
+    fn next_for_floor(&mut self) -> Option<RequestId> {
         let prompt = self.next_prompt();
-        let bulk =
-            if prompt.is_none() || !self.floor_went_to_bulk { self.next_in_pass(now, true) } else { None };
+        let bulk = if prompt.is_none() || !self.floor_went_to_bulk { self.next_in_rotation() } else { None };
         self.floor_went_to_bulk = bulk.is_some();
         bulk.or(prompt)
     }
 
+    /// Background flows take strict turns at the floor, since the arm's order would starve some.
+    fn next_in_rotation(&mut self) -> Option<RequestId> {
+        let last = (self.floor_flow, RequestId(u64::MAX));
+        let mut rotation = self.by_flow.range(last..).chain(self.by_flow.range(..last));
+        let &(flow, id) = rotation.find(|(_, id)| self.entries[id].request.urgency.due.is_none())?;
+        self.floor_flow = flow;
+        Some(id)
+    }
+
     /// Gives each flow that wants slack one access, in the arm's order, before any gets a second.
-    fn next_in_pass(&mut self, now: Time, only_background: bool) -> Option<RequestId> {
+    fn next_in_pass(&mut self, now: Time) -> Option<RequestId> {
         let mut last = None;
         let wanting = self.by_flow.iter().filter(|&&(flow, id)| {
             last != Some(flow) && {
                 let urgency = &self.entries[&id].request.urgency;
-                let wants =
-                    if urgency.due.is_some() { urgency.wanted <= now && !only_background } else { true };
+                let wants = urgency.due.is_none() || urgency.wanted <= now;
                 last = if wants { Some(flow) } else { last };
                 wants
             }
@@ -411,26 +420,35 @@ mod tests {
         assert_eq!(served(&mut queue(&requests)), [5, 4, 0, 2, 1, 3]);
     }
 
-    /// The part of a minute that a copy gets beside streams whose next access is always due in `spare` seconds.
-    fn background_share(spare: f64) -> f64 {
-        let mut queue = queue(&[(1, 4096, Urgency::bulk(Flow::Pool))]);
-        let (mut now, mut background) = (Time(0), Duration::ZERO);
-        for id in 1.. {
+    /// The part of a minute that each copy gets beside streams whose next access is always due in `spare` seconds.
+    fn background_shares(copies: u64, spare: f64) -> Vec<f64> {
+        let copy = |n: u64| (n % 4, 4096, Urgency::bulk(Flow::User(n as u32 + 1)));
+        let mut queue = queue(&(0..copies).map(copy).collect::<Vec<_>>());
+        let (mut now, mut shares) = (Time(0), vec![0.0; copies as usize]);
+        for id in copies.. {
             if now.as_secs_f64() > 60.0 {
                 break;
-            } else if queue.count() == 1 {
+            } else if queue.count() == shares.len() {
                 add(&mut queue, id, (id % 16, 16, due(now.as_secs_f64() + spare)));
             }
             let piece = queue.next(now).unwrap();
             now += piece.positioning + piece.transfer;
-            background += (piece.positioning + piece.transfer) * u32::from(piece.id.0 == 0);
+            if let Some(share) = shares.get_mut(piece.id.0 as usize) {
+                *share += (piece.positioning + piece.transfer).as_secs_f64() / 60.0;
+            }
         }
-        background.as_secs_f64() / 60.0
+        shares
     }
 
     #[test]
     fn background_work_keeps_its_floor_on_a_full_disk_and_creeps_on_an_overloaded_one() {
-        let (full, overloaded) = (background_share(0.55), background_share(0.0));
+        let (full, overloaded) = (background_shares(1, 0.55)[0], background_shares(1, 0.0)[0]);
         assert!((0.04..0.06).contains(&full) && (0.008..0.02).contains(&overloaded), "{full} {overloaded}");
+    }
+
+    #[test]
+    fn every_copy_gets_a_turn_at_the_floor() {
+        let shares = background_shares(24, 0.55);
+        assert!(shares.iter().all(|&share| share > 0.0), "{shares:?}");
     }
 }

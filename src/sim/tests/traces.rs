@@ -80,8 +80,14 @@ fn auto_keeps_late_blocks_rare_and_wastes_little() {
 
 #[test]
 #[ignore = "takes minutes"]
-fn auto_from_one_disk_to_sixty_four() {
-    assert_eq!([1, 2, 4, 8, 16, 32, 64].map(wastes_little), [true; 7]);
+fn auto_from_one_disk_to_thirty_two() {
+    assert_eq!([1, 2, 4, 8, 16, 32].map(wastes_little), [true; 6]);
+}
+
+#[test]
+#[ignore = "takes minutes"]
+fn auto_on_sixty_four_disks() {
+    assert!(wastes_little(64));
 }
 
 /// Plays four disks with two copies until they have made `reads`, and returns how many were late.
