@@ -90,7 +90,8 @@ def ageing(filesystem: Filesystem) -> Iterator[Json]:
         space = os.statvfs(pool.path)
         total = int(AGED_FULLNESS * space.f_bavail * space.f_frsize / settings.rate)
         lengths = [(total + title) // TITLES for title in range(TITLES)]
-        for title in range(TITLES):
+        # In order, the titles that get played would have the fast outer tracks to themselves.
+        for title in dice.sample(range(TITLES), TITLES):
             store(pool.path, title)
     with filesystem.mounted() as pool:
         yield {"load": "fresh", **filesystem.play(pool, viewers=120)}
