@@ -2,7 +2,7 @@
 
 pub mod common;
 
-use common::{GIB, MBIT, Pool, Running, Viewer, cmfs, eventually, fails, json, succeeds, write_wav};
+use common::{GIB, MBIT, Pool, Running, Viewer, cmfs, eventually, fails, json, succeeds, wav};
 use nix::sys::signal::Signal;
 use std::process::Command;
 
@@ -54,11 +54,7 @@ fn an_interrupted_run_leaves_nothing_behind() {
 fn a_busy_or_full_pool_is_refused() {
     let pool = Pool::mounted("cache=2G");
     assert!(fails(&mut calibrate(&pool)).contains("smaller cache="));
-    write_wav(pool.path("song.wav"), MBIT, 120);
-    eventually("it has a rate", || {
-        json(cmfs().args(["stat", "--json"]).arg(pool.path("song.wav")))["mean_rate"].is_u64()
-    });
-    let viewer = Viewer::start(pool.path("song.wav"), MBIT).unwrap();
+    let viewer = Viewer::start(pool.store("song.wav", &wav(MBIT, 120)), MBIT).unwrap();
     assert!(fails(&mut calibrate(&pool)).contains("when it is idle"));
     viewer.stop();
 }

@@ -40,7 +40,9 @@ impl Node {
     fn start(name: &'static str, title: &[u8]) -> Node {
         let mut pool = Pool::format(&[GIB], &["--assume", "quantum-viking"]);
         pool.mount(if is_root() { "admission=trac,allow_other" } else { "admission=trac" });
-        (0..TITLES).for_each(|number| fs::write(pool.path(format!("{number}.wav")), title).unwrap());
+        for number in 0..TITLES {
+            pool.store(format!("{number}.wav"), title);
+        }
 
         let (address, home) = (format!("127.0.0.1:{}", free_port()), pool.scratch("").display().to_string());
         let edits = [("127.0.0.1:8080", &*address), ("/srv/media", pool.mountpoint.to_str().unwrap())];

@@ -42,7 +42,8 @@ fn in_private_dev(pool: &Pool, script: &str) -> String {
         PATH=$SCRATCH:$PATH
         trap 'umount -l "$SCRATCH/pool" 2>/dev/null || true' EXIT
     "#;
-    fs::copy(env!("CARGO_BIN_EXE_cmfs"), pool.scratch("cmfs")).unwrap();
+    // Copied by this process, it could still be open for writing in another thread's fork, and would not run.
+    succeeds(Command::new("install").arg(env!("CARGO_BIN_EXE_cmfs")).arg(pool.scratch("cmfs")));
     let mut unshare = Command::new("unshare");
     unshare.args(["--mount", "--propagation", "private", "sh", "-ec"]);
     // A copy of another test's mount would keep its daemon alive.

@@ -152,6 +152,18 @@ impl Pool {
         json(cmfs().args(["status", "--json"]).arg(&self.mountpoint))
     }
 
+    /// Writes a media file and waits until it has a rate. `close` returns before the daemon hears of it, and
+    /// until then a reader of the file is no stream.
+    #[track_caller]
+    pub fn store(&self, name: impl AsRef<Path>, media: &[u8]) -> PathBuf {
+        let path = self.path(name);
+        fs::write(&path, media).unwrap();
+        eventually("the file has a rate", || {
+            json(cmfs().args(["stat", "--json"]).arg(&path))["mean_rate"].is_u64()
+        });
+        path
+    }
+
     /// What the daemon has logged since it was last mounted.
     pub fn log(&self) -> String {
         String::from_utf8_lossy(&fs::read(self.scratch("daemon.log")).unwrap_or_default()).into_owned()

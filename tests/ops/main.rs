@@ -38,8 +38,7 @@ fn small_pool(label: &str, options: &str) -> Pool {
 /// Stores and opens `STEM0.wav`, `STEM1.wav` and so on until one is refused. Returns those admitted.
 fn open_until_refused(pool: &Pool, stem: &str) -> Vec<File> {
     let (title, mut admitted) = (wav(TITLE_RATE, TITLE_SECONDS), Vec::new());
-    let paths: Vec<_> = (0..6).map(|number| pool.path(format!("{stem}{number}.wav"))).collect();
-    paths.iter().for_each(|path| std::fs::write(path, &title).unwrap());
+    let paths: Vec<_> = (0..6).map(|number| pool.store(format!("{stem}{number}.wav"), &title)).collect();
     for path in paths {
         match File::open(path) {
             Ok(file) => admitted.push(file),

@@ -12,7 +12,7 @@ fn hostile_names_stay_text_everywhere() {
         command.args(["-c", &format!("exec 3<\"$0\" && {then}")]).arg(pool.path(path));
         command
     };
-    write_wav(pool.path(format!("{stem}.wav")), MBIT, 20);
+    pool.store(format!("{stem}.wav"), &wav(MBIT, 20));
     let _player = Running::spawn(&mut open(format!("{stem}.wav"), "exec sleep 60"));
     eventually("the player shows", || succeeds(&mut on(&pool, &["top"])).contains(r"\u{1b}]0"));
     let admitted = open_until_refused(&pool, stem);

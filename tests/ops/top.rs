@@ -45,8 +45,8 @@ fn top_fits_a_small_terminal_follows_the_pool_and_leaves_cleanly() {
     succeeds(terminal.command().args(start).arg(&pool.mountpoint));
     assert_mentions(&terminal.showing("0-0 of 0"), &["healthy", "disk2.img", "room for"]);
 
-    let paths: Vec<_> = (0..30).map(|number| pool.path(format!("song{number:02}.wav"))).collect();
-    paths.iter().for_each(|path| write_wav(path, MBIT / 2, 12));
+    let song = wav(MBIT / 2, 12);
+    let paths: Vec<_> = (0..30).map(|number| pool.store(format!("song{number:02}.wav"), &song)).collect();
     let _viewers: Vec<_> = paths.iter().map(|path| Viewer::start(path, MBIT / 2).unwrap()).collect();
     terminal.showing("30 streams");
     let screen = terminal.showing("of 30");

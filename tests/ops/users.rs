@@ -26,7 +26,7 @@ fn another_user_sees_no_names_but_their_own() {
         return;
     }
     let pool = small_pool("shared", "allow_other");
-    write_wav(pool.path("theirs.wav"), MBIT, 20);
+    pool.store("theirs.wav", &wav(MBIT, 20));
     let hold = "exec 3<\"$0\" && exec sleep 60";
     let _theirs = Running::spawn(as_user(NOBODY, "sh").args(["-c", hold]).arg(pool.path("theirs.wav")));
     eventually("their stream shows", || {

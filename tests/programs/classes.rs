@@ -21,8 +21,10 @@ fn pool_with(options: &str) -> Pool {
         File::create(pool.path(&name)).unwrap().set_len(GIB).unwrap();
         declare_rate(&pool.path(&name), TITLE_RATE);
     }
-    File::create(pool.path("epic")).unwrap().set_len(12 * FILM_RATE).unwrap();
-    declare_rate(&pool.path("epic"), FILM_RATE);
+    for (name, rate) in [("epic", FILM_RATE), ("too fast", GIB)] {
+        File::create(pool.path(name)).unwrap().set_len(12 * rate).unwrap();
+        declare_rate(&pool.path(name), rate);
+    }
     slow_down(&mut pool, options);
     pool
 }
@@ -87,6 +89,7 @@ fn a_probe_leaves_nothing_behind_and_a_player_lingers_briefly() {
     let pool = pool_with("");
     let mut places = take_places(&pool.mountpoint);
     places.truncate(places.len() - 3);
+    eventually("the places are free", || reservations(&pool).len() <= places.len());
     File::open(pool.path("film.wav")).unwrap().read_exact(&mut [0; 4096]).unwrap();
     eventually("the probe has closed", || class_of(&pool, "film.wav") != "stream");
     assert_eq!(class_of(&pool, "film.wav"), "");
@@ -94,17 +97,17 @@ fn a_probe_leaves_nothing_behind_and_a_player_lingers_briefly() {
     let viewer = Viewer::start(pool.path("film.wav"), TITLE_RATE).unwrap();
     sleep(Duration::from_secs(3));
     viewer.stop();
-    eventually("the reservation lingers", || class_of(&pool, "film.wav") == "lingering");
+    await_lingering(&pool, "film.wav");
     eventually("it ends", || class_of(&pool, "film.wav").is_empty());
 }
 
 #[test]
 fn a_file_too_fast_for_the_idle_pool_is_still_served() {
     let pool = pool_with("");
-    File::options().write(true).open(pool.path("0")).unwrap().set_len(100 * GIB).unwrap();
-    declare_rate(&pool.path("0"), GIB);
-    File::open(pool.path("0")).unwrap().read_exact(&mut [0; 4096]).unwrap();
-    eventually("the log warns", || pool.log().contains("WARN"));
+    let mut file = File::open(pool.path("too fast")).unwrap();
+    file.read_exact(&mut [0; 4096]).unwrap();
+    assert_eq!(class_of(&pool, "too fast"), "background");
+    eventually("the log warns", || pool.log().contains("too fast even for the idle pool"));
 }
 
 #[test]

@@ -70,6 +70,7 @@ fn a_player_that_reopens_every_two_seconds_keeps_its_place() {
             sleep(Duration::from_millis(250));
         }
         drop(film);
+        await_lingering(&stage.pool, "film.wav");
         assert_eq!(File::open(stage.pool.path("rival.wav")).unwrap_err().kind(), ErrorKind::WouldBlock);
     }
     let _film = File::open(stage.pool.path("film.wav")).unwrap();

@@ -81,6 +81,7 @@ fn a_declared_recording_is_admitted_once_and_its_next_segment_inherits() {
         }
         File::open(&path).expect("a process is never refused a file that it is writing");
         drop(segment);
+        await_lingering(pool, &format!("first/{number}.ts"));
         assert_eq!(File::open(pool.path("rival.wav")).unwrap_err().kind(), ErrorKind::WouldBlock);
     }
     let _next = File::create(pool.path("first/3.ts")).unwrap();

@@ -82,6 +82,7 @@ fn nginx_serves_ranges_and_hls_and_turns_a_refusal_into_503() {
     stage.fill_but_for_one_film();
     for second in 0..5 {
         play_second("film.wav", second);
+        await_lingering(&stage.pool, "film.wav");
         let (head, _) = request(port, "rival.wav", 8, 1);
         assert!(
             head.starts_with("HTTP/1.1 503") && head.contains("Retry-After: "),

@@ -121,6 +121,13 @@ pub fn reservations(pool: &Pool) -> Vec<Value> {
     streams(pool).into_iter().filter(reserved).collect()
 }
 
+/// `close` returns before the daemon hears of it.
+#[track_caller]
+pub fn await_lingering(pool: &Pool, file: &str) {
+    let lingers = |stream: &Value| is_of(stream, file) && stream["class"] == "lingering";
+    eventually("the reservation lingers", || streams(pool).iter().any(lingers));
+}
+
 pub fn is_of(stream: &Value, file: &str) -> bool {
     stream["file"].as_str().unwrap().ends_with(file)
 }
