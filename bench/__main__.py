@@ -63,10 +63,12 @@ def parse() -> argparse.Namespace:
     return args
 
 
-def can_run(suite: str, system: str) -> bool:
-    if suite == "faults":
+def can_run(group: str, system: str) -> bool:
+    if group == "faults":
         return system == "cmfs-2copies"
-    return system != "tmpfs" or suite == "memory"
+    if group == "policies":
+        return system.startswith("cmfs")
+    return system != "tmpfs" or group == "memory"
 
 
 def plan(names: list[str], systems: list[str] | None) -> dict[tuple[str, str], list[str]]:
@@ -78,7 +80,7 @@ def plan(names: list[str], systems: list[str] | None) -> dict[tuple[str, str], l
         if group is None:
             raise BenchError(f"no group or load is named {name}; --help lists them")
         suite, loads, usual = GROUPS[group]
-        fit = [system for system in systems or usual if can_run(suite, system)]
+        fit = [system for system in systems or usual if can_run(group, system)]
         if not fit:
             raise BenchError(f"{name} cannot run on those systems; it usually runs on {', '.join(usual)}")
         for system in fit:

@@ -5,7 +5,7 @@ use super::backlog::{Backlog, Burstiness, Source};
 use super::cost::{Costs, Route, access_size};
 use super::mediaguard::memory_cost;
 use super::stats::{Moments, fullness};
-use super::{Demand, Policy, Refusal, Situation, foresight};
+use super::{BACKGROUND_FLOOR, Demand, Policy, Refusal, Situation, foresight};
 use crate::media::RateIndex;
 use crate::units::StreamId;
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -82,7 +82,7 @@ impl Auto {
             });
         }
         // The scheduler charges commits to the floor of background work, which covers them.
-        let available = costs.available(false);
+        let available = 1.0 - BACKGROUND_FLOOR;
         Outlook { backlog, utilisation: costs.utilisation() * doubt, available, falling }
     }
 }

@@ -129,7 +129,7 @@ fn late<'d>(s: &Situation, streams: impl Iterator<Item = &'d Demand> + Clone) ->
     let size = Moments::new(1.0, spread).times(costs.bytes(None) / costs.accesses());
     let profile = &costs.disk().profile;
     let round = Round {
-        length: length * costs.available(costs.is_recording()) / costs.slowdown().max(1.0),
+        length: length * costs.available() / costs.slowdown().max(1.0),
         seek: |stroke| profile.seek(stroke).as_secs_f64(),
         revolution: profile.revolution.as_secs_f64(),
         transfer: transfer(size, costs.time_per_byte(None)),

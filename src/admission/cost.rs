@@ -244,13 +244,14 @@ impl<'a> Costs<'a> {
         self.busiest.utilisation()
     }
 
-    pub fn is_recording(&self) -> bool {
-        self.traffic.accesses[Route::Write as usize] > 0.0
+    /// The part of the disk's time that goes to committing recordings.
+    pub fn commits(&self) -> f64 {
+        if self.traffic.accesses[Route::Write as usize] > 0.0 { COMMIT_COST } else { 0.0 }
     }
 
     /// The part of the disk's time that streams may have.
-    pub fn available(&self, recording: bool) -> f64 {
-        1.0 - BACKGROUND_FLOOR - if recording { COMMIT_COST } else { 0.0 }
+    pub fn available(&self) -> f64 {
+        1.0 - BACKGROUND_FLOOR - self.commits()
     }
 
     /// Bytes that the disk moves for each byte of `stream`.

@@ -46,7 +46,7 @@ fn worst_round<'d>(s: &Situation, streams: impl Iterator<Item = &'d Demand> + Cl
         let bytes = stream.peak.max(stream.mean).as_f64() * round * costs.part(stream);
         work.add(stream.direction, bytes, access_size(stream, s.block));
     }
-    let allowed = round * costs.available(costs.is_recording()) / costs.slowdown().max(1.0);
+    let allowed = round * costs.available() / costs.slowdown().max(1.0);
     move |scale| work.times(scale).longest(&costs.disk().profile) / allowed
 }
 

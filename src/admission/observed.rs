@@ -67,7 +67,7 @@ fn blocks(costs: &Costs, accesses: f64, bytes: f64) -> f64 {
 impl Observed {
     fn taken(&self, costs: &Costs) -> Option<f64> {
         let time = self.history.predict(blocks(costs, costs.accesses(), costs.bytes(None)), CAUTION)?;
-        Some(time * costs.handicap() / costs.available(costs.is_recording()))
+        Some(time * costs.handicap() / costs.available())
     }
 }
 

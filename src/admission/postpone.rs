@@ -3,7 +3,7 @@
 use super::cost::Costs;
 use super::observed::Budget;
 use super::stats::most;
-use super::{COMMIT_COST, Demand, Situation};
+use super::{Demand, Situation};
 use crate::units::{Direction, StreamId};
 use std::time::Duration;
 
@@ -21,7 +21,7 @@ const SHORTEST_INTERVAL: Duration = Duration::from_secs(20 * 60);
 /// The part of the busiest disk's time that `streams` take, commits included.
 pub fn utilisation<'d>(s: &Situation, streams: impl Iterator<Item = &'d Demand>) -> f64 {
     let costs = Costs::of(s, streams.filter(|stream| !stream.supply.from_memory));
-    costs.utilisation() + if costs.is_recording() { COMMIT_COST } else { 0.0 }
+    costs.utilisation() + costs.commits()
 }
 
 fn affordability(s: &Situation, stream: &Demand, miss: f64) -> f64 {

@@ -129,7 +129,7 @@ fn overload<'d>(s: &Situation, streams: impl Iterator<Item = &'d Demand> + Clone
         beta: reading.mean / writing.mean,
     };
     let block = (read + write) / costs.accesses();
-    let time = costs.available(costs.is_recording()) / costs.slowdown().max(1.0);
+    let time = costs.available() / costs.slowdown().max(1.0);
     move |scale| disk.overload(Load { read, write, variance }.times(scale), block, time)
 }
 

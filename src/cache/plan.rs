@@ -6,6 +6,7 @@ use crate::disk::buffer::SLAB;
 use crate::layout::CELL;
 use crate::units::{Bytes, Direction, Ino, seconds};
 use std::ops::Range;
+use std::time::Duration;
 
 /// Streams may plan on this part of the budget; the rest absorbs chance and serves background work.
 const STREAMS_PART: f64 = 0.92;
@@ -30,6 +31,8 @@ pub struct Plan {
     pub recordings: Bytes,
     /// What is left for everything that goes flat out.
     pub bulk: Bytes,
+    /// The shortest lead that admission counts on.
+    pub assured_lead: Duration,
 }
 
 fn access(demand: &Demand, cap: u64) -> u64 {
@@ -104,7 +107,7 @@ pub fn plan(
     let leaders = demands.iter().zip(&follows).filter(|(_, follows)| !**follows);
     let used = intervals + leaders.map(|(demand, _)| need(demand, cap, lead_of(demand))).sum::<f64>();
     let mut recordings = 0.0;
-    for demand in demands {
+    for demand in demands.iter_mut() {
         demand.supply =
             Supply { access: Bytes(access(demand, cap)), lead: seconds(lead_of(demand)), ..demand.supply };
         if demand.direction == Direction::Write {
@@ -112,5 +115,6 @@ pub fn plan(
         }
     }
     let bulk = (room - used).max(budget.as_f64() * (1.0 - STREAMS_PART) / 2.0);
-    Plan { recordings: Bytes(recordings as u64), bulk: Bytes(bulk as u64) }
+    let assured_lead = demands.iter().map(|demand| demand.supply.assured_lead()).min().unwrap_or_default();
+    Plan { recordings: Bytes(recordings as u64), bulk: Bytes(bulk as u64), assured_lead }
 }

@@ -19,6 +19,8 @@ const MAX_PIECE: u64 = 4 << 20;
 const SPARE_FOR_BULK: f64 = 1.5;
 const SPARE_FOR_PROMPT: f64 = 0.6;
 const SPARE_FOR_ORDER: f64 = 0.25;
+/// A disk is behind when less than this part is left of the lead that admission counts on.
+pub const BEHIND_BELOW: f64 = 0.5;
 /// Seconds that a write may be late before its commit is.
 const WRITE_GRACE: f64 = 0.6;
 /// Background work gets this part of the disk's time in bursts, however little the deadlines have to spare.
@@ -229,9 +231,8 @@ impl Queue {
         harmless.fold(self.assured_lead.as_secs_f64(), f64::min)
     }
 
-    /// Whether half of the lead that admission counts on is spent.
     pub fn is_behind(&self, now: Time) -> bool {
-        self.cushion(now) < self.assured_lead.as_secs_f64() / 2.0
+        self.cushion(now) < self.assured_lead.as_secs_f64() * BEHIND_BELOW
     }
 
     fn nearest(&self, ids: impl Iterator<Item = RequestId>) -> Option<RequestId> {
@@ -269,7 +270,8 @@ impl Queue {
             return Some((id, Claim::Floor));
         }
         let assured = self.assured_lead.as_secs_f64();
-        let (for_prompt, for_bulk) = (SPARE_FOR_PROMPT.max(assured / 2.0), SPARE_FOR_BULK.max(assured));
+        let (for_prompt, for_bulk) =
+            (SPARE_FOR_PROMPT.max(assured * BEHIND_BELOW), SPARE_FOR_BULK.max(assured));
         match current {
             Some((_, Claim::Prompt)) => current,
             _ if spare > for_prompt && !self.prompts.is_empty() => {

@@ -40,7 +40,7 @@ fn price(s: &Situation, costs: &Costs, available: f64, stream: &Demand) -> Price
 fn server(s: &Situation, newcomer: Option<&Demand>) -> Server {
     let everyone = || s.streams.iter().chain(newcomer);
     let costs = Costs::of(s, everyone());
-    let available = HIGH_THRESHOLD * costs.available(costs.is_recording());
+    let available = HIGH_THRESHOLD * costs.available();
     let request = |stream: &Demand| {
         let rate = stream.mean.as_f64().max(1.0);
         let (played, duration) = match &stream.index {

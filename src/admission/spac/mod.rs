@@ -101,7 +101,7 @@ impl<'s> Pricer<'s> {
 
     fn mean_load(&self, stream: &Demand) -> f64 {
         let time = self.costs.disk_time(stream) + self.costs.accesses_of(stream) * self.surcharge;
-        time / self.costs.available(self.costs.is_recording())
+        time / self.costs.available()
     }
 
     fn client<'a>(&self, stream: &'a Demand) -> Client<Title<'a>> {

@@ -104,8 +104,10 @@ impl Engine {
 
     pub(super) fn adopt_plan(&mut self, demands: &[Demand], plan: Plan) {
         self.streams.plan = plan;
-        let lead = demands.iter().map(|demand| demand.supply.assured_lead()).min().unwrap_or_default();
-        self.drives.ids().into_iter().for_each(|disk| self.drives[disk].queue.assured_lead = lead);
+        self.drives
+            .ids()
+            .into_iter()
+            .for_each(|disk| self.drives[disk].queue.assured_lead = plan.assured_lead);
         for demand in demands {
             self.streams.all.entry(demand.id).and_modify(|stream| stream.supply = demand.supply);
         }

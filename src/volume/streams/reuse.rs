@@ -44,6 +44,9 @@ impl Engine {
     pub(in crate::volume) fn decide_reuse(&mut self, id: StreamId) -> Reuse {
         let (reader, now) = (&self.streams.all[&id], self.now);
         let (ino, size) = (reader.ino, self.size(reader.ino));
+        if size < LARGE_FILE {
+            return Reuse::Never;
+        }
         let in_memory = self.cache.of(ino).map_or(0, |cached| cached.bytes())
             + self.files.get(&ino).map_or(0, |file| file.unwritten.bytes());
         let is_watched = |other: &Stream| {
@@ -51,9 +54,7 @@ impl Engine {
             other.id != id && reading && other.unseen_until <= now && other.position() < size
         };
         let (reuse, unseen_for) = match &reader.index {
-            _ if size < LARGE_FILE || in_memory < size || self.streams_of(ino).any(is_watched) => {
-                (Reuse::Never, Duration::ZERO)
-            }
+            _ if in_memory < size || self.streams_of(ino).any(is_watched) => (Reuse::Never, Duration::ZERO),
             None => (Reuse::Kept, Duration::ZERO),
             Some(index) if self.has_skimmed(reader) => (Reuse::Kept, index.duration() + SKIM_REMEMBERED),
             Some(_) => (Reuse::Emptied, Duration::ZERO),

@@ -2,6 +2,7 @@
 
 use super::begin::steady_index;
 use crate::admission::Demand;
+use crate::scheduler::queue::BEHIND_BELOW;
 use crate::stream::state::{Standing, Stream};
 use crate::units::{Direction, StreamId, Time, seconds};
 use crate::volume::Engine;
@@ -124,8 +125,7 @@ impl Engine {
 
         self.ask_gate(&demands, |gate, situation| gate.observe(situation, served));
         let cushion = self.cushion();
-        let assured = demands.iter().map(|demand| demand.supply.assured_lead()).min().unwrap_or_default();
-        if self.postpone_among(&demands, cushion) || cushion < assured / 2 {
+        if self.postpone_among(&demands, cushion) || cushion < plan.assured_lead.mul_f64(BEHIND_BELOW) {
             return;
         }
         let waiting = self
