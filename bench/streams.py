@@ -11,6 +11,7 @@ TITLES = 124
 TABLE: dict[str, Json] = {
     "overload": {"viewers": 120},
     "full": {"viewers": 76},
+    "burst": {"viewers": 120, "ramp": 0},
     "copies": {"viewers": 48, "readers": 4, "writers": 2},
     "recording": {"viewers": 32, "recorders": 32},
     "declared": {"viewers": 60, "recorders": 60},

@@ -1,5 +1,6 @@
 //! One deadline queue for each disk, and a record of how the disk keeps time.
 
+pub mod gate;
 pub mod order;
 pub mod queue;
 pub mod request;

@@ -115,9 +115,14 @@ impl Queue {
         self.entries.len()
     }
 
-    fn transfer(&self, direction: Option<Direction>, address: u64, len: u64) -> Duration {
+    pub(super) fn transfer(&self, direction: Option<Direction>, address: u64, len: u64) -> Duration {
         let rate = |direction| self.profile.rate(direction, address as f64 / self.size as f64);
         direction.map_or(self.profile.revolution, |direction| rate(direction).time_for(Bytes(len)))
+    }
+
+    /// On the slower tracks, where new data lands once the pool has a library.
+    pub(super) fn time_to_write(&self, bytes: Bytes) -> Duration {
+        self.transfer(Some(Direction::Write), self.size / 4 * 3, bytes.0).mul_f64(self.slowdown)
     }
 
     fn positioning(&self, address: u64) -> Duration {
@@ -220,9 +225,13 @@ impl Queue {
         })
     }
 
+    pub(super) fn deadlines(&self, now: Time) -> impl Iterator<Item = (&Request, f64)> {
+        self.spare_times(now).map(|(_, entry, spare)| (&entry.request, spare))
+    }
+
     /// Seconds by which the disk could fall behind before a stream was late.
     pub fn cushion(&self, now: Time) -> f64 {
-        let harmless = self.spare_times(now).map(|(_, entry, spare)| match entry.request.direction {
+        let harmless = self.deadlines(now).map(|(request, spare)| match request.direction {
             Some(Direction::Read) => spare,
             // Writes have short deadlines by design, so only a late one is a sign of backlog.
             _ if spare < 0.0 => spare + WRITE_GRACE,

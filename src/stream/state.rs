@@ -243,6 +243,12 @@ impl Stream {
         })
     }
 
+    /// What a reserved reader that has yet to begin would ask of the disks at once, by beginning at `offset`.
+    pub fn opening(&self, offset: u64) -> Option<Range<u64>> {
+        let begins = self.cursors.is_empty() && self.standing == Standing::Reserved;
+        begins.then(|| offset..offset + self.supply.access.0)
+    }
+
     /// Where the small, urgent access that begins a cursor at `read` ends.
     pub fn first_access_end(&self, read: &Range<u64>) -> u64 {
         let playing =

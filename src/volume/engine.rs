@@ -4,6 +4,7 @@ use super::error::{Error, Result};
 use super::files::handles::Handles;
 use super::files::indexing::Indexing;
 use super::io::file::FileIo;
+use super::io::start::Starts;
 use super::io::store::Stores;
 use super::io::transfer::Transfer;
 use super::io::writeback::Writeback;
@@ -50,6 +51,7 @@ pub struct Engine {
     pub(super) handles: Handles,
     pub(super) streams: Streams,
     pub(super) transfers: FxHashMap<RequestId, Transfer>,
+    pub(super) starts: Starts,
     pub(super) stores: Stores,
     pub(super) writeback: Writeback,
     pub(super) indexing: Indexing,
@@ -114,7 +116,12 @@ impl Engine {
     pub(super) fn next_timer(&self) -> Time {
         let own =
             [self.stores.barrier_by, self.drives.next_check, self.jobs.next_step, self.streams.next_round];
-        let asked = [self.journal.next_timer(), self.writeback.next_timer(), self.handles.next_timer()];
+        let asked = [
+            self.journal.next_timer(),
+            self.writeback.next_timer(),
+            self.handles.next_timer(),
+            self.starts.next_timer(),
+        ];
         own.into_iter().chain(asked).min().unwrap_or(Time::NEVER)
     }
 
@@ -128,6 +135,9 @@ impl Engine {
         }
         if self.handles.next_timer() <= now {
             self.retry_opens();
+        }
+        if self.starts.next_timer() <= now {
+            self.release_starts();
         }
         self.flush_aged();
         if self.stores.barrier_by <= now {

@@ -6,6 +6,7 @@ mod evict;
 mod fetch;
 pub mod file;
 mod read;
+pub mod start;
 pub mod store;
 pub mod transfer;
 mod write;

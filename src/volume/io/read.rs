@@ -30,6 +30,12 @@ impl Waiter {
     }
 }
 
+pub struct Read {
+    pub stream: StreamId,
+    pub range: Range<u64>,
+    pub reply: Reply<Data>,
+}
+
 fn fetch_for(stream: &Stream) -> Fetch {
     Fetch {
         ino: stream.ino,
@@ -50,10 +56,15 @@ impl Engine {
         if range.is_empty() {
             return self.answer(reply, Ok(Data::default()));
         }
-        let (id, now) = (self.before_read(handle, id, offset), self.now);
+        let stream = self.before_read(handle, id, offset);
+        self.serve_in_turn(Read { stream, range, reply });
+    }
+
+    pub(super) fn serve(&mut self, Read { stream: id, range, reply }: Read) {
         let Some(stream) = self.streams.all.get_mut(&id) else {
             return self.answer(reply, Err(Error::BadHandle));
         };
+        let (ino, offset, now) = (stream.ino, range.start, self.now);
         let (sought, fetch) = (stream.follow(&range, now), fetch_for(stream));
         let urgency = stream.urgency(&stream.cursors[0], offset, now, Some(length(&range)));
         if sought {
@@ -79,6 +90,14 @@ impl Engine {
                 self.await_bytes(fetch, range, urgency, Engine::answering(reply));
             }
         }
+    }
+
+    /// How much of `range` is in memory or on its way.
+    pub(in crate::volume) fn resident_bytes(&self, ino: Ino, range: &Range<u64>) -> u64 {
+        let (cached, file) = (self.cache.of(ino), self.files.get(&ino));
+        let coming =
+            file.map_or(0, |file| file.fetching.bytes_within(range) + file.unwritten.bytes_within(range));
+        cached.map_or(0, |cached| cached.bytes_within(range)) + coming
     }
 
     /// The file's bytes, if all of them are in memory or in holes.

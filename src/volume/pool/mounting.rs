@@ -91,6 +91,7 @@ impl Engine {
             handles: Default::default(),
             streams: Streams::new(&options, &pool.settings),
             transfers: Default::default(),
+            starts: Default::default(),
             stores: Default::default(),
             writeback: Default::default(),
             indexing: Default::default(),

@@ -7,7 +7,6 @@ use crate::layout::length;
 use crate::stream::state::{Standing, Stream};
 use crate::units::{Bytes, Direction, DiskId, Ino, Rate, StreamId, Time};
 use crate::volume::Engine;
-use std::ops::Range;
 use std::time::Duration;
 
 /// A stream's zone is the mean over this many points in the rest of its file, looked up this often.
@@ -93,13 +92,9 @@ impl Engine {
     }
 
     pub(super) fn plan_memory(&self, demands: &mut [Demand]) -> Plan {
-        let resident = |ino: Ino, range: &Range<u64>| {
-            let (cached, file) = (self.cache.of(ino), self.files.get(&ino));
-            let coming =
-                file.map_or(0, |file| file.fetching.bytes_within(range) + file.unwritten.bytes_within(range));
-            cached.map_or(0, |cached| cached.bytes_within(range)) + coming
-        };
-        plan(demands, self.options.cache, self.pool.settings.block, resident)
+        plan(demands, self.options.cache, self.pool.settings.block, |ino, range| {
+            self.resident_bytes(ino, range)
+        })
     }
 
     pub(super) fn adopt_plan(&mut self, demands: &[Demand], plan: Plan) {

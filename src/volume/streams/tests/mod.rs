@@ -1,5 +1,6 @@
 //! Streams on modelled disks and the virtual clock.
 
+mod bursts;
 mod classes;
 mod reuse;
 mod scale;

@@ -1,0 +1,46 @@
+//! Says when a disk can take on a stream that has no lead yet.
+
+use super::queue::Queue;
+use super::request::Request;
+use crate::units::{Bytes, Direction, Time};
+use std::time::Duration;
+
+/// How far the disk may be behind with the streams that have just begun.
+const BURST: Duration = Duration::from_millis(200);
+/// A read is safe with this part of the time until its deadline to spare, or this part of the assured lead.
+const SAFE_OF_TIME_LEFT: f64 = 0.6;
+const SAFE_OF_LEAD: f64 = 0.75;
+/// A full disk wins its lead back slowly, so ever less of it is asked for, down to this part.
+const EASES_OVER: Duration = Duration::from_secs(10);
+const EASIEST: f64 = 0.3;
+/// After this long a stream begins even on a disk that is behind.
+const LONGEST_WAIT: Duration = Duration::from_secs(20);
+
+#[derive(Default)]
+pub struct Gate {
+    /// When the disk would be through with the opening accesses of the streams that were let through.
+    booked_until: Time,
+}
+
+impl Gate {
+    /// Whether a stream that has `waited` may begin. If it may not, neither may one that has waited less.
+    /// `recorded` is in memory on its way to this disk: cameras that began together also write together.
+    pub fn is_open(&self, queue: &Queue, now: Time, waited: Duration, recorded: Bytes) -> bool {
+        let booked = self.booked_until.since(now);
+        let coming = (booked + queue.time_to_write(recorded)).as_secs_f64();
+        let strictness = (1.0 - waited.div_duration_f64(EASES_OVER)).max(EASIEST);
+        let ample = queue.assured_lead.as_secs_f64() * SAFE_OF_LEAD * strictness;
+        let is_safe = |(request, spare): (&Request, f64)| {
+            let time_left = request.urgency.due.map_or(0.0, |due| due.since(now).as_secs_f64());
+            request.direction != Some(Direction::Read)
+                || spare - coming >= (time_left * SAFE_OF_TIME_LEFT).min(ample)
+        };
+        booked <= BURST && (waited >= LONGEST_WAIT || queue.deadlines(now).all(is_safe))
+    }
+
+    /// A stream is beginning, and will soon ask for these bytes in two accesses: a small one, and the rest.
+    pub fn book(&mut self, queue: &Queue, now: Time, address: u64, len: u64) {
+        let cost = queue.usual_positioning() * 2 + queue.transfer(Some(Direction::Read), address, len);
+        self.booked_until = self.booked_until.max(now) + cost.mul_f64(queue.slowdown);
+    }
+}

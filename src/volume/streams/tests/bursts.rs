@@ -1,0 +1,66 @@
+//! Streams that begin together take turns to start, and then none runs dry.
+
+use super::theatre::{Theatre, program};
+use crate::volume::{Change, Options};
+use std::time::Duration;
+
+/// Viewers who all open at one instant, until the pool refuses one.
+fn rush(theatre: &mut Theatre) -> usize {
+    std::iter::from_fn(|| theatre.view().ok()).count()
+}
+
+#[test]
+fn a_pool_that_fills_in_one_instant_starts_everyone_and_stalls_nobody() {
+    for copies in [1, 2] {
+        let mut theatre = Theatre::new(copies, Options::default());
+        assert!(rush(&mut theatre) >= 75);
+        theatre.play(15.0);
+        assert_eq!(theatre.stalled(), [0; 0], "with {copies} copies");
+        theatre.play(15.0);
+        assert_eq!(theatre.stalled(), [0; 0], "with {copies} copies");
+    }
+}
+
+#[test]
+fn a_rush_leaves_those_who_play_and_record_alone() {
+    let mut theatre = Theatre::new(1, Options::default());
+    for _ in 0..20 {
+        theatre.view().unwrap();
+        theatre.play(0.2);
+    }
+    let dir = theatre.camera_directory();
+    for n in 0..30 {
+        theatre.record(dir, &format!("{n}.ts"), &program(5000 + n)).unwrap();
+    }
+    assert!(rush(&mut theatre) >= 25);
+    theatre.play(30.0);
+    assert_eq!(theatre.stalled(), [0; 0]);
+}
+
+#[test]
+fn one_more_viewer_on_a_busy_pool_does_not_wait() {
+    let mut theatre = Theatre::new(1, Options::default());
+    for _ in 0..70 {
+        theatre.view().unwrap();
+        theatre.play(0.3);
+    }
+    let title = theatre.title();
+    let (handle, began) = (theatre.open(title, &program(1000)).unwrap(), theatre.pool.now());
+    theatre.read(handle, 0, 2 << 20);
+    let took = theatre.pool.now().since(began);
+    assert!(took < Duration::from_millis(150), "{took:?}");
+}
+
+#[test]
+fn a_first_read_that_waits_its_turn_sees_the_file_cut_short_meanwhile() {
+    let mut theatre = Theatre::new(1, Options::default());
+    let title = theatre.title();
+    let handle = theatre.open(title, &program(1000)).unwrap();
+    rush(&mut theatre);
+    theatre.play(0.01);
+    let data = theatre.pool.wait(|engine, reply| {
+        engine.read(handle, 1 << 20, 4096, reply);
+        engine.change(title, Change { size: Some(1 << 20), ..Change::default() }).unwrap();
+    });
+    assert!(data.unwrap().0.is_empty());
+}
