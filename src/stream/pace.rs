@@ -10,6 +10,9 @@ const PLAUSIBLE: std::ops::RangeInclusive<u64> = 16_000..=40_000_000;
 const STEADY_WITHIN: f64 = 0.3;
 /// A handle that waits for us this long each second goes at our pace, not at its own.
 const HELD_BACK: Duration = Duration::from_millis(500);
+/// By this age a steady handle has shown it. Its first writes may come this much ahead of its pace.
+const TRIAL: Duration = Duration::from_secs(8);
+const HEAD_START: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
 pub struct Pace {
@@ -19,6 +22,7 @@ pub struct Pace {
     waited: Duration,
     /// Seconds in a row that it has had its own way.
     free_seconds: usize,
+    ever_waited: bool,
 }
 
 impl Pace {
@@ -28,6 +32,7 @@ impl Pace {
 
     pub fn waited(&mut self, time: Duration) {
         self.waited += time;
+        self.ever_waited |= !time.is_zero();
     }
 
     /// Ends a second.
@@ -49,6 +54,11 @@ impl Pace {
         // The first second is only part of one, so it must have left the history.
         Some(self.recent())
             .filter(|rate| even && self.free_seconds > self.history.len() && PLAUSIBLE.contains(&rate.0))
+    }
+
+    /// Whether a new handle that has moved `bytes` in all, at a pace of its own, may yet prove steady.
+    pub fn is_on_trial(&self, bytes: u64, age: Duration) -> bool {
+        age < TRIAL && !self.ever_waited && bytes <= Rate(*PLAUSIBLE.end()).bytes_in(age + HEAD_START).0
     }
 
     pub fn is_flat_out(&self) -> bool {

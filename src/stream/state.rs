@@ -198,6 +198,11 @@ impl Stream {
         self.rate().is_some_and(|rate| self.moved >= rate.0.min(2 * SMALL))
     }
 
+    /// It has no rate, but so far behaves like something that will be given one.
+    pub fn is_on_trial(&self, now: Time) -> bool {
+        self.standing == Standing::Unrated && self.pace.is_on_trial(self.moved, now.since(self.started))
+    }
+
     pub fn note_io(&mut self, bytes: u64, now: Time) {
         self.moved += bytes;
         self.pace.moved(bytes);

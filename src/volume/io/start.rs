@@ -87,7 +87,8 @@ impl Engine {
             let Some(drive) = self.drives.get(place.disk()).filter(|drive| drive.answers()) else {
                 return true;
             };
-            if !shut.contains(&place.disk()) && !drive.gate.is_open(&drive.queue, self.now, waited, recorded)
+            if !shut.contains(&place.disk())
+                && !drive.spacing.allows(&drive.queue, self.now, waited, recorded)
             {
                 shut.push(place.disk());
             }
@@ -101,7 +102,7 @@ impl Engine {
         };
         for (place, len) in accesses {
             if let Some(drive) = self.drives.get_mut(place.disk()) {
-                drive.gate.book(&drive.queue, self.now, place.address(), len);
+                drive.spacing.book(&drive.queue, self.now, place.address(), len);
             }
         }
         true

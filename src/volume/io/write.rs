@@ -6,8 +6,8 @@ use crate::disk::PAGE;
 use crate::disk::buffer::SLAB;
 use crate::layout::{length, round_down, whole_pages};
 use crate::meta::record::Record;
-use crate::stream::state::Standing;
-use crate::units::{Ino, StreamId, Time};
+use crate::stream::state::{Standing, Stream};
+use crate::units::{Direction, Ino, StreamId, Time};
 use crate::volume::limits::{LONGEST_WAIT, MAX_FILE_SIZE};
 use crate::volume::{Engine, Error, HandleId, Reply, Result};
 use std::ops::Range;
@@ -189,14 +189,29 @@ impl Engine {
             return true;
         }
         let (limit, total) = (self.unwritten_limit(), self.writeback.unwritten);
-        let reserved =
-            self.streams.all.get(&held.stream).filter(|stream| stream.standing == Standing::Reserved);
+        let stream = self.streams.all.get(&held.stream);
+        // Holding a camera back would stall it, and hide the pace that earns it a reservation.
+        if (limit..self.unwritten_affordable()).contains(&total)
+            && stream.is_some_and(|stream| stream.is_on_trial(held.since))
+            && total <= limit + self.unwritten_on_trial()
+        {
+            return false;
+        }
+        let reserved = stream.filter(|stream| stream.standing == Standing::Reserved);
         let own_share = match reserved.and_then(|stream| stream.rate()) {
             Some(rate) => rate.bytes_in(RECORDING_BACKLOG).0 + SLAB,
             None if total > limit + limit / 4 => 0,
             None => limit / 2 / self.streams.bulk_writers.max(1),
         };
         total > limit && file.unwritten_bytes() > own_share
+    }
+
+    /// Only open files count, so a copy of many small ones gains nothing by looking new each time.
+    fn unwritten_on_trial(&self) -> u64 {
+        let writing = |stream: &&Stream| stream.direction == Direction::Write && stream.closed.is_none();
+        let on_trial =
+            self.streams.all.values().filter(writing).filter(|stream| stream.is_on_trial(self.now));
+        on_trial.filter_map(|stream| self.files.get(&stream.ino)).map(|file| file.unwritten_bytes()).sum()
     }
 
     fn hold_or_answer(&mut self, held: HeldWrite) {

@@ -52,13 +52,17 @@ impl Writeback {
 }
 
 impl Engine {
+    /// What memory allows all writers to leave in it.
+    pub(super) fn unwritten_affordable(&self) -> u64 {
+        let (writers, readers) = (self.streams.bulk_writers.max(1), self.streams.bulk_readers);
+        self.streams.plan.recordings.0 + self.bulk_memory() / (writers + readers) * writers
+    }
+
     /// Copies may leave in memory only what the disks will take within a couple of seconds.
     pub(super) fn unwritten_limit(&self) -> u64 {
-        let streams = &self.streams;
-        let (writers, readers) = (streams.bulk_writers.max(1), streams.bulk_readers);
-        let affordable = self.bulk_memory() / (writers + readers) * writers;
         let to_keep_busy = 2 * (self.drives.slots() as u64 + 1) * self.pool.settings.block.0;
-        streams.plan.recordings.0 + affordable.min(to_keep_busy.max(self.writeback.drained))
+        let drains_soon = self.streams.plan.recordings.0 + to_keep_busy.max(self.writeback.drained);
+        self.unwritten_affordable().min(drains_soon)
     }
 
     pub(super) fn set_flush_timer(&mut self, ino: Ino, at: Time) {

@@ -4,9 +4,9 @@ use crate::disk::Disk;
 use crate::layout::free::FreeSpace;
 use crate::meta::superblock::Member;
 use crate::scheduler::Order;
-use crate::scheduler::gate::Gate;
 use crate::scheduler::queue::Queue;
 use crate::scheduler::request::{Request, RequestId};
+use crate::scheduler::spacing::StartSpacing;
 use crate::scheduler::timing::Timing;
 use crate::text::printable;
 use crate::units::{Direction, DiskId, Time};
@@ -35,7 +35,7 @@ pub struct Drive {
     /// Slow or stuck, at the last check.
     pub was_unwell: bool,
     pub queue: Queue,
-    pub gate: Gate,
+    pub spacing: StartSpacing,
     pub timing: Timing,
 
     pub free: FreeSpace,
@@ -76,7 +76,7 @@ impl Drive {
             stuck: false,
             was_unwell: false,
             queue: Queue::new(member.profile.clone(), member.size.0, order),
-            gate: Gate::default(),
+            spacing: StartSpacing::default(),
             timing: Timing::new(now),
             free,
             claimed: 0,

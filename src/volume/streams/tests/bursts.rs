@@ -1,7 +1,9 @@
 //! Streams that begin together take turns to start, and then none runs dry.
 
 use super::theatre::{Theatre, program};
-use crate::volume::{Change, Options};
+use crate::units::{Bytes, MIB};
+use crate::volume::status::Class;
+use crate::volume::{Change, Options, ROOT};
 use std::time::Duration;
 
 /// Viewers who all open at one instant, until the pool refuses one.
@@ -35,6 +37,30 @@ fn a_rush_leaves_those_who_play_and_record_alone() {
     assert!(rush(&mut theatre) >= 25);
     theatre.play(30.0);
     assert_eq!(theatre.stalled(), [0; 0]);
+}
+
+#[test]
+fn cameras_with_no_declared_rate_get_through_a_rush_and_are_promoted() {
+    let mut theatre = Theatre::new(1, Options::default());
+    for n in 0..32 {
+        theatre.record(ROOT, &format!("{n}.ts"), &program(5000 + n)).unwrap();
+        theatre.view().unwrap();
+    }
+    theatre.play(20.0);
+    assert_eq!((theatre.stalled(), theatre.count(Class::Stream)), (vec![], 64));
+}
+
+#[test]
+fn a_copy_of_many_small_files_is_not_taken_for_a_rush_of_cameras() {
+    let mut theatre = Theatre::new(1, Options::default());
+    for n in 0..1000 {
+        let client = theatre.record(ROOT, &format!("{n}.raw"), &program(5000)).unwrap();
+        let handle = theatre.clients[client].handle;
+        theatre.pool.wait(|engine, reply| engine.write_hollow(handle, 0, 1 << 20, reply)).unwrap();
+        theatre.leave(client);
+    }
+    let unwritten = theatre.status().cache.unwritten;
+    assert!(unwritten < Bytes(600 * MIB), "{unwritten}");
 }
 
 #[test]

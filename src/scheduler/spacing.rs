@@ -17,15 +17,15 @@ const EASIEST: f64 = 0.3;
 const LONGEST_WAIT: Duration = Duration::from_secs(20);
 
 #[derive(Default)]
-pub struct Gate {
+pub struct StartSpacing {
     /// When the disk would be through with the opening accesses of the streams that were let through.
     booked_until: Time,
 }
 
-impl Gate {
+impl StartSpacing {
     /// Whether a stream that has `waited` may begin. If it may not, neither may one that has waited less.
     /// `recorded` is in memory on its way to this disk: cameras that began together also write together.
-    pub fn is_open(&self, queue: &Queue, now: Time, waited: Duration, recorded: Bytes) -> bool {
+    pub fn allows(&self, queue: &Queue, now: Time, waited: Duration, recorded: Bytes) -> bool {
         let booked = self.booked_until.since(now);
         let coming = (booked + queue.time_to_write(recorded)).as_secs_f64();
         let strictness = (1.0 - waited.div_duration_f64(EASES_OVER)).max(EASIEST);
