@@ -4,6 +4,7 @@
 //! so a stream's first read waits until its disks can also fetch what follows in time.
 
 use super::read::Read;
+use crate::admission::PolicyName;
 use crate::layout::extent::{Extent, Place};
 use crate::layout::{common, length};
 use crate::units::{Bytes, DiskId, Time};
@@ -36,6 +37,7 @@ impl Engine {
     pub(super) fn serve_in_turn(&mut self, read: Read) {
         let waiting = self.starts.held.len();
         let goes = self.opening(&read).next().is_none()
+            || self.options.admission.policy == PolicyName::None
             || waiting >= MAX_HELD
             || (waiting == 0 && self.book_start(&read, Duration::ZERO, &mut Vec::new()));
         if goes {
