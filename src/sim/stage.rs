@@ -99,7 +99,7 @@ impl Stage {
             sender,
         };
         let start = self.harness.now();
-        let before = self.harness.with(|e| e.status(None)).counters;
+        let before = self.harness.with(|e| e.counters());
         *self.meter.lock() = Meter::default();
         let (mut timeline, mut read) = (Vec::new(), 0);
         for sample in 1..=SAMPLES {
@@ -113,10 +113,10 @@ impl Stage {
                 time_s: until.since(start).as_secs_f64(),
                 streams: present.filter(|(actor, _)| actor.part.is_stream()).count() as u64,
                 disk_use: (meter.busy.div_duration_f64(length / SAMPLES) / self.disks as f64).min(1.0),
-                cache_used: self.harness.with(|e| e.status(None)).cache.used,
+                cache_used: self.harness.with(|e| e.cache_status()).used,
             });
         }
-        let after = self.harness.with(|e| e.status(None)).counters;
+        let after = self.harness.with(|e| e.counters());
         let now = self.harness.now();
         for (actor, handle) in cast.actors.iter_mut().zip(cast.handles) {
             if let Some(handle) = handle {

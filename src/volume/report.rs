@@ -16,6 +16,19 @@ const MAX_LISTED: usize = 10_000;
 const HIDDEN: &str = "(hidden)";
 
 impl Engine {
+    /// For those who ask often: a whole status tries out many admissions.
+    pub fn counters(&self) -> Counters {
+        self.counters
+    }
+
+    pub fn cache_status(&self) -> CacheStatus {
+        CacheStatus {
+            budget: self.options.cache,
+            used: Bytes(self.memory.used()),
+            unwritten: Bytes(self.writeback.unwritten),
+        }
+    }
+
     /// A `viewer` sees only the file names of their own streams; None sees all.
     pub fn status(&mut self, viewer: Option<u32>) -> Status {
         let shown = |uid: u32, name: String| {
@@ -62,11 +75,7 @@ impl Engine {
             admission: self.options.admission.policy.to_string(),
             load,
             space: self.space(),
-            cache: CacheStatus {
-                budget: self.options.cache,
-                used: Bytes(self.memory.used()),
-                unwritten: Bytes(self.writeback.unwritten),
-            },
+            cache: self.cache_status(),
             counters: self.counters,
             disks,
             streams: streams.collect(),
