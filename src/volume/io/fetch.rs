@@ -223,6 +223,14 @@ impl Engine {
         let error = Error::Io(message());
         if self.damaged.len() < MAX_DAMAGED_LISTED && self.damaged.insert(fetch.ino) {
             log::error!("{error}");
+            let extent = self.tree.extents(fetch.ino).and_then(|extents| extents.at(range.start));
+            for place in extent.into_iter().flat_map(|extent| &extent.places) {
+                if let Some(drive) = self.drives.get_mut(place.disk())
+                    && (drive.probing || !drive.is_online())
+                {
+                    drive.out_of_reach.insert(fetch.ino);
+                }
+            }
         }
         // A scrub sets out from every copy, and the loss counts once.
         let began_lowest = fetch.bad.iter().all(|place| fetch.bad[0].disk() <= place.disk());

@@ -19,7 +19,7 @@ impl Engine {
 
     fn copies_wanted(&self, ino: Ino) -> usize {
         let staying = self.pool.each_member().filter(|&(disk, _)| !self.is_leaving(disk)).count();
-        self.tree.get(ino).map_or(1, |inode| usize::from(inode.attributes.copies)).min(staying).max(1)
+        self.copies_of(ino).min(staying).max(1)
     }
 
     /// A new extent is about to be recorded.

@@ -9,9 +9,10 @@ use crate::scheduler::request::{Request, RequestId};
 use crate::scheduler::spacing::StartSpacing;
 use crate::scheduler::timing::Timing;
 use crate::text::printable;
-use crate::units::{Direction, DiskId, Time};
+use crate::units::{Direction, DiskId, Ino, Time};
 use crate::volume::io::store::StoreId;
 use crate::volume::io::transfer::Purpose;
+use std::collections::BTreeSet;
 use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 use std::time::Duration;
@@ -55,6 +56,8 @@ pub struct Drive {
     pub probing: bool,
     pub probe_at: Time,
     pub failures: u32,
+    /// Files that count as damaged, but may only have been out of reach while this disk did not work.
+    pub out_of_reach: BTreeSet<Ino>,
     pub read_bytes: u64,
     pub written_bytes: u64,
     pub io_errors: u64,
@@ -87,6 +90,7 @@ impl Drive {
             unflushed: Vec::new(),
             unflushed_bytes: 0,
             queued_barrier: None,
+            out_of_reach: BTreeSet::new(),
             probing: false,
             probe_at: Time::NEVER,
             failures: 0,

@@ -148,7 +148,10 @@ impl Engine {
     pub(in crate::volume) fn probed(&mut self, io: &mut Io) {
         let disk = io.disk;
         if self.drives.is_online(disk) {
-            return io.error.iter().for_each(|error| self.fail_disk(disk, &format!("reads fail: {error}")));
+            return match &io.error {
+                Some(error) => self.fail_disk(disk, &format!("reads fail: {error}")),
+                None => self.drives[disk].out_of_reach.clear(),
+            };
         }
         let serial = self.pool.member(disk).map(|member| member.serial);
         let same = io.error.is_none()
@@ -159,6 +162,7 @@ impl Engine {
         let drive = &mut self.drives[disk];
         log::warn!("{} works again, and is being brought up to date", drive.name);
         (drive.condition, drive.stuck) = (Condition::Online, false);
+        std::mem::take(&mut drive.out_of_reach).iter().for_each(|ino| _ = self.damaged.remove(ino));
         self.roll_soon();
         self.catch_up();
     }

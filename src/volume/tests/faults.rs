@@ -278,3 +278,46 @@ fn a_foreign_disk_or_a_clone_is_refused_by_name() {
     assert!(matches!(open(some(&other, &[2])), PoolError::ForeignDisk { disk, .. } if disk == "memory2"));
     assert!(matches!(open(some(&shelf.snapshot(), &[1])), PoolError::Duplicate { .. }));
 }
+
+#[test]
+fn a_file_begun_during_an_outage_gets_both_copies_as_soon_as_the_disk_is_back() {
+    let (shelf, bytes) = (formatted(2, 128 * MIB, 2), noise(1, 256 << 10));
+    let mut pool = Pool::mount(&shelf);
+    let (ino, handle) = pool.create("recording").unwrap();
+    shelf.disk(1).set_fault(Fault::Dead);
+    pool.put("finds the fault", b"x").unwrap();
+    pool.idle(Duration::from_secs(10));
+    pool.write(handle, 0, &bytes).unwrap();
+    pool.sync(ino).unwrap();
+    shelf.disk(1).set_fault(Fault::None);
+    pool.idle(Duration::from_secs(1200));
+    pool.write(handle, bytes.len() as u64, &bytes).unwrap();
+    let copies = pool.wait(|engine, reply| {
+        engine.drain(
+            ino,
+            Box::new(move |engine, outcome| {
+                let extents = engine.tree.extents(ino).unwrap().from(0);
+                let fewest = extents.map(|extent| extent.places.len()).min();
+                engine.answer(reply, outcome.map(|()| fewest));
+            }),
+        )
+    });
+    assert_eq!(copies.unwrap(), Some(2));
+}
+
+#[test]
+fn a_file_that_was_only_out_of_reach_is_not_called_damaged_once_its_disk_is_back() {
+    let shelf = formatted(3, 128 * MIB, 1);
+    let (mut pool, bytes) = (Pool::mount(&shelf), noise(1, 8 * MIB));
+    let ino = pool.put("film", &bytes).unwrap();
+    pool.close().unwrap();
+    let mut pool = Pool::mount(&shelf);
+    shelf.disk(1).set_fault(Fault::Dead);
+    assert!(matches!(pool.contents(ino), Err(Error::Io(_))));
+    pool.idle(Duration::from_secs(10));
+    assert_eq!(pool.status().damaged_files, ["/film"]);
+    shelf.disk(1).set_fault(Fault::None);
+    pool.idle(Duration::from_secs(1200));
+    assert_eq!((pool.status().damaged_files, pool.status().health), (vec![], Health::Healthy));
+    assert_same(&pool.contents(ino).unwrap(), &bytes, "the film");
+}
