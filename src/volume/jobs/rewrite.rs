@@ -198,8 +198,7 @@ impl Engine {
 
     /// A job never takes space that writes were promised.
     fn place_afresh(&mut self, ino: Ino, ranges: &[Range<u64>]) -> Result<Vec<Part>, Shortage> {
-        let copies = self.tree.get(ino).map_or(1, |inode| inode.attributes.copies);
-        if self.available(copies) < ranges.iter().map(|range| length(range) + PAGE).sum() {
+        if self.available(self.copies_of(ino)) < ranges.iter().map(|range| length(range) + PAGE).sum() {
             return Err(Shortage::NoSpace);
         }
         self.place_all(ino, ranges, false)

@@ -19,7 +19,7 @@ impl Engine {
 
     fn copies_wanted(&self, ino: Ino) -> usize {
         let staying = self.pool.each_member().filter(|&(disk, _)| !self.is_leaving(disk)).count();
-        self.copies_of(ino).min(staying).max(1)
+        staying.min(self.copies_of(ino).into()).max(1)
     }
 
     /// A new extent is about to be recorded.

@@ -74,15 +74,15 @@ impl Engine {
         Some((places.collect(), len))
     }
 
-    pub(in crate::volume) fn copies_of(&self, ino: Ino) -> usize {
-        self.tree.get(ino).map_or(1, |inode| usize::from(inode.attributes.copies))
+    pub(in crate::volume) fn copies_of(&self, ino: Ino) -> u8 {
+        self.tree.get(ino).map_or(1, |inode| inode.attributes.copies)
     }
 
     /// The places of up to `want` bytes, and how many they hold.
     fn place_some(&mut self, ino: Ino, want: u64) -> Result<(Places, u64), Shortage> {
         let reserve = self.log_reserve();
         let all = self.offers(reserve, |_, _| true);
-        let wanted = self.copies_of(ino).min(all.len());
+        let wanted = all.len().min(self.copies_of(ino).into());
         if wanted == 0 {
             return Err(Shortage::NoDisk);
         }
@@ -233,7 +233,8 @@ impl Engine {
         let (taken, places) = (common(&found, pages), claim.places_at(pages.start));
         let usable = |disk: DiskId| self.takes_data(disk) && self.drives[disk].is_well();
         // One that was made during an outage lacks a copy that can be had again.
-        let possible = self.drives.each().filter(|&(disk, _)| usable(disk)).take(self.copies_of(ino)).count();
+        let possible =
+            self.drives.each().filter(|&(disk, _)| usable(disk)).take(self.copies_of(ino).into()).count();
         if places.len() < possible || !places.iter().all(|place| usable(place.disk())) {
             self.drop_claims(ino, &found);
             return None;
