@@ -4,7 +4,6 @@ mod fit;
 pub mod geometry;
 mod measure;
 mod sequential;
-mod signature;
 mod summary;
 mod target;
 

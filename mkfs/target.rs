@@ -1,13 +1,12 @@
 //! A disk on its way into a pool: claimed and checked first, and only then written.
 
 use super::measure::Profiler;
-use super::signature;
 use crate::disk::model::Model;
 use crate::disk::profile::Profile;
-use crate::disk::{Access, Device, Disk, device};
+use crate::disk::{Access, Device, Disk, device, signature};
 use crate::text::printable_path;
 use crate::units::Bytes;
-use crate::volume::MIN_DISK_SIZE;
+use crate::volume::{self, MIN_DISK_SIZE};
 use anyhow::{Context, Result, anyhow, ensure};
 use std::fs::{self, File};
 use std::os::unix::fs::OpenOptionsExt;
@@ -18,11 +17,8 @@ pub fn claim(path: &Path, force: bool) -> Result<Device> {
     let device = Device::open(path, Access::ReadWrite)?;
     let name = device.name();
     ensure_large_enough(name, Bytes(device.size()))?;
-    if !force {
-        let found = signature::find(&device).map_err(|error| broken(name, "read", &error))?;
-        if let Some(what) = found {
-            anyhow::bail!("{name}: it holds {what}; to erase that for good, use --force");
-        }
+    if !force && let Some(contents) = volume::contents(&device)? {
+        anyhow::bail!("{name}: it holds {contents}; to erase that for good, use --force");
     }
     Ok(device)
 }

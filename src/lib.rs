@@ -12,6 +12,7 @@ mod media;
 mod meta;
 #[path = "../mkfs/mod.rs"]
 mod mkfs;
+mod panics;
 mod plan;
 mod scheduler;
 mod sim;

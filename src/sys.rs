@@ -2,6 +2,7 @@
 
 use nix::unistd::ForkResult;
 use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd};
 
 /// A scheduling class of ionice(1).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,4 +58,34 @@ pub fn set_default_nice(value: i32) -> io::Result<()> {
         libc::getpriority(libc::PRIO_PROCESS, 0) == 0 && libc::setpriority(libc::PRIO_PROCESS, 0, value) != 0
     };
     if failed { Err(io::Error::last_os_error()) } else { Ok(()) }
+}
+
+/// Takes back from this thread, and from the programs that it starts, a priority above the ordinary.
+pub fn drop_raised_priority() {
+    // SAFETY: both calls take integers and touch no memory. Lowering one's own priority cannot fail.
+    unsafe {
+        if libc::getpriority(libc::PRIO_PROCESS, 0) < 0 {
+            libc::setpriority(libc::PRIO_PROCESS, 0, 0);
+        }
+    }
+}
+
+/// The number of a loop device that is not bound. `control` is `/dev/loop-control`.
+pub fn free_loop_device(control: BorrowedFd<'_>) -> io::Result<u32> {
+    const LOOP_CTL_GET_FREE: libc::Ioctl = 0x4c82;
+    // SAFETY: this request takes no argument.
+    let number = unsafe { libc::ioctl(control.as_raw_fd(), LOOP_CTL_GET_FREE) };
+    u32::try_from(number).map_err(|_| io::Error::last_os_error())
+}
+
+/// Binds a loop device to `backing` until its last user closes it.
+pub fn bind_loop_device(device: BorrowedFd<'_>, backing: BorrowedFd<'_>) -> io::Result<()> {
+    const LOOP_CONFIGURE: libc::Ioctl = 0x4c0a;
+    const LO_FLAGS_AUTOCLEAR: u32 = 4;
+    // `struct loop_config` of linux/loop.h in 32-bit words: `fd` is the first, and `info.lo_flags` the sixteenth.
+    let mut config = [0_u32; 76];
+    (config[0], config[15]) = (backing.as_raw_fd() as u32, LO_FLAGS_AUTOCLEAR);
+    // SAFETY: the kernel reads the structure's 304 bytes during the call, and `config` has that many.
+    let outcome = unsafe { libc::ioctl(device.as_raw_fd(), LOOP_CONFIGURE, config.as_ptr()) };
+    if outcome == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }

@@ -1,7 +1,7 @@
 //! `cmfs disk`.
 
 use super::progress;
-use crate::control::{Client, Task};
+use crate::control::{Client, Task, word};
 use crate::disk::model::Model;
 use crate::text::printable_path;
 use crate::units::DiskId;
@@ -11,7 +11,7 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-/// Add, remove or replace a disk while the pool is mounted
+/// Add, remove or replace a disk, or clear its errors, while the pool is mounted
 ///
 /// Blocks move from slack, so streams play on. Interrupting the command leaves the move running, and a move
 /// that an unmount or a crash cut short goes on at the next mount.
@@ -42,7 +42,7 @@ enum Change {
     Remove {
         /// The pool's mountpoint
         mountpoint: PathBuf,
-        /// Its path, or its ID in `cmfs status`
+        /// Its path, or its ID or DRIVE in `cmfs status`
         disk: PathBuf,
     },
     /// Put a new disk in the place of one that may be working, dead or absent
@@ -52,12 +52,20 @@ enum Change {
     Replace {
         /// The pool's mountpoint
         mountpoint: PathBuf,
-        /// The old disk's path, or its ID in `cmfs status`
+        /// The old disk's path, or its ID or DRIVE in `cmfs status`
         old: PathBuf,
         /// A block device or an image file; whatever it holds is lost
         new: PathBuf,
         #[command(flatten)]
         intake: Intake,
+    },
+    /// Forget a disk's errors, once their cause is mended
+    #[command(after_help = "Example:\n  cmfs disk clear /srv/media /dev/sdc")]
+    Clear {
+        /// The pool's mountpoint
+        mountpoint: PathBuf,
+        /// Its path, or its ID or DRIVE in `cmfs status`
+        disk: PathBuf,
     },
 }
 
@@ -74,7 +82,8 @@ struct Intake {
 pub fn run(args: Args) -> Result<ExitCode> {
     let (Change::Add { mountpoint, .. }
     | Change::Remove { mountpoint, .. }
-    | Change::Replace { mountpoint, .. }) = &args.change;
+    | Change::Replace { mountpoint, .. }
+    | Change::Clear { mountpoint, .. }) = &args.change;
     let client = Client::connect(mountpoint)?;
     client.require_privilege()?;
     let members = client.status()?.disks;
@@ -84,12 +93,18 @@ pub fn run(args: Args) -> Result<ExitCode> {
         }
         Change::Remove { disk, .. } => {
             let old = member(&members, disk)?;
-            (client.start(Task::Remove(old.id))?, format!("Removed {}", old.name))
+            (client.start(Task::Remove(old.id))?, format!("Removed {}", describe(old)))
         }
         Change::Replace { old, new, intake, .. } => {
             let old = member(&members, old)?;
             let job = take_in(&client, &members, new, intake, Some(old.id))?;
-            (job, format!("Replaced {} with {}", old.name, printable_path(new)))
+            (job, format!("Replaced {} with {}", describe(old), printable_path(new)))
+        }
+        Change::Clear { disk, .. } => {
+            let disk = member(&members, disk)?;
+            client.clear_errors(disk.id)?;
+            println!("Cleared the errors of {}.", describe(disk));
+            return Ok(ExitCode::SUCCESS);
         }
     };
     if let Some(job) = progress::finish(&client, job, args.detach)? {
@@ -102,8 +117,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
 fn take_in(
     client: &Client, members: &[DiskStatus], path: &Path, intake: &Intake, replaces: Option<DiskId>,
 ) -> Result<u64> {
-    if let Some(held) = members.iter().find(|disk| is_same_disk(Path::new(&disk.name), path) && is_held(disk))
-    {
+    if let Some(held) = members.iter().find(|disk| is_at(disk, path) && is_held(disk)) {
         bail!("{} is already disk {} of this pool; name another disk", printable_path(path), held.id.0);
     }
     let emulate = intake.emulate.or_else(|| client.emulated_model()?.parse().ok());
@@ -120,24 +134,41 @@ fn is_held(disk: &DiskStatus) -> bool {
     !matches!(disk.state, DiskState::Failed | DiskState::Missing)
 }
 
-/// The member that a user means by a path or an id.
+fn describe(disk: &DiskStatus) -> String {
+    disk.drive_id.as_ref().map_or_else(|| disk.name.clone(), |id| format!("{} ({id})", disk.name))
+}
+
+/// The member that a user means by a path, a number or a drive's id. A missing disk goes by the path that it
+/// last had, which may be another member's by now.
 fn member<'a>(members: &'a [DiskStatus], named: &Path) -> Result<&'a DiskStatus> {
     let typed = printable_path(named);
     let absolute = std::path::absolute(named).map_or_else(|_| typed.clone(), |path| printable_path(&path));
-    let found = match typed.parse() {
-        Ok(id) => members.iter().find(|disk| disk.id == DiskId(id)),
-        Err(_) => members.iter().find(|disk| {
-            disk.name == typed || disk.name == absolute || is_same_disk(Path::new(&disk.name), named)
-        }),
+    let drive_id = typed.strip_prefix("/dev/disk/by-id/").unwrap_or(&typed);
+    let fits = |disk: &&DiskStatus| {
+        let by_number = typed.parse().map(|id| disk.id == DiskId(id));
+        disk.drive_id.as_deref() == Some(drive_id)
+            || by_number.unwrap_or_else(|_| disk.name == typed || disk.name == absolute || is_at(disk, named))
     };
-    let Some(disk) = found else {
-        let list: String = members
-            .iter()
-            .map(|disk| format!("\n  {}  {} ({})", disk.id.0, disk.name, crate::control::word(disk.state)))
-            .collect();
-        bail!("{typed} is not a disk of this pool; name one of these by its number or path:{list}");
-    };
-    Ok(disk)
+    let line = |disk: &DiskStatus| format!("\n  {}  {}, {}", disk.id.0, describe(disk), word(disk.state));
+    match members.iter().filter(fits).collect::<Vec<_>>()[..] {
+        [disk] => Ok(disk),
+        [] => {
+            let list: String = members.iter().map(line).collect();
+            bail!("{typed} is not a disk of this pool; name one of these by its number or path:{list}")
+        }
+        ref several => {
+            let list: String = several.iter().copied().map(line).collect();
+            bail!(
+                "{typed} is ambiguous, since disks have changed names; name one of these by its number:{list}"
+            )
+        }
+    }
+}
+
+/// A daemon of the first release says only what the disk was called.
+fn is_at(disk: &DiskStatus, path: &Path) -> bool {
+    disk.state != DiskState::Missing
+        && is_same_disk(Path::new(disk.device.as_ref().unwrap_or(&disk.name)), path)
 }
 
 fn is_same_disk(a: &Path, b: &Path) -> bool {

@@ -1,8 +1,9 @@
 //! `cmfs fsck`: checks a pool that is not mounted.
 
 use super::mount::sources;
+use super::salvage;
 use crate::disk::{self, Access, Disk};
-use crate::volume::status::{DiskState, JobStatus, Status};
+use crate::volume::status::{DiskState, DiskStatus, JobStatus, Status};
 use crate::volume::{Options, PoolError, Task, Volume};
 use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressStyle};
@@ -27,7 +28,7 @@ Example:
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLE)]
 pub struct Args {
-    /// Mend bad copies from good ones; without this nothing is written
+    /// Mend bad copies, and rebuild damaged metadata from what is left; without this nothing is written
     #[arg(short = 'y', long)]
     repair: bool,
     /// Write nothing, as is the default
@@ -36,7 +37,7 @@ pub struct Args {
     /// Check only that the pool will mount, which is quick; used at boot
     #[arg(short = 'p', short_alias = 'a', long)]
     preen: bool,
-    /// Read all data even with -p or -a
+    /// Read all data even with -p or -a, and rebuild damaged metadata even with a disk absent
     #[arg(short, long)]
     force: bool,
     /// The pool's disks; also DISK:DISK, UUID=... or LABEL=...
@@ -47,7 +48,7 @@ pub struct Args {
 pub fn run(args: Args) -> Result<ExitCode> {
     let access = if args.repair { Access::ReadWrite } else { Access::ReadOnly };
     let disks = disk::open_all(&sources::resolve(&args.disks)?, access, |error| eprintln!("cmfs: {error}"))?;
-    let outcome = if args.preen && !args.force { preen(disks) } else { check(disks, args.repair) };
+    let outcome = if args.preen && !args.force { preen(disks) } else { check(disks, &args) };
     match outcome {
         Err(error) if error.downcast_ref().is_some_and(is_finding) => {
             println!("{error}");
@@ -77,13 +78,42 @@ fn preen(disks: Vec<Arc<dyn Disk>>) -> Result<u8> {
 }
 
 /// Too few disks are still read, but never written: that would set them apart from the others.
-fn check(disks: Vec<Arc<dyn Disk>>, repair: bool) -> Result<u8> {
-    let volume =
-        Volume::open(disks, Options { read_only: !repair, degraded: !repair, ..Options::default() })?;
-    let at_start = volume.with(|e| e.status(None));
+fn open(disks: Vec<Arc<dyn Disk>>, args: &Args) -> Result<Arc<Volume>> {
+    let look = Options { read_only: true, degraded: true, salvage: true, ..Options::default() };
+    if !args.repair {
+        return Ok(Volume::open(disks, look)?);
+    }
+    let cause = match Volume::open(disks.clone(), Options::default()) {
+        Err(PoolError::Damaged(cause)) => cause,
+        outcome => return Ok(outcome?),
+    };
+    // Rebuilding gives the lost records up for good, and an absent disk may still have them.
+    let volume = Volume::open(disks.clone(), look)?;
+    let is_whole = volume.with(|e| e.status(None)).disks.iter().all(|disk| disk.state != DiskState::Missing);
+    volume.close()?;
+    if !is_whole && !args.force {
+        println!("A disk is absent that may hold a good copy. If it is gone for good, add --force.");
+        return Err(PoolError::Damaged(cause).into());
+    }
+    Ok(Volume::open(disks, Options { salvage: true, degraded: !is_whole, ..Options::default() })?)
+}
+
+fn check(disks: Vec<Arc<dyn Disk>>, args: &Args) -> Result<u8> {
+    let (volume, repair) = (open(disks, args)?, args.repair);
+    let (at_start, salvaged) = volume.with(|e| (e.status(None), e.salvage_report()));
+    if let Some(report) = &salvaged {
+        print!("{}", salvage::describe(report));
+        match repair.then(|| salvage::store(&volume, report)) {
+            Some(Ok(path)) => println!("This list is kept in the pool, as {path}."),
+            Some(Err(error)) => println!("This list could not be kept in the pool: {error}"),
+            None => println!(
+                "The pool will not mount; --repair keeps what is left, and `cmfs export` copies it out."
+            ),
+        }
+    }
     let mut jobs = vec![work(&volume, Task::Scrub, "Checking")?];
-    let is_whole = at_start.disks.iter().all(|disk| disk.state == DiskState::Online);
-    if repair && is_whole && jobs[0].lost == 0 {
+    let works = |disk: &DiskStatus| !matches!(disk.state, DiskState::Missing | DiskState::Failed);
+    if repair && at_start.disks.iter().all(works) && jobs[0].lost == 0 {
         jobs.push(work(&volume, Task::Tidy, "Restoring copies")?);
     }
     let status = volume.with(|e| e.status(None));
@@ -94,16 +124,16 @@ fn check(disks: Vec<Arc<dyn Disk>>, repair: bool) -> Result<u8> {
         let fate = if repair { "mended" } else { "--repair mends them" };
         println!("bad copies of {what}: {count}; {fate}");
     }
-    for disk in status.disks.iter().filter(|disk| disk.io_errors + disk.checksum_errors > 0) {
-        println!("{}: {} checksum errors, {} I/O errors", disk.name, disk.checksum_errors, disk.io_errors);
-    }
+    print_new_errors(&at_start, &status);
     status.damaged_files.iter().for_each(|file| println!("{file}: part of it has no good copy"));
-    let unfinished = jobs.iter().filter_map(|job| job.error.as_ref());
-    let problems: Vec<_> = status.problems.iter().chain(unfinished).collect();
-    problems.iter().for_each(|problem| println!("{problem}"));
+    let unfinished: Vec<_> = jobs.iter().filter_map(|job| job.error.as_ref()).collect();
+    status.problems.iter().chain(unfinished.iter().copied()).for_each(|problem| println!("{problem}"));
 
-    let mendable = metadata + data > 0;
-    let left = !problems.is_empty() || (mendable && !repair);
+    // A disk's past is worth a warning, but is no error in the pool.
+    let is_sound = status.disks.iter().all(works) && status.damaged_files.is_empty() && unfinished.is_empty();
+    let mendable =
+        metadata + data > 0 || salvaged.is_some() || at_start.unprotected_bytes > status.unprotected_bytes;
+    let left = !is_sound || status.unprotected_bytes.0 > 0 || (mendable && !repair);
     let (code, verdict) = match (left, mendable && repair) {
         (false, false) => (CLEAN, "clean"),
         (false, true) => (CORRECTED, "mended"),
@@ -112,6 +142,17 @@ fn check(disks: Vec<Arc<dyn Disk>>, repair: bool) -> Result<u8> {
     };
     println!("{}, {} checked: {verdict}", describe(&status), jobs[0].done);
     Ok(code)
+}
+
+/// The counts go back to earlier mounts.
+fn print_new_errors(before: &Status, after: &Status) {
+    for disk in &after.disks {
+        let Some(old) = before.disks.iter().find(|old| old.id == disk.id) else { continue };
+        let (sums, io) = (disk.checksum_errors - old.checksum_errors, disk.io_errors - old.io_errors);
+        if sums + io > 0 {
+            println!("{}: {sums} checksum errors, {io} I/O errors", disk.name);
+        }
+    }
 }
 
 fn describe(status: &Status) -> String {

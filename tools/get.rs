@@ -63,7 +63,7 @@ fn print_row(name: &str, value: impl Display, from: &str) {
     let origin = match from {
         "container" => "from the container".into(),
         "default" => "by default".into(),
-        "moved" => "kept from where it was made".into(),
+        "moved" => "from another directory that holds or held it".into(),
         path => format!("set on {path}"),
     };
     println!("  {name:7} {value:<13} {origin}");

@@ -3,6 +3,7 @@
 mod calibrate;
 mod columns;
 mod disk;
+mod erase;
 mod export;
 mod fsck;
 mod get;
@@ -14,6 +15,7 @@ mod plan;
 mod probe;
 mod progress;
 mod restripe;
+mod salvage;
 mod scrub;
 mod set;
 mod setting;
@@ -58,6 +60,7 @@ enum Command {
     Get(get::Args),
     Scrub(scrub::Args),
     Disk(disk::Args),
+    Erase(erase::Args),
     Fsck(fsck::Args),
     Export(export::Args),
     Identify(identify::Args),
@@ -120,6 +123,7 @@ fn dispatch(command: Command) -> anyhow::Result<ExitCode> {
         Command::Get(args) => get::run(args),
         Command::Scrub(args) => scrub::run(args),
         Command::Disk(args) => disk::run(args),
+        Command::Erase(args) => erase::run(args),
         Command::Fsck(args) => fsck::run(args),
         Command::Export(args) => export::run(args),
         Command::Identify(args) => identify::run(args),

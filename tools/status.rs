@@ -62,6 +62,10 @@ fn print_summary(status: &Status) {
         share(used, space.total)
     );
 
+    if status.unprotected_bytes.0 > 0 {
+        println!("At risk  {} with fewer copies than they should have", status.unprotected_bytes);
+    }
+
     let running = |direction| {
         status
             .streams
@@ -93,10 +97,11 @@ fn print_summary(status: &Status) {
 
 fn print_disks(status: &Status) {
     let width = status.disks.iter().map(|disk| disk.name.width()).fold("DISK".len(), usize::max);
-    println!("\nID {:width$}  STATE         SIZE USED BUSY  SERVICE SLOWDOWN ERRORS BAD SUMS", "DISK");
+    let drive = if status.disks.iter().any(|disk| disk.drive_id.is_some()) { " DRIVE" } else { "" };
+    println!("\nID {:width$}  STATE         SIZE USED BUSY  SERVICE SLOWDOWN ERRORS BAD SUMS{drive}", "DISK");
     for disk in &status.disks {
         println!(
-            "{:>2} {}  {:7} {:>10} {:>4} {:>4} {:>5.1} ms {:>7.1}x {:>6} {:>8}",
+            "{:>2} {}  {:7} {:>10} {:>4} {:>4} {:>5.1} ms {:>7.1}x {:>6} {:>8}{}",
             disk.id.0,
             columns::head(&disk.name, width),
             word(disk.state),
@@ -107,6 +112,7 @@ fn print_disks(status: &Status) {
             disk.slowdown,
             disk.io_errors,
             disk.checksum_errors,
+            disk.drive_id.as_ref().map(|id| format!(" {id}")).unwrap_or_default(),
         );
     }
 }

@@ -28,7 +28,9 @@ const MAX_ANSWER: u64 = 256 * MIB;
 pub enum ControlError {
     #[error("{0}: {1}")]
     Path(String, io::Error),
-    #[error("{0} is not in a mounted cmfs pool; give the mountpoint (`findmnt -t fuse.cmfs` lists them)")]
+    #[error(
+        "{0} is not in a mounted cmfs pool; give the mountpoint (`findmnt -t fuse.cmfs,fuseblk.cmfs` lists them)"
+    )]
     NotAPool(String),
     #[error("{0}: the pool's daemon has ended; mount the pool again")]
     Gone(String),
@@ -108,6 +110,10 @@ impl Client {
     /// The daemon opens `path`, which must be absolute. Returns the id of the job that fills the disk.
     pub fn add_disk(&self, path: &Path, profile: Profile, replaces: Option<DiskId>) -> Result<u64> {
         self.ask(&Request::AddDisk { path: path.into(), profile, replaces })
+    }
+
+    pub fn clear_errors(&self, disk: DiskId) -> Result<()> {
+        self.ask(&Request::ClearErrors(disk))
     }
 
     fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {

@@ -63,6 +63,11 @@ fn pool(page: &mut Page, status: &Status) {
     page.one("available_bytes", "Bytes of files that still fit.", space.available.as_f64());
     page.one("files", "Files and directories.", space.files as f64);
     page.one("damaged_files", "Files with a range that has no good copy.", status.damaged_files.len() as f64);
+    page.one(
+        "unprotected_bytes",
+        "Bytes of files with fewer working copies than they should have.",
+        status.unprotected_bytes.as_f64(),
+    );
     page.one("cache_budget_bytes", "The cache= option.", cache.budget.as_f64());
     page.one("cache_used_bytes", "Cached, read-ahead and unwritten bytes.", cache.used.as_f64());
     page.one("cache_unwritten_bytes", "Bytes not yet on disk.", cache.unwritten.as_f64());
@@ -114,6 +119,9 @@ fn disks(page: &mut Page, disks: &[DiskStatus]) {
     each("disk_busy_seconds_total", "Time spent serving requests.", |disk| disk.busy_seconds);
     each("disk_read_bytes_total", "Bytes read.", |disk| disk.read_bytes as f64);
     each("disk_written_bytes_total", "Bytes written.", |disk| disk.written_bytes as f64);
+    each("disk_keeps_failing", "1 if the disk has had fault after fault.", |disk| {
+        f64::from(disk.keeps_failing)
+    });
     each("disk_io_errors_total", "Requests that failed.", |disk| disk.io_errors as f64);
     each("disk_checksum_errors_total", "Reads that returned wrong bytes.", |disk| {
         disk.checksum_errors as f64

@@ -17,6 +17,7 @@ pub enum Request {
     Start(Task),
     Job(u64),
     AddDisk { path: OsString, profile: Profile, replaces: Option<DiskId> },
+    ClearErrors(DiskId),
 }
 
 /// Work that the pool does from slack.

@@ -91,6 +91,10 @@ impl Desk {
             Request::Job(id) => encode(
                 volume.with(|e| e.job(id)).ok_or_else(|| failure(format!("the pool has no job {id}")))?,
             ),
+            Request::ClearErrors(disk) => {
+                volume.with(|e| e.clear_errors(disk)).map_err(failure)?;
+                encode(volume.wait(|e, reply| e.sync_metadata(reply)).map_err(failure)?)
+            }
             Request::AddDisk { path, profile, replaces } => {
                 if !profile.is_sane() {
                     return Err(failure("the disk's measured timing is out of range; measure it again"));
@@ -115,7 +119,10 @@ impl Desk {
             Request::DeclareIndex { ino, .. } | Request::Start(Task::Restripe(ino)) => {
                 stat(ino).is_ok_and(|file| file.uid == caller.uid)
             }
-            Request::Start(_) | Request::SetCalibration(_) | Request::AddDisk { .. } => false,
+            Request::Start(_)
+            | Request::SetCalibration(_)
+            | Request::AddDisk { .. }
+            | Request::ClearErrors(_) => false,
         }
     }
 }

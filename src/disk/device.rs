@@ -1,7 +1,7 @@
 //! A block device or an image file, locked against other users.
 
 use super::usage::{self, Storage, User};
-use super::{Disk, PAGE, buffer};
+use super::{Disk, Nameplate, PAGE, buffer};
 use crate::text::printable_path;
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, FcntlArg, OFlag, fallocate, fcntl};
@@ -15,8 +15,8 @@ use std::time::{Duration, Instant};
 
 /// The most buffers that Linux takes in one call.
 const IOV_MAX: usize = 1024;
-/// `umount` returns before the daemon has written its last data and let go of the disks.
-const WAIT_FOR_EXIT: Duration = Duration::from_secs(15);
+/// `umount` may return before the daemon has written its last data and let go of the disks.
+pub const WAIT_FOR_EXIT: Duration = Duration::from_secs(15);
 /// Enough for a daemon that was just killed, or for udev to finish a look at the disk.
 const WAIT_FOR_OTHERS: Duration = Duration::from_secs(2);
 
@@ -54,7 +54,7 @@ pub enum Problem {
 }
 
 impl Problem {
-    fn at(self, path: &Path) -> OpenError {
+    pub fn at(self, path: &Path) -> OpenError {
         OpenError { disk: printable_path(path), problem: self }
     }
 }
@@ -73,6 +73,7 @@ impl From<io::Error> for Problem {
 pub struct Device {
     file: File,
     name: String,
+    nameplate: Nameplate,
     size: u64,
     /// Keeps a loop device's image from being mounted directly meanwhile.
     _backing: Option<File>,
@@ -129,12 +130,16 @@ impl Device {
             ErrorKind::ResourceBusy => Problem::InUse(usage::user_of(path, &metadata)),
             _ => error.into(),
         })?;
-        let mut backing = None;
+        let (mut backing, mut nameplate) = (None, Nameplate::default());
         if access != Access::Peek {
-            lock(&file, path, &metadata, access)?;
-            if !is_device && let Some(user) = usage::user_of_image(path) {
-                return Err(Problem::InUse(user));
+            // `O_EXCL` guards a block device. An flock on it would keep udev away for as long as it is held.
+            if !is_device {
+                lock(&file, path, &metadata, access)?;
+                if let Some(user) = usage::user_of_image(path) {
+                    return Err(Problem::InUse(user));
+                }
             }
+            nameplate = Nameplate::of(path, &metadata);
             if let Some(image) = usage::backing_file(&metadata).filter(|image| image.is_file())
                 && let Ok(file) = File::open(&image)
             {
@@ -144,7 +149,7 @@ impl Device {
         }
         let size = file.seek(SeekFrom::End(0))? / PAGE * PAGE;
         bypass_page_cache(&file, is_device)?;
-        Ok(Device { file, name: printable_path(path), size, _backing: backing })
+        Ok(Device { file, name: printable_path(path), nameplate, size, _backing: backing })
     }
 
     /// Whether it is an image with holes.
@@ -201,6 +206,10 @@ fn moved(outcome: nix::Result<usize>) -> io::Result<usize> {
 impl Disk for Device {
     fn name(&self) -> &str {
         &self.name
+    }
+
+    fn nameplate(&self) -> Nameplate {
+        self.nameplate.clone()
     }
 
     fn size(&self) -> u64 {

@@ -66,6 +66,8 @@ struct Platter {
     cached: FxHashMap<u64, Page>,
     unflushed: Vec<Write>,
     fault: Fault,
+    /// Pages that cannot be read, and how many more reads of each will fail. Writing one mends it.
+    unreadable: FxHashMap<u64, u32>,
 }
 
 impl Write {
@@ -108,6 +110,7 @@ impl Bays {
     fn apply(&mut self, event: &Event) {
         let platter = &mut self.platters[event.bay];
         if let Some(write) = &event.write {
+            write.numbered().for_each(|(number, _)| _ = platter.unreadable.remove(&number));
             platter.cached.extend(write.numbered());
             platter.unflushed.push(write.clone());
         } else if !platter.unflushed.is_empty() {
@@ -225,6 +228,15 @@ impl MemoryDisk {
         Arc::make_mut(page)[(address % PAGE) as usize] ^= 1;
     }
 
+    /// Fails the next `times` reads of the page at `address`, unless it is written first.
+    pub fn make_unreadable(&self, address: u64, times: u32) {
+        self.shelf.0.lock().platters[self.bay].unreadable.insert(address / PAGE, times);
+    }
+
+    pub fn unreadable_pages(&self) -> Vec<u64> {
+        self.shelf.0.lock().platters[self.bay].unreadable.keys().map(|number| number * PAGE).collect()
+    }
+
     fn assert_fits(&self, address: u64, lengths: impl Iterator<Item = usize>) {
         assert!(address.is_multiple_of(PAGE), "{}: address {address} is not aligned", self.name);
         let aligned =
@@ -245,10 +257,14 @@ impl Disk for MemoryDisk {
 
     fn read(&self, address: u64, into: &mut [IoSliceMut<'_>]) -> Result<()> {
         self.assert_fits(address, into.iter().map(|slice| slice.len()));
-        let bays = self.shelf.0.lock();
+        let mut bays = self.shelf.0.lock();
         bays.check(self.bay)?;
         let pages = into.iter_mut().flat_map(|slice| slice.chunks_mut(PAGE as usize));
         for (number, out) in (address / PAGE..).zip(pages) {
+            if let Some(times @ 1..) = bays.platters[self.bay].unreadable.get_mut(&number) {
+                *times -= 1;
+                return Err(Error::from_raw_os_error(libc::EIO));
+            }
             match bays.platters[self.bay].page(number) {
                 Some(page) => out.copy_from_slice(&page[..]),
                 None => out.fill(0),

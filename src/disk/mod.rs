@@ -5,11 +5,15 @@ pub mod device;
 #[cfg(test)]
 pub mod memory;
 pub mod model;
+mod nameplate;
 pub mod profile;
+pub mod signature;
 mod timed;
 mod usage;
+pub mod watchdog;
 
 pub use device::{Access, Device, OpenError};
+pub use nameplate::Nameplate;
 
 use device::Problem;
 use model::Model;
@@ -25,6 +29,9 @@ pub const PAGE: u64 = 4096;
 pub trait Disk: Send + Sync {
     /// The path that the user gave, safe to print.
     fn name(&self) -> &str;
+    fn nameplate(&self) -> Nameplate {
+        Nameplate::default()
+    }
     /// A multiple of [`PAGE`].
     fn size(&self) -> u64;
     fn read(&self, address: u64, into: &mut [IoSliceMut<'_>]) -> Result<()>;
@@ -51,8 +58,10 @@ pub fn open_present(
 ) -> std::result::Result<Vec<(&PathBuf, Device)>, OpenError> {
     device::ensure_distinct(paths)?;
     let (mut disks, mut absent) = (Vec::new(), Vec::new());
-    for path in paths {
-        match Device::open(path, access) {
+    let patience = device::WAIT_FOR_EXIT + watchdog::PATIENCE;
+    let opened = watchdog::each_within(patience, paths.to_vec(), move |path| Device::open(&path, access));
+    for (path, outcome) in paths.iter().zip(opened) {
+        match outcome.unwrap_or_else(|| Err(Problem::Other(watchdog::no_answer()).at(path))) {
             Ok(device) => disks.push((path, device)),
             Err(error) if matches!(error.problem, Problem::Missing | Problem::Other(_)) => absent.push(error),
             Err(error) => return Err(error),

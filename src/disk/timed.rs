@@ -1,7 +1,7 @@
 //! Slows a fast disk to the pace of a modelled one, in real time.
 
-use super::Disk;
 use super::model::{Arm, Model};
+use super::{Disk, Nameplate};
 use crate::units::{Direction, Time};
 use parking_lot::Mutex;
 use std::io::{IoSlice, IoSliceMut, Result};
@@ -52,6 +52,10 @@ impl<D: Disk> Timed<D> {
 impl<D: Disk> Disk for Timed<D> {
     fn name(&self) -> &str {
         self.inner.name()
+    }
+
+    fn nameplate(&self) -> Nameplate {
+        self.inner.nameplate()
     }
 
     fn size(&self) -> u64 {

@@ -42,7 +42,7 @@ pub enum User {
     Unknown,
 }
 
-fn sys_directory(disk: &Metadata) -> Option<PathBuf> {
+pub fn sys_directory(disk: &Metadata) -> Option<PathBuf> {
     disk.file_type().is_block_device().then(|| sys_directory_of(disk.rdev()))
 }
 

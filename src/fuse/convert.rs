@@ -30,6 +30,7 @@ pub fn errno(error: Error) -> Errno {
         Error::BadHandle => Errno::EBADF,
         Error::Refused(_) => Errno::EAGAIN,
         Error::PastEnd => Errno::ENXIO,
+        Error::Stale => Errno::ESTALE,
         Error::Io(_) => Errno::EIO,
     }
 }

@@ -3,37 +3,43 @@
 //! What is absent the kernel does itself: permissions, locks, `copy_file_range` and opening directories.
 
 use super::convert::{self, NO_ENTRY, PERMISSION_BITS, TTL, attributes, errno, ttl};
+use super::durability::{Wait, nothing_to_undo, when_durable};
 use super::page_cache::{self, Router};
-use super::{BackgroundPrograms, privileges};
+use super::replies::{GENERATION, attr, done_later, entry, written, xattr};
+use super::{BackgroundPrograms, Flags, privileges};
 use crate::units::Ino;
-use crate::volume::{Change, Engine, Error, Find, Kind, Node, Opener, Reply, Stat, Volume, limits};
+use crate::volume::{Change, Engine, Error, Find, Kind, Node, Opened, Opener, Reply, Stat, Volume, limits};
 use fuser::{
-    BsdFileFlags, Errno, FileHandle, Generation, INodeNo, InitFlags, KernelConfig, LockOwner, OpenFlags,
-    Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry,
-    ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+    BsdFileFlags, Errno, FileHandle, INodeNo, InitFlags, KernelConfig, LockOwner, Notifier, OpenFlags, Owner,
+    RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek,
+    ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
 
 const MAX_TRANSFER: u32 = 1 << 20;
 /// Read-ahead and releases in flight. At the default of 12, one file that waits for a disk blocks all others.
 const MAX_BACKGROUND: u16 = 1024;
 const STATFS_UNIT: u32 = 4096;
-/// No inode number is used twice.
-const GENERATION: Generation = Generation(0);
 
 pub struct Filesystem {
     volume: Arc<Volume>,
     programs: BackgroundPrograms,
+    flags: Flags,
     router: Arc<Router>,
+    /// Set once there is a session.
+    notifier: Arc<OnceLock<Notifier>>,
 }
 
 impl Filesystem {
-    pub fn new(volume: Arc<Volume>, programs: BackgroundPrograms, router: Arc<Router>) -> Filesystem {
-        Filesystem { volume, programs, router }
+    pub fn new(
+        volume: Arc<Volume>, programs: BackgroundPrograms, flags: Flags, router: Arc<Router>,
+        notifier: Arc<OnceLock<Notifier>>,
+    ) -> Filesystem {
+        Filesystem { volume, programs, flags, router, notifier }
     }
 
     fn opener(&self, request: &Request) -> Opener {
@@ -45,50 +51,33 @@ impl Filesystem {
         self.volume.with(|engine| find(engine).inspect(|stat| engine.pin(stat.ino)))
     }
 
+    fn wait_for_names(&self) -> Wait {
+        if self.flags.sync || self.flags.dirsync { Wait::Names } else { Wait::Nothing }
+    }
+
+    fn wait_for_file(&self, ino: INodeNo) -> Wait {
+        if self.flags.sync { Wait::File(Ino(ino.0)) } else { Wait::Nothing }
+    }
+
+    fn add_name(&self, add: impl FnOnce(&mut Engine) -> Result<Stat, Error>, reply: ReplyEntry) {
+        let unpin = |engine: &mut Engine, stat: Stat| engine.unpin(stat.ino, 1);
+        when_durable(&self.volume, self.wait_for_names(), self.pinned(add), unpin, |outcome| {
+            entry(reply, outcome)
+        });
+    }
+
     fn make(&self, parent: INodeNo, name: &OsStr, node: Node, reply: ReplyEntry) {
-        entry(reply, self.pinned(|engine| engine.make(Ino(parent.0), name.as_bytes(), node)));
+        self.add_name(|engine| engine.make(Ino(parent.0), name.as_bytes(), node), reply);
     }
-}
 
-fn entry(reply: ReplyEntry, outcome: Result<Stat, Error>) {
-    match outcome {
-        Ok(stat) => reply.entry_with_ttls(&ttl(&stat), &TTL, &attributes(&stat), GENERATION),
-        Err(error) => reply.error(errno(error)),
+    /// For the outcome of a change that gives the kernel nothing to hold.
+    fn changed(&self, wait: Wait, reply: ReplyEmpty) -> Reply<()> {
+        let volume = self.volume.clone();
+        Box::new(move |outcome| when_durable(&volume, wait, outcome, nothing_to_undo, done_later(reply)))
     }
-}
 
-fn attr(reply: ReplyAttr, outcome: Result<Stat, Error>) {
-    match outcome {
-        Ok(stat) => reply.attr(&ttl(&stat), &attributes(&stat)),
-        Err(error) => reply.error(errno(error)),
-    }
-}
-
-fn done(reply: ReplyEmpty, outcome: Result<(), Error>) {
-    match outcome {
-        Ok(()) => reply.ok(),
-        Err(error) => reply.error(errno(error)),
-    }
-}
-
-fn done_later(reply: ReplyEmpty) -> Reply<()> {
-    Box::new(move |outcome| done(reply, outcome))
-}
-
-fn written(reply: ReplyWrite, outcome: Result<u32, Error>) {
-    match outcome {
-        Ok(length) => reply.written(length),
-        Err(error) => reply.error(errno(error)),
-    }
-}
-
-/// With no room at all, the caller is asking for the size.
-fn xattr(reply: ReplyXattr, room: u32, outcome: Result<Vec<u8>, Error>) {
-    match outcome {
-        Ok(value) if room == 0 => reply.size(value.len() as u32),
-        Ok(value) if value.len() > room as usize => reply.error(Errno::ERANGE),
-        Ok(value) => reply.data(&value),
-        Err(error) => reply.error(errno(error)),
+    fn change(&self, wait: Wait, change: impl FnOnce(&mut Engine) -> Result<(), Error>, reply: ReplyEmpty) {
+        self.changed(wait, reply)(self.volume.with(change));
     }
 }
 
@@ -109,6 +98,15 @@ impl fuser::Filesystem for Filesystem {
             self.router.never_bypass();
         }
         Ok(())
+    }
+
+    /// On a `fuseblk` mount, `umount` waits for this. The daemon reports a failure as it exits.
+    fn destroy(&self) {
+        let _ = self.volume.close();
+    }
+
+    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
+        self.volume.with(|engine| engine.sync(done_later(reply)));
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -133,7 +131,7 @@ impl fuser::Filesystem for Filesystem {
         _: Option<FileHandle>, _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>,
         _: Option<BsdFileFlags>, kill_set_id: bool, reply: ReplyAttr,
     ) {
-        let ino = Ino(ino.0);
+        let (wait, ino) = (self.wait_for_file(ino), Ino(ino.0));
         let mtime = mtime.or(size.map(|_| TimeOrNow::Now));
         // This is how chown(-1, -1) arrives, and the kernel lets anyone send it.
         let empty = mode.or(uid).or(gid).is_none() && atime.or(mtime).is_none();
@@ -154,7 +152,7 @@ impl fuser::Filesystem for Filesystem {
             privileges::revoke(engine, ino, set_id)?;
             engine.stat(ino)
         });
-        attr(reply, outcome);
+        when_durable(&self.volume, wait, outcome, nothing_to_undo, |outcome| attr(reply, outcome));
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -186,15 +184,15 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        entry(reply, self.pinned(|engine| engine.link(Ino(ino.0), Ino(parent.0), name.as_bytes())));
+        self.add_name(|engine| engine.link(Ino(ino.0), Ino(parent.0), name.as_bytes()), reply);
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        done(reply, self.volume.with(|engine| engine.unlink(Ino(parent.0), name.as_bytes())));
+        self.change(self.wait_for_names(), |engine| engine.unlink(Ino(parent.0), name.as_bytes()), reply);
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        done(reply, self.volume.with(|engine| engine.rmdir(Ino(parent.0), name.as_bytes())));
+        self.change(self.wait_for_names(), |engine| engine.rmdir(Ino(parent.0), name.as_bytes()), reply);
     }
 
     fn rename(
@@ -203,8 +201,23 @@ impl fuser::Filesystem for Filesystem {
     ) {
         let Some(how) = convert::rename(flags) else { return reply.error(Errno::EINVAL) };
         let (from, to) = (Ino(parent.0), Ino(to_parent.0));
+        let (answer, notifier) = (self.changed(self.wait_for_names(), reply), self.notifier.clone());
         self.volume.with(|engine| {
-            engine.rename(from, name.as_bytes(), to, to_name.as_bytes(), how, done_later(reply))
+            let moved = [(from, name), (to, to_name)].map(|(dir, name)| {
+                engine
+                    .lookup(dir, name.as_bytes())
+                    .ok()
+                    .filter(|stat| stat.kind == Kind::Directory && from != to)
+            });
+            let answer: Reply<()> = Box::new(move |outcome| {
+                // The kernel keeps a moved directory's listing, in which `..` is now wrong.
+                for directory in moved.into_iter().flatten() {
+                    let _ =
+                        notifier.get().map(|notifier| notifier.inval_inode(INodeNo(directory.ino.0), 0, 0));
+                }
+                answer(outcome);
+            });
+            engine.rename(from, name.as_bytes(), to, to_name.as_bytes(), how, answer)
         });
     }
 
@@ -232,13 +245,18 @@ impl fuser::Filesystem for Filesystem {
             let created = engine.create(Ino(parent.0), name.as_bytes(), node, mode, &opener);
             created.inspect(|(stat, _)| engine.pin(stat.ino))
         });
-        match outcome {
+        let undo = |engine: &mut Engine, (stat, opened): (Stat, Opened)| {
+            engine.release(opened.handle);
+            engine.unpin(stat.ino, 1);
+        };
+        let router = self.router.clone();
+        when_durable(&self.volume, self.wait_for_names(), outcome, undo, move |outcome| match outcome {
             Ok((stat, opened)) => {
-                let (fh, flags) = self.router.open(stat.ino, mode, &opened);
+                let (fh, flags) = router.open(stat.ino, mode, &opened);
                 reply.created(&ttl(&stat), &attributes(&stat), GENERATION, fh, flags);
             }
             Err(error) => reply.error(errno(error)),
-        }
+        });
     }
 
     fn read(
@@ -256,20 +274,19 @@ impl fuser::Filesystem for Filesystem {
         &self, _: &Request, ino: INodeNo, fh: FileHandle, offset: u64, data: &[u8], how: WriteFlags,
         flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
-        let ino = Ino(ino.0);
+        let (ino, handle) = (Ino(ino.0), page_cache::handle(fh));
         // After a write through the page cache the kernel sends the fsync itself.
-        let synchronous = page_cache::is_direct(fh) && flags.0 & libc::O_DSYNC != 0;
-        let volume = synchronous.then(|| self.volume.clone());
-        let answer: Reply<u32> = Box::new(move |outcome| match (outcome, volume) {
-            (Ok(length), Some(volume)) => {
-                let answer: Reply<()> = Box::new(move |synced| written(reply, synced.map(|()| length)));
-                volume.with(|engine| engine.fsync(ino, answer));
-            }
-            (outcome, _) => written(reply, outcome),
+        let synchronous = page_cache::is_direct(fh) && (self.flags.sync || flags.0 & libc::O_DSYNC != 0);
+        let (wait, volume) = (if synchronous { Wait::File(ino) } else { Wait::Nothing }, self.volume.clone());
+        let answer: Reply<u32> = Box::new(move |outcome| {
+            when_durable(&volume, wait, outcome, nothing_to_undo, |outcome| written(reply, outcome))
         });
         let refused = self.volume.with(|engine| {
             match privileges::revoke(engine, ino, how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)) {
-                Ok(()) => engine.write(page_cache::handle(fh), offset, data, answer),
+                Ok(()) if how.contains(WriteFlags::FUSE_WRITE_CACHE) => {
+                    engine.write_back(handle, offset, data, answer)
+                }
+                Ok(()) => engine.write(handle, offset, data, answer),
                 Err(error) => return Some((answer, error)),
             }
             None
@@ -358,14 +375,19 @@ impl fuser::Filesystem for Filesystem {
         if !privileges::is_supported(name.as_bytes()) {
             return reply.error(Errno::EOPNOTSUPP);
         }
-        done(reply, self.volume.with(|engine| engine.set_xattr(Ino(ino.0), name.as_bytes(), value, how)));
+        let set = |engine: &mut Engine| engine.set_xattr(Ino(ino.0), name.as_bytes(), value, how);
+        self.change(self.wait_for_file(ino), set, reply);
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         if !privileges::is_supported(name.as_bytes()) {
             return reply.error(Errno::EOPNOTSUPP);
         }
-        done(reply, self.volume.with(|engine| engine.remove_xattr(Ino(ino.0), name.as_bytes())));
+        self.change(
+            self.wait_for_file(ino),
+            |engine| engine.remove_xattr(Ino(ino.0), name.as_bytes()),
+            reply,
+        );
     }
 
     fn fallocate(
@@ -377,7 +399,8 @@ impl fuser::Filesystem for Filesystem {
         if let Err(error) = self.volume.with(|engine| privileges::revoke(engine, Ino(ino.0), set_id)) {
             return reply.error(errno(error));
         }
-        self.volume.with(|engine| engine.allocate(Ino(ino.0), offset, length, how, done_later(reply)));
+        let answer = self.changed(self.wait_for_file(ino), reply);
+        self.volume.with(|engine| engine.allocate(Ino(ino.0), offset, length, how, answer));
     }
 
     fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {

@@ -1,12 +1,17 @@
 //! Kernel requests in, replies out. No other module knows `fuser` or errno.
 
+mod attach;
 mod convert;
+mod durability;
 mod filesystem;
+mod fuseblk;
 mod opener;
 mod page_cache;
 mod privileges;
+mod replies;
 mod session;
 
+pub use attach::Flags;
 pub use opener::BackgroundPrograms;
 pub use page_cache::PageCache;
 pub use session::{Mount, Settings, clear_dead_mounts};

@@ -1,10 +1,11 @@
 //! Mounting and unmounting.
 
+use super::attach::{Attachment, Flags};
 use super::filesystem::Filesystem;
 use super::page_cache::Router;
 use super::{BackgroundPrograms, PageCache};
 use crate::volume::Volume;
-use fuser::{Config, INodeNo, MountOption, Notifier, Session, SessionACL, SessionUnmounter};
+use fuser::{Config, INodeNo, Notifier, Session, SessionACL, SessionUnmounter};
 use nix::errno::Errno;
 use nix::mount::{MntFlags, umount2};
 use nix::sys::statfs::statfs;
@@ -13,28 +14,20 @@ use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 /// Request threads only copy bytes, so more of them than cores would gain nothing.
 const MAX_THREADS: usize = 8;
 /// mount(2) takes a source of at most a page.
 const MAX_SOURCE: usize = 4000;
 
-/// The flags of mount(8) that the kernel enforces.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Flags {
-    pub read_only: bool,
-    pub allow_other: bool,
-    pub suid: bool,
-    pub dev: bool,
-    pub noexec: bool,
-    pub noatime: bool,
-    pub sync: bool,
-}
-
 #[derive(Clone, Debug, Default)]
 pub struct Settings {
     pub flags: Flags,
+    /// SELinux's options, such as `context="..."`.
+    pub contexts: Vec<String>,
+    /// Whether `umount` and `sync` are to wait for the disks. None tries that, and does without if need be.
+    pub fuseblk: Option<bool>,
     pub background: BackgroundPrograms,
     pub page_cache: PageCache,
 }
@@ -45,7 +38,11 @@ pub struct Mount {
     device: u64,
     router: Arc<Router>,
     notifier: Notifier,
-    unmounter: SessionUnmounter,
+    /// None if we made the mount ourselves.
+    unmounter: Option<SessionUnmounter>,
+    /// If the daemon is killed as the last process of its mount namespace, the kernel unmounts on its way out and
+    /// waits for the daemon's answer. Holding the namespace puts that off until the connection has closed.
+    _namespace: Option<File>,
 }
 
 impl Mount {
@@ -55,11 +52,14 @@ impl Mount {
         volume: Arc<Volume>, source: &str, mountpoint: &Path, settings: Settings,
         ended: impl FnOnce(io::Result<()>) + Send + 'static,
     ) -> io::Result<Mount> {
-        let config = config(source, settings.flags);
-        let router = Arc::new(Router::new(settings.page_cache));
-        let filesystem = Filesystem::new(volume, settings.background, router.clone());
-        let mut session = Session::new(filesystem, mountpoint, &config).map_err(with_remedy)?;
-        let (notifier, unmounter) = (session.notifier(), session.unmount_callable());
+        let Settings { flags, contexts, fuseblk, background, page_cache } = settings;
+        let source = &source[..source.floor_char_boundary(MAX_SOURCE)];
+        let attachment = Attachment { source, mountpoint, flags, contexts: &contexts };
+        let (router, shared_notifier) = (Arc::new(Router::new(page_cache)), Arc::new(OnceLock::new()));
+        let filesystem = Filesystem::new(volume, background, flags, router.clone(), shared_notifier.clone());
+        let namespace = File::open("/proc/self/ns/mnt").ok();
+        let (session, unmounter) = open_session(filesystem, &attachment, fuseblk)?;
+        let notifier = shared_notifier.get_or_init(|| session.notifier()).clone();
         std::thread::Builder::new().name("fuse".into()).spawn(move || ended(session.run()))?;
         Ok(Mount {
             mountpoint: mountpoint.to_owned(),
@@ -67,6 +67,7 @@ impl Mount {
             router,
             notifier,
             unmounter,
+            _namespace: namespace,
         })
     }
 
@@ -85,34 +86,53 @@ impl Drop for Mount {
         self.write_back();
         // After a lazy unmount, the mountpoint may be someone else's.
         if self.mountpoint.metadata().is_ok_and(|root| root.dev() == self.device)
-            && let Err(error) = self.unmounter.unmount()
+            && let Err(error) = match &mut self.unmounter {
+                Some(unmounter) => unmounter.unmount(),
+                None => detach(&self.mountpoint),
+            }
         {
             log::warn!("cannot detach the mount: {error}; run umount on it");
         }
     }
 }
 
-fn config(source: &str, flags: Flags) -> Config {
+fn detach(mountpoint: &Path) -> io::Result<()> {
+    Ok(umount2(mountpoint, MntFlags::MNT_DETACH)?)
+}
+
+/// Makes the best kind of mount that this user may.
+fn open_session(
+    filesystem: Filesystem, attachment: &Attachment, fuseblk: Option<bool>,
+) -> io::Result<(Session<Filesystem>, Option<SessionUnmounter>)> {
     let mut config = Config::default();
-    config.mount_options = vec![
-        MountOption::FSName(source[..source.floor_char_boundary(MAX_SOURCE)].to_owned()),
-        // `MountOption::Subtype` reaches only fusermount3, not mount(2).
-        MountOption::CUSTOM("subtype=cmfs".into()),
-        MountOption::DefaultPermissions,
-    ];
-    let optional = [
-        (flags.read_only, MountOption::RO),
-        (flags.suid, MountOption::Suid),
-        (flags.dev, MountOption::Dev),
-        (flags.noexec, MountOption::NoExec),
-        (flags.noatime, MountOption::NoAtime),
-        (flags.sync, MountOption::Sync),
-    ];
-    config.mount_options.extend(optional.into_iter().filter_map(|(set, option)| set.then_some(option)));
-    config.acl = if flags.allow_other { SessionACL::All } else { SessionACL::Owner };
     config.n_threads =
         Some(std::thread::available_parallelism().map_or(2, usize::from).clamp(2, MAX_THREADS));
-    config
+    let connection = match (fuseblk != Some(false)).then(|| attachment.mount(true)) {
+        Some(Ok(connection)) => Ok(connection),
+        Some(Err(error)) if fuseblk.is_some() => {
+            let remedy = "fuseblk needs root and a free loop device; leave that option out";
+            return Err(io::Error::new(error.kind(), format!("{error}; {remedy}")));
+        }
+        Some(Err(error)) => attachment.mount(false).inspect(|_| {
+            log::warn!("cannot mount as fuseblk: {error}; umount and sync will not wait for the disks")
+        }),
+        None => attachment.mount(false),
+    };
+    match connection {
+        // The kernel keeps other users out unless they are allowed, and anyone's `sync` must be heard.
+        Ok(connection) => Session::from_fd(filesystem, connection.into(), SessionACL::All, config)
+            .inspect_err(|_| drop(detach(attachment.mountpoint)))
+            .map(|session| (session, None)),
+        Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+            config.mount_options = attachment.options_for_helper();
+            config.acl = if attachment.flags.allow_other { SessionACL::All } else { SessionACL::Owner };
+            let mut session =
+                Session::new(filesystem, attachment.mountpoint, &config).map_err(with_remedy)?;
+            let unmounter = session.unmount_callable();
+            Ok((session, Some(unmounter)))
+        }
+        Err(error) => Err(with_remedy(error)),
+    }
 }
 
 fn with_remedy(error: io::Error) -> io::Error {
@@ -131,7 +151,7 @@ fn with_remedy(error: io::Error) -> io::Error {
 pub fn clear_dead_mounts(mountpoint: &Path) -> io::Result<()> {
     // Unlike stat, statfs is never answered from the kernel's cache.
     while matches!(statfs(mountpoint), Err(Errno::ENOTCONN | Errno::ECONNABORTED)) {
-        if umount2(mountpoint, MntFlags::MNT_DETACH).is_err() {
+        if detach(mountpoint).is_err() {
             let output = Command::new("fusermount3").args(["-uz", "--"]).arg(mountpoint).output()?;
             if !output.status.success() {
                 return Err(io::Error::other(crate::text::printable(output.stderr.trim_ascii())));

@@ -66,9 +66,25 @@ impl FreeSpace {
         let &(tightest, start) = self.by_length.range((len, 0)..).next()?;
         let outermost = || self.roomy.iter().take(64).copied().find(|start| self.runs[start] >= len);
         let start = if tightest < self.block { start } else { outermost().unwrap_or(start) };
+        Some(self.carve(start, 0, len))
+    }
+
+    pub fn take_lowest(&mut self, len: u64) -> Option<u64> {
+        let (&start, _) = self.runs.iter().find(|&(_, &had)| had >= len)?;
+        Some(self.carve(start, 0, len))
+    }
+
+    pub fn take_highest(&mut self, len: u64) -> Option<u64> {
+        let (&start, &had) = self.runs.iter().rfind(|&(_, &had)| had >= len)?;
+        Some(self.carve(start, had - len, len))
+    }
+
+    /// Takes `len` bytes out of the run at `start`, after its first `skip`.
+    fn carve(&mut self, start: u64, skip: u64, len: u64) -> u64 {
         let had = self.unlink(start);
-        self.link(start + len, had - len);
-        Some(start)
+        self.link(start, skip);
+        self.link(start + skip + len, had - skip - len);
+        start + skip
     }
 
     pub fn give(&mut self, mut start: u64, mut len: u64) {

@@ -3,7 +3,6 @@
 use super::error::PoolError;
 use super::superblock::{Pool, Superblock, uuid_text};
 use crate::disk::Disk;
-use crate::text::printable;
 use std::sync::Arc;
 
 pub struct Assembly {
@@ -83,8 +82,8 @@ impl Assembly {
 
     pub fn missing_names(&self) -> String {
         let missing = self.pool.each_member().filter(|(disk, _)| self.disks[disk.index()].is_none());
-        let names = missing
-            .map(|(disk, member)| format!("disk {}, last seen as {}", disk.0, printable(&member.name)));
+        let names =
+            missing.map(|(disk, member)| format!("disk {}, last seen as {}", disk.0, member.description()));
         names.collect::<Vec<_>>().join("; ")
     }
 }

@@ -8,6 +8,11 @@ pub enum PoolError {
     NotFormatted { disk: String },
     #[error("{disk}: both superblocks are damaged; mount the pool without it, then use `cmfs disk replace`")]
     DamagedSuperblock { disk: String },
+    #[error(
+        "{disk} was part of a cmfs pool but now holds {what}, so it is left alone; \
+         mount the pool without it, then use `cmfs disk replace`"
+    )]
+    Reformatted { disk: String, what: &'static str },
     #[error("{disk} has format {version}, newer than this cmfs reads; upgrade cmfs")]
     NewerFormat { disk: String, version: u32 },
     #[error("{disk} belongs to another pool ({pool}) than {other}; name only the disks of one pool")]
@@ -32,7 +37,8 @@ pub enum PoolError {
     )]
     DataMissing { files: u64, missing: String },
     #[error(
-        "the pool's metadata is damaged on every disk here: {0}; name all of its disks, or restore from a backup"
+        "the pool's metadata is damaged on every disk here: {0}; name all of its disks, or else \
+         rescue the files with `cmfs export` or `cmfs fsck --repair`"
     )]
     Damaged(String),
     #[error("{0}")]

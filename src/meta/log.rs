@@ -1,208 +1,249 @@
-//! The log: one stream of records, cut into checksummed pages, kept in segments that the superblock lists.
-//! A checkpoint is the part of it that describes every inode anew, after which older segments are dropped.
+//! Reads the log, taking each page from any copy that is sound, and tells a torn end from damage.
+//!
+//! A commit begins only once the one before it is flushed. So a bad page is the work of a crash only if no
+//! later commit follows it.
 
 use super::assemble::Assembly;
 use super::error::PoolError;
-use super::record::Record;
-use super::tree::Tree;
+use super::page::{Page, payloads};
+use super::segment::Segment;
 use crate::disk::buffer::aligned;
 use crate::disk::{Disk, PAGE};
-use crate::layout::extent::{MAX_COPIES, Place, Places};
-use serde::{Deserialize, Serialize};
+use crate::layout::extent::Place;
+use crate::units::DiskId;
+use memmap2::MmapMut;
 use std::io::{IoSlice, IoSliceMut};
 
-/// A CRC32C, then the payload's length with [`LAST`] set on the page that ends a commit.
-const PAGE_HEADER: usize = 6;
-const LAST: u16 = 1 << 15;
-pub const PAYLOAD: usize = PAGE as usize - PAGE_HEADER;
-pub const MAX_SEGMENT: u64 = 64 << 20;
 const PAGES_A_READ: u32 = 512;
-
-/// Part of the on-disk format.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Segment {
-    /// Seeds its pages' checksums, so that what the space held before never passes for a page.
-    pub nonce: u64,
-    pub places: Places,
-    pub pages: u32,
-    /// Every page is in use. Only the last segment may be open, and ends at its last whole commit.
-    pub sealed: bool,
-}
-
-pub fn pages_for(payload: usize) -> u32 {
-    payload.div_ceil(PAYLOAD) as u32
-}
-
-impl Segment {
-    pub fn bytes(&self) -> u64 {
-        u64::from(self.pages) * PAGE
-    }
-
-    pub fn is_sane(&self) -> bool {
-        (1..=MAX_SEGMENT).contains(&self.bytes())
-            && (1..=usize::from(MAX_COPIES)).contains(&self.places.len())
-    }
-
-    fn checksum(&self, number: u32, page: &[u8]) -> u32 {
-        let seed = crc32c::crc32c_append(crc32c::crc32c(&self.nonce.to_le_bytes()), &number.to_le_bytes());
-        crc32c::crc32c_append(seed, &page[4..])
-    }
-
-    /// Lays `payload` out as pages `first` and on. `ends` says that the commit does not go on elsewhere.
-    pub fn encode(&self, first: u32, payload: &[u8], ends: bool) -> Vec<u8> {
-        let count = pages_for(payload.len());
-        let mut pages = vec![0; count as usize * PAGE as usize];
-        for ((n, page), part) in (0..).zip(pages.chunks_mut(PAGE as usize)).zip(payload.chunks(PAYLOAD)) {
-            let length = part.len() as u16 | if ends && n + 1 == count { LAST } else { 0 };
-            page[4..PAGE_HEADER].copy_from_slice(&length.to_le_bytes());
-            page[PAGE_HEADER..][..part.len()].copy_from_slice(part);
-            let sum = self.checksum(first + n, page);
-            page[..4].copy_from_slice(&sum.to_le_bytes());
-        }
-        pages
-    }
-
-    /// A sound page's payload, and whether it ends a commit.
-    fn decode<'a>(&self, number: u32, page: &'a [u8]) -> Option<(&'a [u8], bool)> {
-        let length = u16::from_le_bytes([page[4], page[5]]);
-        let payload = page[PAGE_HEADER..].get(..usize::from(length & !LAST))?;
-        let sound = !payload.is_empty() && page[..4] == self.checksum(number, page).to_le_bytes();
-        sound.then_some((payload, length & LAST != 0))
-    }
-}
-
-pub struct Replay {
-    pub tree: Tree,
-    /// The pages of the last segment that hold whole commits.
-    pub used: u32,
-    /// Pages of which one copy was bad, each with the good bytes.
-    pub repairs: Vec<(Place, Box<[u8]>)>,
-    /// Bad copies of pages, including those past the bound on `repairs`.
-    pub bad_pages: u64,
-    /// Those of them in the open segment, where a crash may leave a commit on only some disks.
-    pub torn_pages: u64,
-    /// The payload of the commit being read.
-    commit: Vec<u8>,
-}
-
 /// Past this many the log is rewritten by a checkpoint instead.
 const MAX_REPAIRS: usize = 4096;
+/// How often a page that no disk has returned is asked for again.
+const RETRIES: usize = 2;
 
-/// Reads `into` whole or, failing that, page by page, leaving zeros for those that cannot be read.
-fn read_pages(disk: &dyn Disk, address: u64, into: &mut [u8]) {
-    if disk.read(address, &mut [IoSliceMut::new(into)]).is_err() {
-        for (n, page) in (0..).zip(into.chunks_mut(PAGE as usize)) {
-            if disk.read(address + n * PAGE, &mut [IoSliceMut::new(page)]).is_err() {
-                page.fill(0);
-            }
-        }
-    }
+/// One commit, or the remains of some.
+pub enum Commit {
+    Whole(Vec<u8>),
+    /// The payload of each page. None is a page that is lost.
+    Damaged(Vec<Option<Vec<u8>>>),
 }
 
-impl Replay {
-    pub fn of(assembly: &Assembly) -> Result<Replay, PoolError> {
-        let tree = Tree::new(assembly.pool.uuid);
-        let mut replay =
-            Replay { tree, used: 0, repairs: Vec::new(), bad_pages: 0, torn_pages: 0, commit: Vec::new() };
-        let log = &assembly.pool.log;
-        // Were one segment listed many times, a small disk could ask for any amount of memory.
-        let mut stretches: Vec<_> = log
-            .iter()
-            .flat_map(|s| s.places.iter().map(|place| (place.disk(), place.address(), s.bytes())))
-            .collect();
-        stretches.sort_unstable();
-        if stretches.windows(2).any(|pair| pair[0].0 == pair[1].0 && pair[0].1 + pair[0].2 > pair[1].1) {
-            return Err(PoolError::Damaged("log segments overlap".into()));
-        }
-        for (n, segment) in log.iter().enumerate() {
-            let outcome = if segment.sealed || n + 1 == log.len() {
-                replay.segment(assembly, segment)
-            } else {
-                Err("it is not sealed".into())
-            };
-            outcome.map_err(|flaw| PoolError::Damaged(format!("log segment {n}: {flaw}")))?;
-        }
-        replay.commit = Vec::new();
-        replay.tree.connect().map_err(|flaw| PoolError::Damaged(flaw.into()))?;
-        Ok(replay)
-    }
+/// What reading found out about the log itself.
+#[derive(Default)]
+pub struct Survey {
+    /// The pages of the last segment that hold commits.
+    pub used: u32,
+    /// Pages of which one copy was bad, each with the good bytes.
+    repairs: Vec<(Place, Box<[u8]>)>,
+    /// Bad copies of pages, but for those in the open segment, where a crash may leave a commit on only some disks.
+    pub bad_copies: u64,
+    /// `repairs` cannot mend all that is bad.
+    pub needs_checkpoint: bool,
+}
 
-    fn segment(&mut self, assembly: &Assembly, segment: &Segment) -> Result<(), String> {
-        let on_disk = |&place: &Place| {
-            let disk = assembly.disks.get(place.disk().index())?.as_deref()?;
-            let buffer = aligned((u64::from(PAGES_A_READ) * PAGE).min(segment.bytes()) as usize);
-            (place.address() + segment.bytes() <= disk.size()).then_some((place, disk, buffer))
-        };
-        let mut copies: Vec<_> = segment.places.iter().filter_map(on_disk).collect();
-        if copies.is_empty() {
-            return Err("no disk here has a copy of it".into());
-        }
-        self.used = 0;
-        for first in (0..segment.pages).step_by(PAGES_A_READ as usize) {
-            let count = PAGES_A_READ.min(segment.pages - first);
-            for (place, disk, buffer) in &mut copies {
-                read_pages(
-                    *disk,
-                    place.address() + u64::from(first) * PAGE,
-                    &mut buffer[..count as usize * PAGE as usize],
-                );
-            }
-            for number in first..first + count {
-                let at = (number - first) as usize * PAGE as usize;
-                let pages =
-                    || copies.iter().map(|(place, _, buffer)| (place, &buffer[at..at + PAGE as usize]));
-                let Some((good, (payload, ends))) =
-                    pages().find_map(|(_, page)| Some((page, segment.decode(number, page)?)))
-                else {
-                    return if segment.sealed {
-                        Err(format!("no good copy of page {number}"))
-                    } else {
-                        Ok(())
-                    };
-                };
-                for (place, _) in pages().filter(|(_, page)| *page != good) {
-                    self.bad_pages += 1;
-                    self.torn_pages += u64::from(!segment.sealed);
-                    if self.repairs.len() < MAX_REPAIRS {
-                        self.repairs.push((place.after(u64::from(number) * PAGE), good.into()));
-                    }
-                }
-                self.commit.extend_from_slice(payload);
-                if ends {
-                    self.apply_commit().map_err(|flaw| format!("page {number}: {flaw}"))?;
-                    self.used = number + 1;
-                }
-            }
-        }
-        Ok(())
-    }
-
-    fn apply_commit(&mut self) -> Result<(), &'static str> {
-        let mut rest = &self.commit[..];
-        while !rest.is_empty() {
-            let record: Record;
-            (record, rest) = postcard::take_from_bytes(rest).map_err(|_| "a record that does not decode")?;
-            self.tree.apply(record, &mut |_, _| {})?;
-        }
-        self.commit.clear();
-        Ok(())
-    }
-
+impl Survey {
     /// Rewrites the bad copies, and flushes: what a killed daemon left in a disk's cache was just believed.
-    /// Returns the slots of the disks that failed.
-    pub fn settle(&self, assembly: &Assembly) -> Vec<usize> {
+    /// Returns the disks that failed.
+    pub fn mend(&self, assembly: &Assembly) -> Vec<DiskId> {
         let mut page = aligned(PAGE as usize);
-        let mut settle = |slot: usize, disk: &dyn Disk| {
-            for (place, bytes) in self.repairs.iter().filter(|(place, _)| place.disk().index() == slot) {
+        let mut mend = |id: DiskId, disk: &dyn Disk| {
+            for (place, bytes) in self.repairs.iter().filter(|(place, _)| place.disk() == id) {
                 page.copy_from_slice(bytes);
                 disk.write(place.address(), &[IoSlice::new(&page)])?;
             }
             disk.flush()
         };
-        let disks = assembly.disks.iter().enumerate();
+        let disks = (0..).map(DiskId).zip(&assembly.disks);
         disks
-            .filter(|(slot, disk)| disk.as_deref().is_some_and(|disk| settle(*slot, disk).is_err()))
-            .map(|(slot, _)| slot)
+            .filter(|(id, disk)| disk.as_deref().is_some_and(|disk| mend(*id, disk).is_err()))
+            .map(|(id, _)| id)
             .collect()
+    }
+}
+
+/// Says why the commit cannot be taken, which ends the reading.
+type Sink<'a> = &'a mut dyn FnMut(Commit) -> Result<(), &'static str>;
+
+struct Reader<'a> {
+    sink: Sink<'a>,
+    survey: Survey,
+    /// The pages since the last commit that was passed on, and how many of them make the next, if that is known.
+    pending: Vec<Option<Page>>,
+    commit_len: Option<usize>,
+    /// Counted from the log's first page: those passed on, and those that no crash can have left unwritten.
+    passed: u64,
+    certain: u64,
+}
+
+struct Copy<'a> {
+    place: Place,
+    disk: &'a dyn Disk,
+    buffer: MmapMut,
+    /// For each page in the buffer.
+    was_read: Vec<bool>,
+}
+
+impl Copy<'_> {
+    fn read(&mut self, first: u32, pages: std::ops::Range<usize>) {
+        let bytes = pages.start * PAGE as usize..pages.end * PAGE as usize;
+        let address = self.place.address() + u64::from(first) * PAGE + bytes.start as u64;
+        let was_read = self.disk.read(address, &mut [IoSliceMut::new(&mut self.buffer[bytes])]).is_ok();
+        self.was_read[pages.clone()].fill(was_read);
+        if !was_read && pages.len() > 1 {
+            pages.for_each(|page| self.read(first, page..page + 1));
+        }
+    }
+
+    fn page(&self, at: usize) -> Option<&[u8]> {
+        self.was_read[at].then(|| &self.buffer[at * PAGE as usize..][..PAGE as usize])
+    }
+}
+
+pub fn read(assembly: &Assembly, sink: Sink<'_>) -> Result<Survey, PoolError> {
+    let log = &assembly.pool.log;
+    check_list(log).map_err(|flaw| PoolError::Damaged(flaw.into()))?;
+    let mut reader = Reader {
+        sink,
+        survey: Survey::default(),
+        pending: Vec::new(),
+        commit_len: None,
+        passed: 0,
+        certain: 0,
+    };
+    let outcome = log.iter().try_for_each(|segment| reader.segment(assembly, segment));
+    outcome
+        .and_then(|()| reader.end())
+        .map_err(|flaw| PoolError::Damaged(format!("{flaw}, from page {} of the log on", reader.passed)))?;
+    let before_last: u64 = log.iter().rev().skip(1).map(|segment| u64::from(segment.pages)).sum();
+    Ok(Survey { used: reader.passed.saturating_sub(before_last) as u32, ..reader.survey })
+}
+
+fn check_list(log: &[Segment]) -> Result<(), &'static str> {
+    // Were one segment listed many times, a small disk could ask for any amount of memory.
+    let mut stretches: Vec<_> = log
+        .iter()
+        .flat_map(|s| s.places.iter().map(|place| (place.disk(), place.address(), s.bytes())))
+        .collect();
+    stretches.sort_unstable();
+    if stretches.windows(2).any(|pair| pair[0].0 == pair[1].0 && pair[0].1 + pair[0].2 > pair[1].1) {
+        Err("log segments overlap")
+    } else if log.iter().rev().skip(1).any(|segment| !segment.sealed) {
+        Err("a log segment is not sealed")
+    } else {
+        Ok(())
+    }
+}
+
+impl Reader<'_> {
+    fn position(&self) -> u64 {
+        self.passed + self.pending.len() as u64
+    }
+
+    fn segment(&mut self, assembly: &Assembly, segment: &Segment) -> Result<(), &'static str> {
+        let on_disk = |&place: &Place| {
+            let disk = assembly.disks.get(place.disk().index())?.as_deref()?;
+            let pages = PAGES_A_READ.min(segment.pages) as usize;
+            let copy =
+                || Copy { place, disk, buffer: aligned(pages * PAGE as usize), was_read: vec![false; pages] };
+            (place.address() + segment.bytes() <= disk.size()).then(copy)
+        };
+        let mut copies: Vec<_> = segment.places.iter().filter_map(on_disk).collect();
+        if copies.is_empty() {
+            self.pending.push(None);
+            self.pass_on(self.pending.len())?;
+            self.passed += u64::from(segment.pages - 1);
+            return Ok(());
+        }
+        // A superblock names a segment only after its first commit is flushed.
+        self.certain = self.position() + if segment.sealed { u64::from(segment.pages) } else { 1 };
+        for first in (0..segment.pages).step_by(PAGES_A_READ as usize) {
+            let count = PAGES_A_READ.min(segment.pages - first) as usize;
+            copies.iter_mut().for_each(|copy| copy.read(first, 0..count));
+            for at in 0..count {
+                let page = self.best_copy(segment, &mut copies, first, at);
+                self.push(page)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn best_copy(&mut self, segment: &Segment, copies: &mut [Copy], first: u32, at: usize) -> Option<Page> {
+        let number = first + at as u32;
+        let sound = |copy: &Copy| copy.page(at).is_some_and(|page| segment.is_sound(number, page));
+        for _ in 0..RETRIES {
+            if !copies.iter().any(sound) {
+                copies
+                    .iter_mut()
+                    .filter(|copy| !copy.was_read[at])
+                    .for_each(|copy| copy.read(first, at..at + 1));
+            }
+        }
+        let Some(good) = copies.iter().find(|copy| sound(copy)).and_then(|copy| copy.page(at)) else {
+            // Only a page that was read can show that the log ends here.
+            if copies.iter().all(|copy| !copy.was_read[at]) && self.pending.iter().all(Option::is_some) {
+                self.certain = self.certain.max(self.position() + 1);
+            }
+            return None;
+        };
+        for bad in copies.iter().filter(|copy| copy.page(at) != Some(good)) {
+            self.survey.bad_copies += u64::from(segment.sealed);
+            if self.survey.repairs.len() < MAX_REPAIRS {
+                self.survey.repairs.push((bad.place.after(u64::from(number) * PAGE), good.into()));
+            } else {
+                self.survey.needs_checkpoint = true;
+            }
+        }
+        Page::decode(good)
+    }
+
+    /// A commit with a bad page is held back until a page of a later one shows that it was complete.
+    fn push(&mut self, page: Option<Page>) -> Result<(), &'static str> {
+        let Some(page) = page else {
+            self.pending.push(None);
+            return Ok(());
+        };
+        if let Some(len) = self.commit_len.filter(|&len| len <= self.pending.len()) {
+            self.pass_on(len)?;
+        }
+        if let Some((number, shape)) = page.position {
+            if self.pending.len() > number {
+                self.pass_on(self.pending.len() - number)?;
+            }
+            self.commit_len = Some(shape.pages() as usize);
+        }
+        let ends_commit = page.ends_commit;
+        self.pending.push(Some(page));
+        if ends_commit {
+            self.commit_len = Some(self.pending.len());
+            if self.pending.iter().all(Option::is_some) {
+                self.pass_on(self.pending.len())?;
+            }
+        }
+        Ok(())
+    }
+
+    /// What is left is a torn commit and unused pages, unless it is certain to have been written.
+    fn end(&mut self) -> Result<(), &'static str> {
+        while self.passed < self.certain {
+            let last_sound = self.pending.iter().rposition(Option::is_some).map_or(0, |at| at + 2);
+            let len = self.commit_len.unwrap_or(last_sound.max((self.certain - self.passed) as usize));
+            self.pass_on(len.clamp(1, self.pending.len()))?;
+        }
+        Ok(())
+    }
+
+    fn pass_on(&mut self, len: usize) -> Result<(), &'static str> {
+        let pages: Vec<_> = self.pending.drain(..len).collect();
+        let (mut parts, bad) = (payloads(&pages), pages.iter().filter(|page| page.is_none()).count());
+        if self.commit_len.take() != Some(len) && parts.last().is_none_or(Option::is_some) {
+            parts.push(None);
+        }
+        self.survey.bad_copies += bad as u64;
+        self.survey.needs_checkpoint |= bad > 0;
+        (self.sink)(match parts.iter().all(Option::is_some) {
+            true => Commit::Whole(parts.into_iter().flatten().collect::<Vec<_>>().concat()),
+            false => Commit::Damaged(parts),
+        })?;
+        self.passed += len as u64;
+        Ok(())
     }
 }

@@ -82,6 +82,38 @@ impl Record {
         Record::Put { ino, extent, redundancy: Redundancy::Copies, join }
     }
 
+    /// The inode that it changes.
+    pub fn ino(&self) -> Option<Ino> {
+        use Record::*;
+        match *self {
+            Create { ino, .. }
+            | Remove { ino }
+            | Attributes { ino, .. }
+            | Xattr { ino, .. }
+            | Link { ino, .. }
+            | Unlink { ino, .. }
+            | Put { ino, .. }
+            | Clear { ino, .. }
+            | Relocate { ino, .. }
+            | Media { ino, .. } => Some(ino),
+            Ledger(_) => None,
+        }
+    }
+
+    /// The file that would be without its name or some of its bytes if this record were lost.
+    pub fn vital_to(&self) -> Option<Ino> {
+        match *self {
+            Record::Link { child, .. } => Some(child),
+            Record::Create { .. } | Record::Put { .. } | Record::Relocate { .. } => self.ino(),
+            _ => None,
+        }
+    }
+
+    /// The first record in `bytes`, and what follows it.
+    pub fn decode(bytes: &[u8]) -> Option<(Record, &[u8])> {
+        postcard::take_from_bytes(bytes).ok()
+    }
+
     pub fn encode(&self, out: &mut Vec<u8>) {
         *out = postcard::to_extend(self, std::mem::take(out)).expect("a record always encodes into memory");
     }

@@ -1,15 +1,17 @@
 //! The record at both ends of every disk: whose disk it is, who else belongs, and where the log lies.
 
 use super::error::PoolError;
-use super::log::Segment;
+use super::segment::Segment;
 use crate::admission::Calibration;
 use crate::disk::buffer::aligned;
 use crate::disk::profile::Profile;
-use crate::disk::{Disk, PAGE};
+use crate::disk::{Disk, PAGE, signature};
 use crate::layout::CELL;
 use crate::layout::cut::MAX_BLOCK;
 use crate::layout::extent::MAX_COPIES;
-use crate::units::{Bytes, DiskId};
+use crate::text::printable;
+use crate::units::{Bytes, DiskId, Ino};
+use memmap2::MmapMut;
 use serde::{Deserialize, Serialize};
 use std::io::IoSliceMut;
 use std::ops::Range;
@@ -26,6 +28,7 @@ pub const MAX_DISKS: usize = 256;
 pub const MAX_LABEL: usize = 255;
 /// Magic, version, the body's length, and a CRC32C of the rest of the header and the body.
 const HEADER: usize = 20;
+const _: () = assert!(SLOT == signature::MARGIN, "the two slots are where signatures are looked for");
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Settings {
@@ -47,6 +50,30 @@ pub struct Member {
     /// The last generation that was sent to it.
     pub generation: u64,
     pub role: Role,
+    /// Kept in the appendix.
+    #[serde(skip)]
+    pub history: History,
+}
+
+/// What is remembered of a disk from mount to mount.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct History {
+    /// Its name under `/dev/disk/by-id`, or else its serial number.
+    pub drive_id: Option<String>,
+    pub io_errors: u64,
+    pub checksum_errors: u64,
+    /// Separate occasions on which it went wrong, and the last of them in seconds since 1970.
+    pub faults: u32,
+    pub last_fault: i64,
+}
+
+/// Follows the superblock's body, where the first release neither looks nor keeps it. So it holds only what
+/// a pool can do without.
+#[derive(Serialize, Deserialize)]
+struct Appendix {
+    /// For each member, in order of slot.
+    histories: Vec<History>,
+    damage: Vec<(Ino, Range<u64>)>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -69,6 +96,9 @@ pub struct Pool {
     pub members: Vec<Option<Member>>,
     pub log: Vec<Segment>,
     pub calibration: Vec<Calibration>,
+    /// Ranges of files of which no good copy could be read. Kept in the appendix.
+    #[serde(skip)]
+    pub damage: Vec<(Ino, Range<u64>)>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -104,6 +134,12 @@ impl Member {
         [0, self.size.0 - SLOT]
     }
 
+    /// Its last path, and what is printed on the drive. Safe to print.
+    pub fn description(&self) -> String {
+        let name = printable(&self.name);
+        self.history.drive_id.as_ref().map_or_else(|| name.clone(), |id| format!("{name}, {id}"))
+    }
+
     pub fn is_sane(&self) -> bool {
         (MIN_DISK_SIZE..=MAX_DISK_SIZE).contains(&self.size.0)
             && self.size.0.is_multiple_of(PAGE)
@@ -123,6 +159,11 @@ impl Pool {
     /// Whole pages. None if it has outgrown its slot.
     pub fn encode_for(&self, disk: DiskId) -> Option<Vec<u8>> {
         let mut bytes = postcard::to_extend(&(disk, self), vec![0; HEADER]).ok()?;
+        let histories = self.each_member().map(|(_, member)| member.history.clone()).collect();
+        let appendix = postcard::to_stdvec(&Appendix { histories, damage: self.damage.clone() }).ok()?;
+        if (bytes.len() + appendix.len()) as u64 <= SLOT {
+            bytes.extend(appendix);
+        }
         let body_len = (bytes.len() - HEADER) as u32;
         bytes[..8].copy_from_slice(MAGIC);
         bytes[8..12].copy_from_slice(&VERSION.to_le_bytes());
@@ -131,6 +172,14 @@ impl Pool {
         bytes[16..HEADER].copy_from_slice(&sum.to_le_bytes());
         bytes.resize(bytes.len().next_multiple_of(PAGE as usize), 0);
         (bytes.len() as u64 <= SLOT).then_some(bytes)
+    }
+
+    fn take_in(&mut self, Appendix { histories, damage }: Appendix) {
+        for (member, mut history) in self.members.iter_mut().flatten().zip(histories) {
+            history.drive_id.take_if(|id| id.contains(char::is_control));
+            member.history = history;
+        }
+        self.damage = damage;
     }
 }
 
@@ -160,8 +209,12 @@ impl Superblock {
         if word(8) > VERSION {
             return Err(Unusable::Newer { proven: whole.is_some(), version: word(8) });
         }
-        let decoded = whole.and_then(|bytes| postcard::from_bytes::<Superblock>(&bytes[HEADER..]).ok());
-        decoded.filter(Superblock::is_sane).ok_or(Unusable::Damaged)
+        let decoded = whole.and_then(|bytes| postcard::take_from_bytes::<Superblock>(&bytes[HEADER..]).ok());
+        let (mut superblock, rest) = decoded.filter(|(found, _)| found.is_sane()).ok_or(Unusable::Damaged)?;
+        if let Ok(appendix) = postcard::from_bytes(rest) {
+            superblock.pool.take_in(appendix);
+        }
+        Ok(superblock)
     }
 
     fn is_sane(&self) -> bool {
@@ -179,31 +232,36 @@ impl Superblock {
         self.pool.member(self.disk).map_or(0, |member| member.serial)
     }
 
-    /// The newer of a disk's two, and whether the other is damaged.
+    /// The size of its disk when that joined.
+    pub fn disk_size(&self) -> u64 {
+        self.pool.member(self.disk).map_or(0, |member| member.size.0)
+    }
+
+    /// The newer of a disk's two, and whether the other is damaged. Everything that asks whose a disk is asks here.
     pub fn read(disk: &dyn Disk) -> Result<(Superblock, bool), PoolError> {
         let name = || disk.name().to_owned();
         if disk.size() < 2 * SLOT {
             return Err(PoolError::NotFormatted { disk: name() });
         }
-        let (mut slot, mut failure) = (aligned(SLOT as usize), None);
-        let mut read = |address: u64| match disk.read(address, &mut [IoSliceMut::new(&mut slot)]) {
-            Ok(()) => Superblock::decode(&slot),
-            Err(error) => {
-                failure = Some(error);
-                Err(Unusable::Damaged)
-            }
-        };
-        let front = read(0);
+        let front = Slot::read(disk, 0);
         // A disk that has grown keeps its second superblock where its end used to be.
-        let size = front
-            .as_ref()
-            .ok()
-            .and_then(|front| front.pool.member(front.disk))
-            .map_or(disk.size(), |m| m.size.0);
+        let size = front.found.as_ref().map_or(disk.size(), Superblock::disk_size);
         if size > disk.size() {
             return Err(PoolError::Shrunk { disk: name() });
         }
-        match (front, read(size - SLOT)) {
+        let mut back = Slot::read(disk, size - SLOT);
+        // A disk and its last partition can end together, and only the size tells whose superblock this is.
+        if back.found.as_ref().is_ok_and(|found| found.disk_size() != size) {
+            back.found = Err(Unusable::Absent);
+        }
+        // Most tools that format a disk leave one of our two superblocks standing.
+        let foreign = [&front, &back].into_iter().find(|slot| slot.found.is_ok()).and_then(|own| {
+            signature::in_head(&front.bytes, own.superblock_bytes()).or(signature::in_tail(&back.bytes, size))
+        });
+        if let Some(what) = foreign {
+            return Err(PoolError::Reformatted { disk: name(), what });
+        }
+        match (front.found, back.found) {
             (Err(Unusable::Newer { proven: true, version }), _)
             | (_, Err(Unusable::Newer { proven: true, version })) => {
                 Err(PoolError::NewerFormat { disk: name(), version })
@@ -213,13 +271,45 @@ impl Superblock {
                 Ok((if newer { back } else { front }, false))
             }
             (Ok(only), Err(_)) | (Err(_), Ok(only)) => Ok((only, true)),
-            (Err(front), Err(back)) => Err(match (front.max(back), failure) {
+            (Err(one), Err(other)) => Err(match (one.max(other), back.failure.or(front.failure)) {
                 (Unusable::Newer { version, .. }, _) => PoolError::NewerFormat { disk: name(), version },
                 (_, Some(error)) => PoolError::Io { disk: name(), error },
                 (Unusable::Damaged, None) => PoolError::DamagedSuperblock { disk: name() },
                 (Unusable::Absent, None) => PoolError::NotFormatted { disk: name() },
             }),
         }
+    }
+}
+
+/// The room for a superblock, and what it holds.
+struct Slot {
+    bytes: MmapMut,
+    found: Result<Superblock, Unusable>,
+    failure: Option<std::io::Error>,
+}
+
+impl Slot {
+    fn read(disk: &dyn Disk, address: u64) -> Slot {
+        let mut slot = Slot { bytes: aligned(SLOT as usize), found: Err(Unusable::Damaged), failure: None };
+        let read = |into: &mut [u8]| disk.read(address, &mut [IoSliceMut::new(into)]);
+        // A bad sector in the unused part is never written again, so it must not count against the superblock.
+        let outcome = read(&mut slot.bytes).or_else(|_| {
+            slot.bytes.fill(0);
+            read(&mut slot.bytes[..PAGE as usize])?;
+            let used = slot.superblock_bytes().len().next_multiple_of(PAGE as usize);
+            read(&mut slot.bytes[..used])
+        });
+        match outcome {
+            Ok(()) => slot.found = Superblock::decode(&slot.bytes),
+            Err(error) => slot.failure = Some(error),
+        }
+        slot
+    }
+
+    /// As many as the header claims.
+    fn superblock_bytes(&self) -> &[u8] {
+        let body_len = u32::from_le_bytes([12, 13, 14, 15].map(|at| self.bytes[at]));
+        &self.bytes[..(HEADER + body_len as usize).min(self.bytes.len())]
     }
 }
 

@@ -50,7 +50,7 @@ fn check(sound: bool, flaw: Flaw) -> Result<(), Flaw> {
     if sound { Ok(()) } else { Err(flaw) }
 }
 
-fn check_attributes(attributes: &Attributes) -> Result<(), Flaw> {
+pub fn check_attributes(attributes: &Attributes) -> Result<(), Flaw> {
     let Attributes { mode, size, reserved, copies, atime, mtime, ctime, .. } = *attributes;
     let times = [atime, mtime, ctime].iter().all(|time| time.nanos < 1_000_000_000);
     let sizes = size.max(reserved) <= MAX_FILE_SIZE && (1..=MAX_COPIES).contains(&copies);
@@ -174,6 +174,7 @@ impl Tree {
         })
     }
 
+    /// A record that is rejected changes nothing.
     pub fn apply(&mut self, record: Record, freed: Freed<'_>) -> Result<(), Flaw> {
         let hasher = self.hasher;
         match record {
@@ -205,11 +206,13 @@ impl Tree {
             }
             Record::Xattr { ino, name, value } => self.edit(ino, |inode| {
                 let xattrs = &mut inode.xattrs.get_or_insert_default().0;
+                let grows = value.is_some() && !xattrs.contains_key(&name);
+                check(!grows || xattrs.len() < MAX_XATTRS, "too many extended attributes")?;
                 match value {
                     Some(value) => xattrs.insert(name, value),
                     None => xattrs.remove(&name),
                 };
-                check(xattrs.len() <= MAX_XATTRS, "too many extended attributes")
+                Ok(())
             }),
             Record::Link { ino, name, child } => self.edit_directory(ino, |directory| {
                 is_valid_name(&name) && directory.insert(hasher, name, child)
@@ -231,12 +234,13 @@ impl Tree {
                     && extents.relocate(offset, places, freed)
             }),
             Record::Media { ino, media } => self.edit_file(ino, |_, known| {
-                *known = media;
-                !matches!(known, Media::Indexed(title) if !title.index.is_sane())
+                let is_sane = !matches!(&media, Media::Indexed(title) if !title.index.is_sane());
+                is_sane.then(|| *known = media).is_some()
             }),
             Record::Ledger(ledger) => {
+                check(ledger.next_ino.0 <= MAX_INO, "an inode number out of range")?;
                 self.ledger = Ledger { next_ino: self.ledger.next_ino.max(ledger.next_ino), ..ledger };
-                check(ledger.next_ino.0 <= MAX_INO, "an inode number out of range")
+                Ok(())
             }
         }
     }

@@ -1,8 +1,10 @@
 //! The engine's state, and the turn in which a driver hands it one event.
 
 use super::error::{Error, Result};
+use super::events::Event;
 use super::files::handles::Handles;
 use super::files::indexing::Indexing;
+use super::files::orphans::Orphans;
 use super::io::file::FileIo;
 use super::io::start::Starts;
 use super::io::store::Stores;
@@ -10,21 +12,25 @@ use super::io::transfer::Transfer;
 use super::io::writeback::Writeback;
 use super::jobs::Jobs;
 use super::options::Options;
+use super::pool::census::Census;
 use super::pool::commit::Journal;
+use super::pool::damage::Damage;
 use super::pool::drive::Drives;
+use super::pool::history::Saving;
 use super::pool::space::Promises;
 use super::status::Counters;
 use super::streams::Streams;
 use crate::cache::store::Cache;
 use crate::disk::buffer::Memory;
 use crate::meta::inode::{Inode, Timestamp};
+use crate::meta::salvage;
 use crate::meta::superblock::Pool;
 use crate::meta::tree::Tree;
 use crate::scheduler::request::RequestId;
 use crate::text::printable;
-use crate::units::{Ino, Time};
+use crate::units::{DiskId, Ino, Time};
 use rustc_hash::FxHashMap;
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 /// Called once, outside the engine, on any thread.
@@ -57,7 +63,13 @@ pub struct Engine {
     pub(super) indexing: Indexing,
     pub(super) jobs: Jobs,
     pub(super) counters: Counters,
-    pub(super) damaged: BTreeSet<Ino>,
+    pub(super) orphans: Orphans,
+    pub(super) census: Census,
+    pub(super) damage: Damage,
+    pub(super) saving: Saving,
+    pub(super) salvaged: Option<salvage::Report>,
+    /// For the driver to take.
+    pub(super) events: Vec<Event>,
     pub(super) last_id: u64,
     pub(super) continuations: VecDeque<Continuation>,
     pub(super) answers: Vec<Answer>,
@@ -80,6 +92,13 @@ impl Engine {
             .path(ino)
             .filter(|path| !path.is_empty())
             .map_or_else(|| format!("inode {}", ino.0), printable)
+    }
+
+    /// A disk's name for messages: its number, its path, and what is printed on the drive.
+    pub(super) fn disk_name(&self, disk: DiskId) -> String {
+        let drive = &self.drives[disk];
+        let drive_id = drive.history.drive_id.as_ref().map(|id| format!(", {id}")).unwrap_or_default();
+        format!("disk {} ({}{drive_id})", disk.0, drive.name)
     }
 
     pub(super) fn answer<T: Send + 'static>(&mut self, reply: Reply<T>, result: Result<T>) {
@@ -114,8 +133,13 @@ impl Engine {
 
     /// When [`Self::run_timers`] next has something to do. An idle pool says never.
     pub(super) fn next_timer(&self) -> Time {
-        let own =
-            [self.stores.barrier_by, self.drives.next_check, self.jobs.next_step, self.streams.next_round];
+        let own = [
+            self.stores.barrier_by,
+            self.drives.next_check,
+            self.jobs.next_step,
+            self.streams.next_round,
+            self.saving.due,
+        ];
         let asked = [
             self.journal.next_timer(),
             self.writeback.next_timer(),
@@ -145,6 +169,9 @@ impl Engine {
         }
         if self.jobs.next_step <= now {
             self.advance_jobs();
+        }
+        if self.saving.due <= now {
+            self.save_histories();
         }
         self.continue_checkpoint();
     }

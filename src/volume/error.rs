@@ -1,6 +1,7 @@
 //! Why a call on a mounted pool fails.
 
 use crate::admission::Refusal;
+use crate::units::DiskId;
 
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -42,7 +43,8 @@ pub enum Error {
     Refused(Refusal),
     #[error("nothing lies past that offset")]
     PastEnd,
-
+    #[error("the file has been deleted; look its name up again")]
+    Stale,
     #[error("{0}")]
     Io(String),
 }
@@ -50,6 +52,10 @@ pub enum Error {
 impl Error {
     pub(super) fn timed_out() -> Error {
         Error::Io("the disks did not answer in time; see `cmfs status`".into())
+    }
+
+    pub(super) fn no_such_disk(disk: DiskId) -> Error {
+        Error::Invalid(format!("the pool has no disk {}; `cmfs status` lists them", disk.0))
     }
 
     pub(super) fn halted() -> Error {

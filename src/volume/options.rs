@@ -21,6 +21,8 @@ pub struct Options {
     pub overload: Overload,
     pub read_only: bool,
     pub degraded: bool,
+    /// Go on with what is left if the metadata is damaged. Unless read-only, that is then all there is.
+    pub salvage: bool,
     pub seed: u64,
 }
 
@@ -52,6 +54,7 @@ impl Default for Options {
             overload: Overload::default(),
             read_only: false,
             degraded: false,
+            salvage: false,
             seed: 0,
         }
     }

@@ -55,12 +55,10 @@ impl Engine {
         });
         let disks: Vec<DiskStatus> =
             self.pool.each_member().map(|(disk, member)| self.disk_status(disk, member)).collect();
-        let problems = self.problems(&disks);
-        let damaged = self
-            .damaged
-            .iter()
-            .take(MAX_LISTED)
-            .map(|&ino| if viewer.is_none() { self.name_of(ino) } else { HIDDEN.into() });
+        let unprotected_bytes = self.census.unprotected(|disk| self.drives.is_online(disk));
+        let problems = self.problems(&disks, unprotected_bytes);
+        let damaged = (self.damage.files().take(MAX_LISTED))
+            .map(|ino| if viewer.is_none() { self.name_of(ino) } else { HIDDEN.into() });
         Status {
             label: printable(&self.pool.settings.label),
             uuid: uuid_text(self.pool.uuid),
@@ -80,28 +78,51 @@ impl Engine {
             disks,
             streams: streams.collect(),
             room,
-            jobs: self.jobs.statuses(),
+            jobs: self.jobs.statuses(self.now),
             refusals: refusals.collect(),
             damaged_files: damaged.collect(),
+            unprotected_bytes,
         }
     }
 
-    fn problems(&self, disks: &[DiskStatus]) -> Vec<String> {
-        let problem = |DiskStatus { id: DiskId(id), name, state, slowdown, .. }: &DiskStatus| match state {
-            DiskState::Missing => Some(format!(
-                "disk {id} ({name}) is missing; mount the pool with it, or use `cmfs disk replace`"
-            )),
-            DiskState::Failed => {
-                Some(format!("disk {id} ({name}) has failed; check its cable, or use `cmfs disk replace`"))
+    fn problems(&self, disks: &[DiskStatus], unprotected: Bytes) -> Vec<String> {
+        let problem = |&DiskStatus { id, state, slowdown, .. }: &DiskStatus| {
+            let (name, replace) =
+                (self.disk_name(id), format!("`cmfs disk replace MOUNTPOINT {} NEW`", id.0));
+            match state {
+                DiskState::Missing => {
+                    Some(format!("{name} is missing; mount the pool with it, or use {replace}"))
+                }
+                DiskState::Failed => Some(format!("{name} has failed; check its cable, or use {replace}")),
+                DiskState::Slow => {
+                    Some(format!("{name} is {slowdown:.0} times slower than it was; check it with smartctl"))
+                }
+                DiskState::Online | DiskState::Leaving => None,
             }
-            DiskState::Slow => Some(format!(
-                "disk {id} ({name}) is {slowdown:.0} times slower than it was; check it with smartctl"
-            )),
-            DiskState::Online | DiskState::Leaving => None,
         };
-        let damaged = (!self.damaged.is_empty())
-            .then(|| format!("{} files have unreadable parts; restore or delete them", self.damaged.len()));
-        disks.iter().filter_map(problem).chain(damaged).collect()
+        let failing = disks.iter().filter_map(|disk| self.failing_message(disk.id));
+        let remedy = if !self.drives.each().all(|(_, drive)| drive.is_online()) {
+            "bring back or replace the disks that do not work"
+        } else if self.jobs.is_tidying() {
+            "the others are being made"
+        } else if self.options.read_only {
+            "they are made once the pool may be written"
+        } else {
+            "make room or add a disk, then run `cmfs scrub`"
+        };
+        let lacking = (unprotected.0 > 0)
+            .then(|| format!("{unprotected} of files have fewer copies than they should; {remedy}"));
+        let damaged = Some(self.damage.count())
+            .filter(|&count| count > 0)
+            .map(|count| format!("{count} files have unreadable parts; restore or delete them"));
+        let stopped = self.check_recorded().err().map(|error| error.to_string());
+        stopped
+            .into_iter()
+            .chain(disks.iter().filter_map(problem))
+            .chain(failing)
+            .chain(lacking)
+            .chain(damaged)
+            .collect()
     }
 
     fn disk_status(&self, id: DiskId, member: &Member) -> DiskStatus {
@@ -109,6 +130,9 @@ impl Engine {
         DiskStatus {
             id,
             name: drive.name.clone(),
+            device: drive.path.clone(),
+            drive_id: drive.history.drive_id.clone(),
+            keeps_failing: self.keeps_failing(id).is_some(),
             state: match drive.condition {
                 Condition::Missing => DiskState::Missing,
                 Condition::Failed => DiskState::Failed,
@@ -125,8 +149,8 @@ impl Engine {
             busy_seconds: drive.timing.busy.as_secs_f64(),
             read_bytes: drive.read_bytes,
             written_bytes: drive.written_bytes,
-            io_errors: drive.io_errors,
-            checksum_errors: drive.checksum_errors,
+            io_errors: drive.history.io_errors,
+            checksum_errors: drive.history.checksum_errors,
         }
     }
 

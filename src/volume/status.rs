@@ -27,15 +27,18 @@ pub struct Status {
     pub refusals: Vec<RefusalStatus>,
     /// Files with a range of which no good copy could be read.
     pub damaged_files: Vec<String>,
+    /// Bytes of files with fewer copies on working disks than their setting asks for.
+    #[serde(default)]
+    pub unprotected_bytes: Bytes,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Health {
     Healthy,
-    /// A disk is missing, failed or slow, or a file is damaged.
+    /// A disk is missing, failed, failing or slow, a block lacks a copy, or a file is damaged.
     Degraded,
-    /// Too few disks are left to commit anything.
+    /// Nothing can be committed.
     Failed,
 }
 
@@ -76,7 +79,15 @@ pub struct Counters {
 pub struct DiskStatus {
     pub id: DiskId,
     pub name: String,
+    /// The absolute path that it was opened by, with no symbolic link. None if it is missing.
+    #[serde(default)]
+    pub device: Option<String>,
+    /// Its name under `/dev/disk/by-id`, or else its serial number.
+    #[serde(default)]
+    pub drive_id: Option<String>,
     pub state: DiskState,
+    #[serde(default)]
+    pub keeps_failing: bool,
     pub size: Bytes,
     pub used: Bytes,
     /// The part of the last second or so that it was busy.
@@ -89,6 +100,7 @@ pub struct DiskStatus {
     pub busy_seconds: f64,
     pub read_bytes: u64,
     pub written_bytes: u64,
+    /// These two count across mounts.
     pub io_errors: u64,
     pub checksum_errors: u64,
 }
@@ -142,7 +154,7 @@ pub struct Room {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct JobStatus {
     pub id: u64,
-    /// "scrub", "add", "remove", "replace", "copies", "restripe" or "resync".
+    /// "scrub", "add", "remove", "replace", "copies", "restripe", "resync" or "recheck".
     pub kind: String,
     pub done: Bytes,
     pub total: Bytes,

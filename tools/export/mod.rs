@@ -4,6 +4,7 @@ mod contents;
 mod tree;
 
 use super::mount::sources;
+use super::salvage;
 use crate::disk::{self, Access};
 use crate::text::printable_path;
 use crate::volume::{Options, Volume};
@@ -13,7 +14,8 @@ use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-const EXAMPLE: &str = "Exits 0 if every file came out whole, and 1 otherwise.
+const EXAMPLE: &str = "If the metadata is damaged it goes on past the gap, puts files without a name under lost+found, and lists
+what is doubtful. Exits 0 if every file came out whole, and 1 otherwise.
 
 Example:
   cmfs export /dev/sdb /dev/sdd /mnt/rescue";
@@ -34,7 +36,9 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let disks = disk::open_all(&sources::resolve(&args.disks)?, Access::ReadOnly, |error| {
         eprintln!("cmfs: {error}")
     })?;
-    let volume = Volume::open(disks, Options { read_only: true, degraded: true, ..Options::default() })?;
+    let options = Options { read_only: true, degraded: true, salvage: true, ..Options::default() };
+    let volume = Volume::open(disks, options)?;
+    let salvaged = volume.with(|e| e.salvage_report());
     let name = printable_path(&args.directory);
     let destination = open_empty(&args.directory).with_context(|| format!("cannot export into {name}"))?;
     let tally = tree::export(&volume, &destination)?;
@@ -42,6 +46,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         .with_context(|| format!("{name}: the files may not have been stored"))?;
     volume.close()?;
 
+    salvaged.iter().for_each(|report| print!("{}", salvage::describe(report)));
     println!("Exported {} files ({}) to {name}.", tally.files, tally.bytes);
     if tally.damaged > 0 {
         println!("{} of them have lost ranges, which read as zeros.", tally.damaged);
@@ -49,7 +54,8 @@ pub fn run(args: Args) -> Result<ExitCode> {
     if tally.failed > 0 {
         println!("{} could not be exported.", tally.failed);
     }
-    Ok(if tally.damaged + tally.failed == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    let is_whole = tally.damaged + tally.failed == 0 && salvaged.is_none();
+    Ok(if is_whole { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
 fn open_empty(directory: &Path) -> Result<File> {

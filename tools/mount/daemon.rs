@@ -36,19 +36,24 @@ pub fn launch(foreground: bool) -> Result<Role> {
         return Ok(Role::Daemon(Launcher { parent: Some(parent) }));
     };
     drop(parent);
-    if readiness.read_exact(&mut [0]).is_ok() {
-        return Ok(Role::Parent(ExitCode::SUCCESS));
+    let mut code = [0];
+    if readiness.read_exact(&mut code).is_ok() {
+        return Ok(Role::Parent(code[0].into()));
     }
     match waitpid(child, None) {
         Ok(WaitStatus::Signaled(_, signal, _)) => bail!("the daemon was ended by {signal} while it started"),
-        Ok(WaitStatus::Exited(_, code)) => Ok(Role::Parent((code as u8).into())),
-        _ => Ok(Role::Parent(ExitCode::FAILURE)),
+        _ => bail!("the daemon ended while it started"),
     }
 }
 
 impl Launcher {
-    pub fn ready(self) -> Result<()> {
-        let Some(mut parent) = self.parent else {
+    /// The parent does not wait for the daemon's exit, which a hung disk can put off for ever.
+    pub fn ending(self, code: u8) {
+        let _ = self.parent.map(|mut parent| parent.write_all(&[code]));
+    }
+
+    pub fn ready(&mut self) -> Result<()> {
+        let Some(mut parent) = self.parent.take() else {
             if let Err(error) = notify_systemd() {
                 log::warn!("cannot tell systemd that the pool is ready: {error}");
             }
@@ -61,7 +66,7 @@ impl Launcher {
         unistd::dup2_stdin(&null)?;
         unistd::dup2_stdout(&null)?;
         unistd::dup2_stderr(&null)?;
-        Ok(parent.write_all(&[1])?)
+        Ok(parent.write_all(&[0])?)
     }
 }
 
@@ -89,14 +94,4 @@ pub fn raise_priority() {
     if let Err(error) = crate::sys::set_default_nice(NICE) {
         log::debug!("running at ordinary priority: {error}");
     }
-}
-
-/// A daemon that lost a thread would leave programs waiting for ever, and might commit half a change.
-/// One that is gone gives them an error, and the next mount recovers as after a power cut.
-pub fn abort_on_panic() {
-    std::panic::set_hook(Box::new(|panic| {
-        log::error!("{panic}; this is a bug in cmfs, mount the pool again");
-        log::logger().flush();
-        std::process::abort();
-    }));
 }

@@ -1,6 +1,7 @@
 //! `cmfs mount`, which is also the helper that mount(8) runs for `-t cmfs`.
 
 mod daemon;
+mod hook;
 mod logging;
 mod options;
 pub mod sources;
@@ -13,15 +14,21 @@ use crate::text::printable_path;
 use crate::volume::{ROOT, Volume, uuid_text};
 use anyhow::{Context, Result, anyhow, ensure};
 use daemon::{Launcher, Role};
+use hook::Hook;
 use options::Options;
 use std::ffi::OsString;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::sync::mpsc::channel;
 
+/// What mount(8) and its helpers exit with when a mount fails.
+const MOUNT_FAILURE: u8 = 32;
+
 const EXAMPLES: &str = "\
+Exits 1 if it fails, or 32 when run as mount.cmfs.
+
 Examples:
   cmfs mount -o cache=2G,allow_other /dev/sdb /dev/sdc /dev/sdd /srv/media
   cmfs mount -o share=/cameras:30%,reserve_disks=1 LABEL=media /srv/media
@@ -60,30 +67,43 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
+    Ok(launch(args).unwrap_or_else(|error| report(&error).into()))
+}
+
+/// Returns the exit code.
+fn report(error: &anyhow::Error) -> u8 {
+    if logging::is_detached() {
+        log::error!("{error:#}");
+    }
+    log::logger().flush();
+    eprintln!("cmfs: {error:#}");
+    if sources::is_helper() { MOUNT_FAILURE } else { 1 }
+}
+
+fn launch(args: Args) -> Result<ExitCode> {
     let options = Options::parse(&args.options.join(","), args.sloppy)?;
     if args.fake {
         sources::resolve(&args.disks)?;
         eprintln!("cmfs: nothing was mounted, as -f asks; to stay in the foreground, use --foreground");
         return Ok(ExitCode::SUCCESS);
     }
-    let launcher = match daemon::launch(args.foreground)? {
+    let mut launcher = match daemon::launch(args.foreground)? {
         Role::Parent(code) => return Ok(code),
         Role::Daemon(launcher) => launcher,
     };
     logging::start(args.verbose)?;
-    daemon::abort_on_panic();
+    crate::panics::abort_unless_contained();
     daemon::raise_priority();
-    let outcome = serve(&args.disks, &args.mountpoint, options, launcher);
-    if let Err(error) = &outcome
-        && logging::is_detached()
-    {
-        log::error!("{error:#}");
-    }
+    let code =
+        serve(&args.disks, &args.mountpoint, options, &mut launcher).map_or_else(|e| report(&e), |()| 0);
     log::logger().flush();
-    outcome.map(|()| ExitCode::SUCCESS)
+    launcher.ending(code);
+    Ok(code.into())
 }
 
-fn serve(sources: &[OsString], mountpoint: &Path, options: Options, launcher: Launcher) -> Result<()> {
+fn serve(
+    sources: &[OsString], mountpoint: &Path, mut options: Options, launcher: &mut Launcher,
+) -> Result<()> {
     let paths = sources::resolve(sources)?;
     // `mount -a` cannot tell from a tag that a pool is mounted, and asks again.
     if sources::is_helper() && is_mounted_on(&paths, mountpoint) {
@@ -92,22 +112,30 @@ fn serve(sources: &[OsString], mountpoint: &Path, options: Options, launcher: La
     // The disks come first: once they are ours, a daemon that was dying on the mountpoint is gone.
     let (paths, disks) = open_disks(&paths, &options)?;
     let mountpoint = prepare(mountpoint, &paths).with_context(|| printable_path(mountpoint))?;
+    // The filesystem that holds an image cannot be unmounted before the daemon is done, so no cable is pulled early.
+    if !paths.iter().any(|path| path.metadata().is_ok_and(|disk| disk.file_type().is_block_device())) {
+        options.fuse.fuseblk.get_or_insert(false);
+    }
     let volume = Volume::open(disks, options.volume.clone())?;
-    let served = serve_volume(&volume, &paths, &mountpoint, options, launcher);
-    volume.close().context("the last changes could not be written; check the disks, then run `cmfs fsck`")?;
+    let mut hook = None;
+    let served = serve_volume(&volume, &paths, &mountpoint, options, launcher, &mut hook);
+    let closed = volume.close();
+    hook.into_iter().for_each(Hook::finish);
+    closed.context("the last changes could not be written; check the disks, then run `cmfs fsck`")?;
     served.inspect(|()| log::info!("unmounted {}", printable_path(&mountpoint)))
 }
 
 fn is_mounted_on(disks: &[PathBuf], mountpoint: &Path) -> bool {
     let mounted = || Some(Client::connect(mountpoint).ok()?.status().ok()?.uuid);
-    let named = || disks.iter().find_map(|disk| sources::peek(disk)).map(|pool| uuid_text(pool.uuid));
+    let named = || sources::peek_all(disks.to_vec()).first().map(|(_, pool)| uuid_text(pool.uuid));
     mountpoint.metadata().is_ok_and(|directory| directory.ino() == ROOT.0)
         && mounted().is_some_and(|uuid| Some(uuid) == named())
 }
 
 /// Returns when the pool is unmounted or a signal says to stop.
 fn serve_volume(
-    volume: &Arc<Volume>, paths: &[PathBuf], mountpoint: &Path, options: Options, launcher: Launcher,
+    volume: &Arc<Volume>, paths: &[PathBuf], mountpoint: &Path, options: Options, launcher: &mut Launcher,
+    hook: &mut Option<Hook>,
 ) -> Result<()> {
     let name = printable_path(mountpoint);
     let (stop, stopped) = channel();
@@ -121,6 +149,7 @@ fn serve_volume(
     let _server = control::serve(volume.clone(), mountpoint, options.metrics, options.emulate)?;
 
     launcher.ready()?;
+    *hook = options.on_event.map(|program| Hook::start(program, volume, mountpoint)).transpose()?;
     log::info!("{} disks mounted on {name}", paths.len());
     stopped.recv()?.context("the connection to the kernel failed")
 }

@@ -9,6 +9,7 @@ use crate::volume::{self, Overload};
 use anyhow::{Context, Result, bail, ensure};
 use std::fmt::Write;
 use std::net::SocketAddr;
+use std::path::PathBuf;
 
 const LEAST_CACHE: Bytes = Bytes(16 * MIB);
 const LEAST_METADATA: Bytes = Bytes(MIB);
@@ -19,6 +20,7 @@ pub struct Options {
     pub fuse: fuse::Settings,
     pub metrics: Option<SocketAddr>,
     pub emulate: Option<Model>,
+    pub on_event: Option<PathBuf>,
 }
 
 struct Spec {
@@ -138,6 +140,21 @@ const TABLE: &[Spec] = &[
         apply: |o, text| set(&mut o.metrics, values::address(text).map(Some)),
     },
     Spec {
+        usage: "on_event=PROGRAM",
+        help: "Run this with the kind of event and a message when a disk fails, a file is damaged or a job ends",
+        apply: |o, text| set(&mut o.on_event, values::program(text).map(Some)),
+    },
+    Spec {
+        usage: "fuseblk",
+        help: "Make umount and sync wait for the disks; needs root [default: for block devices]",
+        apply: |o, _| set(&mut o.fuse.fuseblk, anyhow::Ok(Some(true))),
+    },
+    Spec {
+        usage: "nofuseblk",
+        help: "Mount with the type fuse.cmfs, for which they do not wait",
+        apply: |o, _| set(&mut o.fuse.fuseblk, anyhow::Ok(Some(false))),
+    },
+    Spec {
         usage: "emulate=MODEL",
         help: "Run images with the timing of hdd-7200, cheetah-x15, quantum-viking, vin or ssd",
         apply: |o, text| set(&mut o.emulate, text.parse().map(Some)),
@@ -145,12 +162,16 @@ const TABLE: &[Spec] = &[
 ];
 
 const STANDARD_HELP: &str = "\
-The options of mount(8) work too: ro, noatime, noexec, sync, suid and dev (the default is nosuid,nodev),
-their opposites, and those meant for others, such as defaults, nofail, _netdev and x-*.";
+The options of mount(8) work too: ro, noatime, strictatime, noexec, nosymfollow, sync, dirsync, suid and dev
+(the default is nosuid,nodev), their opposites, SELinux's context=, and those meant for others, such as
+defaults, nofail, _netdev and x-*.";
+
+const SELINUX: [&str; 4] = ["context", "fscontext", "defcontext", "rootcontext"];
 
 /// Meant for mount(8) or systemd, or asking for what always holds here.
 const IGNORED: &str = "defaults auto noauto nofail _netdev user nouser users owner group comment \
-    default_permissions relatime norelatime nostrictatime lazytime nolazytime diratime nodiratime silent loud";
+    default_permissions relatime norelatime lazytime nolazytime diratime nodiratime silent loud \
+    iversion noiversion mand nomand seclabel";
 
 pub fn help() -> String {
     let mut text = String::from("Mount options:\n");
@@ -230,6 +251,11 @@ impl Options {
             ensure!(spec.usage.contains('=') != value.is_empty(), "write it as {}", spec.usage);
             return (spec.apply)(self, value).map(|()| true);
         }
+        if SELINUX.contains(&name) {
+            ensure!(!value.is_empty() && !value.contains('"'), "write it as {name}=\"USER:ROLE:TYPE:LEVEL\"");
+            self.fuse.contexts.push(format!("{name}=\"{value}\""));
+            return Ok(true);
+        }
         let flags = &mut self.fuse.flags;
         match option {
             "ro" | "rw" => flags.read_only = option == "ro",
@@ -238,6 +264,9 @@ impl Options {
             "noexec" | "exec" => flags.noexec = option == "noexec",
             "noatime" | "atime" => flags.noatime = option == "noatime",
             "sync" | "async" => flags.sync = option == "sync",
+            "dirsync" => flags.dirsync = true,
+            "strictatime" | "nostrictatime" => flags.strictatime = option == "strictatime",
+            "nosymfollow" | "symfollow" => flags.nosymfollow = option == "nosymfollow",
             "remount" => bail!("a mounted pool's options cannot be changed; unmount it and mount it again"),
             _ => {
                 return Ok(name.starts_with("x-")
@@ -269,6 +298,14 @@ mod tests {
     }
 
     #[test]
+    fn a_context_keeps_its_commas() {
+        let Options { fuse, .. } =
+            Options::parse("context=\"u:r:t:s0:c1,c2\",dirsync,fscontext=u:r:t", false).unwrap();
+        assert_eq!(fuse.contexts, ["context=\"u:r:t:s0:c1,c2\"", "fscontext=\"u:r:t\""]);
+        assert!(fuse.flags.dirsync);
+    }
+
+    #[test]
     fn refuses_by_name() {
         for (list, remedy) in [
             ("cahce=2G", "--help"),
@@ -284,6 +321,9 @@ mod tests {
             ("overload=drop", "refuse or background"),
             ("share=no such user:5%", "user's name"),
             ("metrics=everywhere", "127.0.0.1"),
+            ("on_event=/no/such/program", "path of a program"),
+            ("on_event=/etc/passwd", "chmod"),
+            ("context=", "USER:ROLE"),
         ] {
             let message = format!("{:#}", Options::parse(list, false).err().expect(list));
             assert!(message.contains(list) && message.contains(remedy), "{message}");

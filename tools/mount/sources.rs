@@ -1,6 +1,6 @@
 //! From what a user or fstab calls a pool to the paths of its disks.
 
-use crate::disk::{Access, Device};
+use crate::disk::{Access, Device, watchdog};
 use crate::text::printable;
 use crate::volume::{self, Identity};
 use anyhow::{Result, bail, ensure};
@@ -9,11 +9,8 @@ use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
-use std::sync::mpsc::channel;
 use std::time::{Duration, Instant};
 
-/// Long enough for a sleeping disk to spin up. One that hangs must not keep the pool from mounting.
-const SCAN_PATIENCE: Duration = Duration::from_secs(30);
 /// At boot we are started when the first disk appears.
 const WAIT_FOR_LATE_DISKS: Duration = Duration::from_secs(20);
 
@@ -36,7 +33,8 @@ pub fn resolve(sources: &[OsString]) -> Result<Vec<PathBuf>> {
     if let [only] = &paths[..]
         && is_helper()
         && fs::metadata(only).is_ok_and(|disk| disk.file_type().is_block_device())
-        && let Some(named) = peek(only).filter(|pool| pool.profiles.len() > 1)
+        && let Some((_, named)) =
+            peek_all(vec![only.clone()]).pop().filter(|(_, pool)| pool.profiles.len() > 1)
     {
         return find(only.as_os_str(), |pool| pool.uuid == named.uuid);
     }
@@ -93,15 +91,16 @@ fn find(source: &OsStr, wanted: impl Fn(&Identity) -> bool) -> Result<Vec<PathBu
 
 /// Every block device that is part of some pool.
 fn scan() -> Vec<(PathBuf, Identity)> {
-    let (report, reports) = channel();
-    for path in block_devices() {
-        let report = report.clone();
-        std::thread::spawn(move || peek(&path).map(|pool| report.send((path, pool)).is_ok()));
-    }
-    drop(report);
-    let deadline = Instant::now() + SCAN_PATIENCE;
-    let next = || reports.recv_timeout(deadline.saturating_duration_since(Instant::now())).ok();
-    std::iter::from_fn(next).collect()
+    peek_all(block_devices().collect())
+}
+
+/// A disk that hangs must not keep the pool from mounting, so it is passed over.
+pub fn peek_all(paths: Vec<PathBuf>) -> Vec<(PathBuf, Identity)> {
+    let identify = |path: PathBuf| {
+        let pool = volume::identify(&Device::open(&path, Access::Peek).ok()?).ok()?;
+        Some((path, pool))
+    };
+    watchdog::each_within(watchdog::PATIENCE, paths, identify).into_iter().flatten().flatten().collect()
 }
 
 /// Those that are neither empty nor part of another device, such as a RAID array or a multipath map.
@@ -112,10 +111,6 @@ fn block_devices() -> impl Iterator<Item = PathBuf> {
             fs::read_dir(entry.path().join("holders")).is_ok_and(|mut holders| holders.next().is_some());
         (has_medium && !held).then(|| Path::new("/dev").join(entry.file_name()))
     })
-}
-
-pub fn peek(path: &Path) -> Option<Identity> {
-    volume::identify(&Device::open(path, Access::Peek).ok()?).ok()
 }
 
 #[cfg(test)]

@@ -4,9 +4,9 @@ use crate::text::printable;
 use crate::units::Bytes;
 use crate::volume::Service;
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use nix::unistd::User;
+use nix::unistd::{AccessFlags, User, access};
 use std::net::{Ipv4Addr, SocketAddr};
-use std::path::{Component, Path};
+use std::path::{Component, Path, PathBuf};
 use std::time::Duration;
 
 /// A process that waits in `open` cannot be killed, so the wait must be short.
@@ -78,6 +78,14 @@ pub fn address(text: &str) -> Result<SocketAddr> {
         Ok(port) => Ok((Ipv4Addr::LOCALHOST, port).into()),
         Err(_) => text.parse().map_err(|_| anyhow!("that is not an address; write it like 127.0.0.1:9640")),
     }
+}
+
+/// Checked now, since a mistake would otherwise show only when a disk fails. The daemon leaves its directory.
+pub fn program(text: &str) -> Result<PathBuf> {
+    let path = std::path::absolute(text)?;
+    ensure!(path.is_file(), "there is no such file; give the path of a program, without arguments");
+    ensure!(access(&path, AccessFlags::X_OK).is_ok(), "it may not be run; use chmod +x");
+    Ok(path)
 }
 
 pub fn one_of<T: Copy>(text: &str, choices: [(&str, T); 2]) -> Result<T> {

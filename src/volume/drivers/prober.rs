@@ -3,10 +3,10 @@
 use super::threads::Volume;
 use crate::media::{self, ProbeError, Source};
 use crate::meta::inode::{Media, Title};
+use crate::panics::{contain, uncontained};
 use crate::volume::Engine;
 use crate::volume::files::indexing::Probing;
 use std::io;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 const MAX_READ: usize = 1 << 20;
@@ -23,9 +23,9 @@ impl Source for PoolFile<'_> {
 
     fn read_at(&self, mut offset: u64, into: &mut [u8]) -> io::Result<()> {
         for part in into.chunks_mut(MAX_READ) {
-            let read = self
-                .volume
-                .wait(|engine, reply| engine.read(self.probing.handle, offset, part.len() as u32, reply));
+            let (handle, len) = (self.probing.handle, part.len() as u32);
+            let read =
+                uncontained(|| self.volume.wait(|engine, reply| engine.read(handle, offset, len, reply)));
             let data = read.map_err(io::Error::other)?;
             if data.len() < part.len() {
                 return Err(io::ErrorKind::UnexpectedEof.into());
@@ -34,6 +34,18 @@ impl Source for PoolFile<'_> {
             offset += part.len() as u64;
         }
         Ok(())
+    }
+}
+
+/// None if the file cannot be read.
+fn learn(file: &PoolFile) -> Option<Media> {
+    match media::probe(file) {
+        Ok(probe) => {
+            let title = Title { format: probe.format.into(), index: Arc::new(probe.index(file.size())) };
+            Some(if title.index.is_sane() { Media::Indexed(Box::new(title)) } else { Media::Other })
+        }
+        Err(ProbeError::Io(_)) => None,
+        Err(_) => Some(Media::Other),
     }
 }
 
@@ -48,18 +60,9 @@ impl Volume {
             }
             drop(state);
             let Some(probing) = self.with(Engine::begin_probe) else { continue };
-            // Whatever a file holds, it must not end this thread.
-            let media = match catch_unwind(AssertUnwindSafe(|| {
-                media::probe(&PoolFile { volume: self, probing: &probing })
-            })) {
-                Ok(Err(ProbeError::Io(_))) => None,
-                Ok(Ok(probe)) => {
-                    let title =
-                        Title { format: probe.format.into(), index: Arc::new(probe.index(probing.size)) };
-                    Some(if title.index.is_sane() { Media::Indexed(Box::new(title)) } else { Media::Other })
-                }
-                Ok(Err(_)) | Err(_) => Some(Media::Other),
-            };
+            // Whatever a file holds, it must end neither this thread nor the daemon.
+            let media = contain(|| learn(&PoolFile { volume: self, probing: &probing }))
+                .unwrap_or(Some(Media::Other));
             self.with(|engine| engine.end_probe(probing, media));
         }
     }

@@ -3,13 +3,16 @@
 use super::lane::{Approach, Lane};
 use crate::disk::Disk;
 use crate::disk::profile::Profile;
+use crate::disk::watchdog::{self, Watchdog};
 use crate::meta::inode::Timestamp;
 use crate::units::{DiskId, Time};
+use crate::volume::events::{Event, MAX_EVENTS};
 use crate::volume::io::transfer::Scratch;
 use crate::volume::limits::LONGEST_WAIT;
 use crate::volume::{Engine, Error, Options, PoolError, Reply, Result};
+use crossbeam_channel::{Receiver, Sender};
 use parking_lot::{Condvar, Mutex, MutexGuard};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 const WORKERS_A_DISK: usize = 2;
@@ -21,6 +24,8 @@ pub struct Volume {
     timer: Condvar,
     pub(super) prober: Condvar,
     epoch: Instant,
+    events: Receiver<Event>,
+    closing: OnceLock<Result<()>>,
 }
 
 pub(super) struct State {
@@ -30,6 +35,8 @@ pub(super) struct State {
     /// Until when the timer thread sleeps.
     alarm: Time,
     pub closed: bool,
+    /// Dropped on closing, which tells the listener that no more will come.
+    events: Option<Sender<Event>>,
 }
 
 #[derive(Default)]
@@ -40,12 +47,27 @@ struct Crew {
 
 impl Volume {
     pub fn open(disks: Vec<Arc<dyn Disk>>, options: Options) -> std::result::Result<Arc<Volume>, PoolError> {
-        let mut engine = Engine::load(disks, options)?;
+        Volume::open_within(disks, options, watchdog::PATIENCE)
+    }
+
+    /// A disk that takes longer than `patience` over a call is left out, or has failed.
+    pub(in crate::volume) fn open_within(
+        disks: Vec<Arc<dyn Disk>>, options: Options, patience: Duration,
+    ) -> std::result::Result<Arc<Volume>, PoolError> {
+        let watched = Watchdog::over_all(disks, patience);
+        let mut engine = Engine::load(watched.iter().map(|disk| disk.clone() as _).collect(), options)?;
+        watched.into_iter().for_each(|disk| disk.disarm());
         engine.indexing.enabled = true;
-        let ids = engine.drives.ids();
-        let state = Mutex::new(State { engine, crews: Vec::new(), alarm: Time(0), closed: false });
-        let volume =
-            Arc::new(Volume { state, timer: Condvar::new(), prober: Condvar::new(), epoch: Instant::now() });
+        let (ids, (sender, events)) = (engine.drives.ids(), crossbeam_channel::bounded(MAX_EVENTS));
+        let state = State { engine, crews: Vec::new(), alarm: Time(0), closed: false, events: Some(sender) };
+        let volume = Arc::new(Volume {
+            state: Mutex::new(state),
+            timer: Condvar::new(),
+            prober: Condvar::new(),
+            epoch: Instant::now(),
+            events,
+            closing: OnceLock::new(),
+        });
         let started = (ids.into_iter().try_for_each(|disk| volume.hire(disk)))
             .and_then(|()| volume.spawn("timer", Volume::keep_time))
             .and_then(|()| volume.spawn("probe", Volume::probe_files))
@@ -87,11 +109,14 @@ impl Volume {
     fn turn<R>(
         &self, state: &mut MutexGuard<'_, State>, event: impl FnOnce(&mut Engine) -> R,
     ) -> (R, Vec<crate::volume::engine::Answer>) {
-        let State { engine, crews, alarm, .. } = &mut **state;
+        let State { engine, crews, alarm, events, .. } = &mut **state;
         engine.begin_turn(self.now(), Timestamp::now());
         let (result, answers) = (event(engine), engine.end_turn());
         for crew in engine.drives.woken.drain(..).filter_map(|disk| crews.get(disk.index())?.as_ref()) {
             crew.work.notify_one();
+        }
+        for event in engine.events.drain(..) {
+            let _ = events.as_ref().map(|events| events.try_send(event));
         }
         if engine.next_timer() < *alarm {
             *alarm = Time(0);
@@ -174,22 +199,27 @@ impl Volume {
         self.hire(id).map(|()| job)
     }
 
-    /// Makes everything durable, then lets go of the disks.
+    /// Everything since the pool was opened, as far as it fits. It ends when the volume closes.
+    pub fn events(&self) -> Receiver<Event> {
+        self.events.clone()
+    }
+
+    /// Makes everything durable, then lets go of the disks. Every caller waits for that, and hears how it went.
     pub fn close(&self) -> Result<()> {
-        let (mut state, until) = (self.state.lock(), Instant::now() + PROBE_GRACE);
-        if state.closed {
-            return Ok(());
-        }
-        self.prober.wait_while_until(&mut state, |state| !state.engine.indexing.is_idle(), until);
-        drop(state);
-        let outcome = self.wait(Engine::shut_down);
-        self.stop();
-        outcome
+        let close = || {
+            let (mut state, until) = (self.state.lock(), Instant::now() + PROBE_GRACE);
+            self.prober.wait_while_until(&mut state, |state| !state.engine.indexing.is_idle(), until);
+            drop(state);
+            let outcome = self.wait(Engine::shut_down);
+            self.stop();
+            outcome
+        };
+        self.closing.get_or_init(close).clone()
     }
 
     fn stop(&self) {
         let mut state = self.state.lock();
-        (state.closed, state.engine.options.read_only) = (true, true);
+        (state.closed, state.engine.options.read_only, state.events) = (true, true, None);
         state.engine.drives.ids().into_iter().for_each(|disk| state.engine.drives[disk].device = None);
         for waker in state.crews.iter().flatten().map(|crew| &crew.work).chain([&self.timer, &self.prober]) {
             waker.notify_all();

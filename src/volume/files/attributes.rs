@@ -79,6 +79,7 @@ impl Engine {
             attributes.atime = change.atime.unwrap_or(attributes.atime);
             attributes.mtime = change.mtime.unwrap_or(attributes.mtime);
         });
+        self.check_recorded()?;
         self.stat(ino)
     }
 

@@ -11,10 +11,22 @@ use std::ops::Range;
 impl Engine {
     pub fn fsync(&mut self, ino: Ino, reply: Reply<()>) {
         let commit = move |engine: &mut Engine, written: Result<()>| match written {
-            Ok(()) => engine.after_commit(Engine::answering(reply)),
+            Ok(()) => engine.sync_metadata(reply),
             failed => engine.answer(reply, failed),
         };
         self.drain(ino, Box::new(commit));
+    }
+
+    /// Answers once everything that was written or changed before is durable.
+    pub fn sync(&mut self, reply: Reply<()>) {
+        self.drain_all(Box::new(move |engine, written| {
+            engine.after_commit(Box::new(move |engine, outcome| engine.answer(reply, written.and(outcome))));
+        }));
+    }
+
+    /// The same for names and attributes alone.
+    pub fn sync_metadata(&mut self, reply: Reply<()>) {
+        self.after_commit(Engine::answering(reply));
     }
 
     /// The first stretch of data, on disk or not, that ends after `offset`.
@@ -56,7 +68,7 @@ impl Engine {
             }
         });
         self.settle(ino);
-        self.answer(reply, result);
+        self.answer(reply, result.and(self.check_recorded()));
     }
 
     /// Promises the space without choosing it, so that the blocks can still be striped as they arrive.
@@ -66,7 +78,7 @@ impl Engine {
         let stored: u64 = extents.map(|extent| length(&common(&whole_pages(&extent.range()), &pages))).sum();
         let most = stat.size.next_multiple_of(PAGE).max(pages.end).max(stat.allocated);
         let reserved = (stat.allocated + length(&pages) - stored).min(most);
-        if reserved - stat.allocated > self.available(self.inode(ino)?.attributes.copies) {
+        if !self.has_room(|engine| reserved - stat.allocated <= engine.available(engine.copies_of(ino))) {
             return Err(Error::NoSpace);
         }
         if !keep_size && range.end > stat.size {

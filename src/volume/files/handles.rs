@@ -114,8 +114,8 @@ impl Engine {
         self.check_file(ino)?;
         self.handles.check_limit(opener.uid)?;
         let inode = self.inode(ino)?;
-        if inode.links == 0 && self.files.get(&ino).is_none_or(|file| file.handles == 0) {
-            return Err(Error::NotFound);
+        if self.orphans.is_emptied(ino) {
+            return Err(Error::Stale);
         }
         let (dir, opener) = (inode.parent, Arc::new(opener.clone()));
         let writer = if mode.write {

@@ -96,7 +96,7 @@ impl Engine {
             ino,
             media: Media::Indexed(Box::new(Title { format: format.into(), index: Arc::new(index) })),
         });
-        Ok(())
+        self.check_recorded()
     }
 
     /// The file's bytes are about to change, so what was learned from them no longer holds.

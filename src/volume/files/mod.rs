@@ -2,9 +2,11 @@
 
 mod attributes;
 mod contents;
+mod copies;
 pub mod handles;
 pub mod indexing;
 mod names;
+pub mod orphans;
 mod rename;
 pub mod types;
 mod xattrs;

@@ -59,7 +59,7 @@ impl Engine {
         if is_valid_name(name) { Ok(()) } else { Err(Error::Invalid("not a possible name".into())) }
     }
 
-    pub(super) fn check_new_name(&self, dir: Ino, name: &[u8]) -> Result<()> {
+    pub(super) fn check_new_name(&mut self, dir: Ino, name: &[u8]) -> Result<()> {
         self.check_writable()?;
         if self.child(dir, name)?.is_some() {
             return Err(Error::Exists);
@@ -95,7 +95,9 @@ impl Engine {
             rdev: node.rdev,
             target: node.target.into(),
         });
+        self.check_recorded()?;
         self.attach(dir, name, ino);
+        self.check_recorded()?;
         self.stat(ino)
     }
 
@@ -109,6 +111,8 @@ impl Engine {
         }
         self.attach(dir, name, ino);
         self.touch(ino, |_| {});
+        self.match_copies_of(dir, ino);
+        self.check_recorded()?;
         self.stat(ino)
     }
 
@@ -135,7 +139,7 @@ impl Engine {
         self.check_removable(ino, as_directory)?;
         self.detach(dir, name, ino);
         self.reap(ino);
-        Ok(())
+        self.check_recorded()
     }
 
     pub(super) fn attach(&mut self, dir: Ino, name: &[u8], ino: Ino) {
@@ -162,35 +166,5 @@ impl Engine {
         }
         let now = self.wall;
         self.touch(dir, |attributes| attributes.mtime = now);
-    }
-
-    pub fn pin(&mut self, ino: Ino) {
-        self.tree.get_mut(ino).into_iter().for_each(|inode| inode.pins = inode.pins.saturating_add(1));
-    }
-
-    pub fn unpin(&mut self, ino: Ino, count: u64) {
-        let count = u32::try_from(count).unwrap_or(u32::MAX);
-        self.tree.get_mut(ino).into_iter().for_each(|inode| inode.pins = inode.pins.saturating_sub(count));
-        self.reap(ino);
-    }
-
-    /// Frees a file that has neither names nor handles. Its attributes stay while the kernel may ask for them.
-    pub(in crate::volume) fn reap(&mut self, ino: Ino) {
-        let Some(inode) = self.tree.get(ino).filter(|inode| inode.links == 0) else { return };
-        if self.files.get(&ino).is_some_and(|file| file.handles > 0) {
-            return;
-        }
-        let (pinned, reserved) = (inode.pins > 0, inode.attributes.reserved > 0);
-        if inode.kind() == Kind::File {
-            if reserved {
-                self.touch(ino, |attributes| attributes.reserved = 0);
-            }
-            self.discard(ino, 0..u64::MAX);
-            self.damaged.remove(&ino);
-        }
-        if !pinned {
-            self.record(Record::Remove { ino });
-        }
-        self.settle(ino);
     }
 }

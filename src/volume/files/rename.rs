@@ -70,6 +70,6 @@ impl Engine {
             };
             self.make(dir, name, whiteout)?;
         }
-        Ok(())
+        self.check_recorded()
     }
 }

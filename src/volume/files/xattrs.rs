@@ -3,7 +3,7 @@
 use super::types::XattrMode;
 use crate::layout::cut::Layout;
 use crate::layout::extents::Extents;
-use crate::meta::inode::{Attributes, Inode, ROOT};
+use crate::meta::inode::{Inode, ROOT};
 use crate::meta::record::Record;
 use crate::text::printable;
 use crate::units::{Ino, Rate};
@@ -14,7 +14,7 @@ use crate::volume::{Engine, Error, Result};
 
 const OURS: &[u8] = b"user.cmfs.";
 const RATE: &[u8] = b"user.cmfs.rate";
-const COPIES: &[u8] = b"user.cmfs.copies";
+pub(super) const COPIES: &[u8] = b"user.cmfs.copies";
 const LAYOUT: &[u8] = b"user.cmfs.layout";
 
 fn text(value: &[u8]) -> String {
@@ -74,24 +74,22 @@ impl Engine {
         }
         self.record(Record::Xattr { ino, name: name.into(), value: Some(value.into()) });
         self.touch(ino, |_| {});
-        Ok(())
+        self.check_recorded()
     }
 
     pub fn remove_xattr(&mut self, ino: Ino, name: &[u8]) -> Result<()> {
         self.check_writable()?;
         let inode = self.inode(ino)?;
         inode.xattr(name).ok_or(Error::NoAttribute)?;
-        let defaults = Attributes { copies: self.pool.settings.copies, ..Attributes::default() };
-        let inherited =
-            self.tree.get(inode.parent).filter(|_| ino != ROOT).map_or(defaults, |parent| parent.attributes);
+        let parent = self.tree.get(inode.parent).filter(|_| ino != ROOT);
         match name {
-            COPIES => self.set_copies(ino, inherited.copies)?,
-            LAYOUT => self.set_layout(ino, inherited.layout),
+            COPIES => self.set_copies(ino, self.inherited_copies(ino))?,
+            LAYOUT => self.set_layout(ino, parent.map(|parent| parent.attributes.layout).unwrap_or_default()),
             _ => {}
         }
         self.record(Record::Xattr { ino, name: name.into(), value: None });
         self.touch(ino, |_| {});
-        Ok(())
+        self.check_recorded()
     }
 
     fn steer(&mut self, ino: Ino, name: &[u8], value: &[u8]) -> Result<()> {
@@ -114,32 +112,15 @@ impl Engine {
         }
     }
 
-    /// `top` and what lies below it, but for branches with a setting of their own, where `differs`.
-    fn governed(&self, top: Ino, setting: &[u8], differs: impl Fn(&Attributes) -> bool) -> Vec<Ino> {
-        let mut found = self.tree.descendants(top, |inode| inode.xattr(setting).is_none());
-        found.retain(|&ino| self.tree.get(ino).is_some_and(|inode| differs(&inode.attributes)));
-        found
-    }
-
-    fn set_copies(&mut self, top: Ino, copies: u8) -> Result<()> {
-        let changed = self.governed(top, COPIES, |attributes| attributes.copies != copies);
-        self.check_room_for_copies(&changed, copies)?;
-        if changed
-            .iter()
-            .any(|&ino| self.tree.extents(ino).is_some_and(|e| e.count() > 0) || self.has_unwritten(ino))
-        {
-            self.mark_untidy();
-            self.tidy_soon("copies");
-        }
-        for ino in changed {
-            self.amend(ino, |attributes| attributes.copies = copies);
-            self.settle(ino);
-        }
-        Ok(())
+    /// `top` and what lies below it, in order, but for branches with a setting of their own.
+    pub(super) fn governed(&self, top: Ino, setting: &[u8]) -> Vec<Ino> {
+        self.tree.descendants(top, |inode| inode.xattr(setting).is_none())
     }
 
     fn set_layout(&mut self, top: Ino, layout: Layout) {
-        for ino in self.governed(top, LAYOUT, |attributes| attributes.layout != layout) {
+        let mut changed = self.governed(top, LAYOUT);
+        changed.retain(|&ino| self.tree.get(ino).is_some_and(|inode| inode.attributes.layout != layout));
+        for ino in changed {
             self.amend(ino, |attributes| attributes.layout = layout);
             if self.tree.extents(ino).map_or(0, Extents::count) > 0 {
                 self.restripe_soon(ino);

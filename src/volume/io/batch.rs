@@ -10,6 +10,7 @@ use crate::meta::record::Record;
 use crate::scheduler::request::{Flow, Haste, Urgency};
 use crate::stream::state::SMALL;
 use crate::units::{Bytes, Direction, Ino, Time, seconds};
+use crate::volume::events::EventKind;
 use crate::volume::pool::placing::Shortage;
 use crate::volume::{Engine, Error};
 use std::ops::Range;
@@ -116,7 +117,7 @@ impl Engine {
             .into_iter()
             .flat_map(|extents| extents.within(range))
             .flat_map(|e| &e.places);
-        self.damaged.contains(&ino)
+        self.damage.contains(ino)
             && places.all(|place| self.drives.get(place.disk()).is_some_and(|drive| drive.is_well()))
     }
 
@@ -130,10 +131,11 @@ impl Engine {
             })
             .map(|segment| whole_pages(&segment))
             .collect();
-        log::error!(
+        let message = format!(
             "{}: a write into a damaged part of the file is lost; restore the whole file",
             self.name_of(ino)
         );
+        self.announce(EventKind::Damage, message);
         let file = self.file(ino);
         for pages in lost {
             file.unwritten.remove(&pages);

@@ -4,7 +4,7 @@ use super::store::StoreId;
 use crate::units::{Ino, Time};
 use crate::volume::engine::Then;
 use crate::volume::limits::LONGEST_WAIT;
-use crate::volume::{Engine, Error};
+use crate::volume::{Engine, Error, Result};
 
 /// Waits until everything written before it is among the file's extents.
 pub struct Drain {
@@ -23,6 +23,20 @@ impl Engine {
         let batches = self.files.get(&ino).map(|file| file.batches.clone());
         batches.into_iter().flatten().for_each(|store| self.hurry_store(store));
         self.barriers_for(ino);
+    }
+
+    /// Drains every file. One that fails does not keep the others from their disks.
+    pub(in crate::volume) fn drain_all(&mut self, then: Then<()>) {
+        let unwritten = self.files.iter().filter(|(_, file)| file.unwritten_bytes() > 0);
+        let files: Vec<Ino> = unwritten.map(|(&ino, _)| ino).collect();
+        // All set out together, so that one flush of each disk serves many.
+        files.iter().for_each(|&ino| self.flush(ino, 0..u64::MAX));
+        self.drain_each(files, Ok(()), then);
+    }
+
+    fn drain_each(&mut self, mut files: Vec<Ino>, so_far: Result<()>, then: Then<()>) {
+        let Some(ino) = files.pop() else { return self.resume(then, so_far) };
+        self.drain(ino, Box::new(move |engine, outcome| engine.drain_each(files, so_far.and(outcome), then)));
     }
 
     pub(super) fn end_drains(&mut self, ino: Ino) {

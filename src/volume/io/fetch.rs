@@ -1,16 +1,14 @@
-//! Brings stored bytes into the cache: picks a copy, checks it, and mends it from another if it is bad.
+//! Brings stored bytes into the cache: picks a copy, checks it, and turns to another if it is bad.
 
 use super::transfer::{Io, Purpose};
 use crate::cache::store::Cached;
 use crate::layout::extent::{Extent, Place, Places};
 use crate::layout::{CELL, common, length, overlap, split};
-use crate::scheduler::request::{Flow, Haste, RequestId, Urgency};
+use crate::scheduler::request::{Haste, RequestId, Urgency};
 use crate::units::{Ino, StreamId};
-use crate::volume::{Engine, Error};
+use crate::volume::Engine;
 use smallvec::SmallVec;
 use std::ops::Range;
-
-const MAX_DAMAGED_LISTED: usize = 10_000;
 
 #[derive(Clone)]
 pub struct Fetch {
@@ -21,11 +19,22 @@ pub struct Fetch {
     pub scrub: Option<u64>,
     /// Copies of this one segment that turned out bad.
     pub bad: Places,
+    /// Those of them that failed as part of a longer read, so that the bad sector may lie elsewhere. Another try
+    /// can hold the disk up for seconds, so they are rewritten untried, and read again only as a last resort.
+    pub unsure: Places,
 }
 
 impl Fetch {
     pub fn background(ino: Ino) -> Fetch {
-        Fetch { ino, owner: None, background: true, scrub: None, bad: Places::new() }
+        Fetch { ino, owner: None, background: true, scrub: None, bad: Places::new(), unsure: Places::new() }
+    }
+
+    /// The same for one segment, whose copy at `place` is bad.
+    pub(super) fn without(&self, place: Place, failed_with_others: bool) -> Fetch {
+        let mut again = self.clone();
+        again.bad.push(place);
+        again.unsure.extend(failed_with_others.then_some(place));
+        again
     }
 }
 
@@ -40,14 +49,20 @@ impl Engine {
     }
 
     /// `range` is whole segments of one extent.
-    fn fetch(&mut self, fetch: Fetch, range: Range<u64>, urgency: Urgency) {
+    pub(super) fn fetch(&mut self, mut fetch: Fetch, range: Range<u64>, urgency: Urgency) {
         let Some(extent) = self.tree.extents(fetch.ino).and_then(|extents| extents.at(range.start)) else {
             return;
         };
         let visible = common(&range, &extent.range());
         match self.best_copy(extent, &range, &fetch.bad) {
             Some((place, _)) => self.fetch_from(place, fetch, range, urgency),
-            None => self.give_up(&fetch, &visible),
+            None => match fetch.unsure.pop() {
+                Some(place) => {
+                    fetch.bad.retain(|bad| *bad != place);
+                    self.fetch(fetch, range, urgency);
+                }
+                None => self.give_up(&fetch, &visible),
+            },
         }
     }
 
@@ -119,39 +134,42 @@ impl Engine {
         parts
     }
 
+    /// The checksum of `segment` and the end of its extent, if it still has a copy at `place`.
+    pub(super) fn segment_at(&self, ino: Ino, segment: &Range<u64>, place: Place) -> Option<(u32, u64)> {
+        let extent = self.tree.extents(ino)?.at(segment.start)?;
+        extent.places_at(segment.start).contains(&place).then_some((extent.sum_of(segment)?, extent.end()))
+    }
+
     pub(super) fn fetched(&mut self, fetch: Fetch, io: &mut Io) {
         let (ino, range, part) = (fetch.ino, io.range(), io.piece.part);
         self.stop_expecting(ino, io.piece.id, &range);
         self.note_lateness(&fetch, io.piece.id, &range, part.urgency);
         if io.error.is_some() {
-            self.suspect(io.disk);
+            self.read_failed(io.disk);
         }
         let mut good: SmallVec<[Range<u64>; 2]> = SmallVec::new();
         for (n, segment) in split(range.clone(), CELL).enumerate() {
             let place = Place::new(io.disk, part.address + segment.start - range.start);
             // The file may have changed since; then these bytes mean nothing, and whoever waits asks again.
-            let extent = self.tree.extents(ino).and_then(|extents| extents.at(segment.start));
-            let extent = extent.filter(|extent| extent.places_at(segment.start).contains(&place));
-            let Some((sum, end)) = extent.and_then(|extent| Some((extent.sum_of(&segment)?, extent.end())))
-            else {
+            let Some((sum, end)) = self.segment_at(ino, &segment, place) else {
                 self.rewind(ino, segment.start);
                 continue;
             };
             if io.error.is_none() && io.sums[n] == sum {
-                self.repair(&fetch, io, &segment);
+                self.found_good_copy(&fetch, io, &segment);
                 match good.last_mut() {
                     Some(run) if run.end == segment.start => run.end = segment.end.min(end),
                     _ => good.push(segment.start..segment.end.min(end)),
                 }
             } else {
-                let mut again = fetch.clone();
-                self.drives[io.disk].checksum_errors += u64::from(io.error.is_none());
-                // One bad sector fails a whole piece, so each of its segments gets a try of its own.
-                again.bad.extend((io.error.is_none() || segment == range).then_some(place));
-                match again.scrub {
-                    Some(_) if again.bad.is_empty() => self.fetch_from(place, again, segment, part.urgency),
-                    _ => self.fetch(again, segment, part.urgency),
+                if io.error.is_none() {
+                    self.count_checksum_error(io.disk);
                 }
+                self.fetch(
+                    fetch.without(place, io.error.is_some() && segment != range),
+                    segment,
+                    part.urgency,
+                );
             }
         }
         if let Some(job) = fetch.scrub {
@@ -187,62 +205,16 @@ impl Engine {
         }
     }
 
-    fn repair(&mut self, fetch: &Fetch, io: &mut Io, segment: &Range<u64>) {
-        for &place in &fetch.bad {
-            let current = self.tree.extents(fetch.ino).and_then(|extents| extents.at(segment.start));
-            if !self.drives.is_online(place.disk())
-                || current.is_none_or(|extent| !extent.places_at(segment.start).contains(&place))
-            {
-                continue;
-            }
-            let (file, disk) = (self.name_of(fetch.ino), &self.drives[place.disk()].name);
-            let outcome =
-                if self.options.read_only { "a good copy exists" } else { "mended from another copy" };
-            log::warn!("{file}: the copy of byte {} on {disk} is bad; {outcome}", segment.start);
-            self.jobs.count(fetch.scrub, |job| job.repaired += 1);
-            if !self.options.read_only {
-                self.counters.repairs += 1;
-                self.submit_write(
-                    place,
-                    io.data().part(segment),
-                    Urgency::prompt(Flow::Pool),
-                    Purpose::Repair,
-                );
-            }
-        }
-    }
-
-    pub(in crate::volume) fn give_up(&mut self, fetch: &Fetch, range: &Range<u64>) {
-        let message = || {
-            format!(
-                "{}: no good copy of byte {}; bring back any missing disk, or restore the file",
-                self.name_of(fetch.ino),
-                range.start
-            )
-        };
-        let error = Error::Io(message());
-        if self.damaged.len() < MAX_DAMAGED_LISTED && self.damaged.insert(fetch.ino) {
-            log::error!("{error}");
-            let extent = self.tree.extents(fetch.ino).and_then(|extents| extents.at(range.start));
-            for place in extent.into_iter().flat_map(|extent| &extent.places) {
-                if let Some(drive) = self.drives.get_mut(place.disk())
-                    && (drive.probing || !drive.is_online())
-                {
-                    drive.out_of_reach.insert(fetch.ino);
-                }
-            }
-        }
-        // A scrub sets out from every copy, and the loss counts once.
-        let began_lowest = fetch.bad.iter().all(|place| fetch.bad[0].disk() <= place.disk());
-        self.jobs.count(fetch.scrub, |job| job.lost += u64::from(began_lowest));
-        self.fail_waiters(fetch.ino, |waiter| overlap(&waiter.range, range), &error);
-    }
-
     /// Withdraws a fetch. Returns it, with the parts of the file that it had yet to bring.
     fn withdraw(&mut self, id: RequestId) -> Option<(Fetch, SmallVec<[Range<u64>; 2]>)> {
         let request = self.transfers.get(&id)?.request;
         let Purpose::Fetch(fetch) = self.abandon(id)? else { return None };
-        let parts = self.stop_expecting(fetch.ino, id, &(request.offset..request.offset + request.len));
+        let range = request.offset..request.offset + request.len;
+        let parts = self.stop_expecting(fetch.ino, id, &range);
+        if !fetch.bad.is_empty() && fetch.scrub.is_none() {
+            let fetch = fetch.clone();
+            self.continuations.push_back(Box::new(move |engine| engine.mend(fetch, range)));
+        }
         Some((fetch, parts))
     }
 
@@ -266,7 +238,11 @@ impl Engine {
             return self.jobs.ended(job, unread, self.now);
         }
         for part in parts {
-            self.fetch_missing(&Fetch { bad: Places::new(), ..fetch.clone() }, &part, request.urgency);
+            self.fetch_missing(
+                &Fetch { bad: Places::new(), unsure: Places::new(), ..fetch.clone() },
+                &part,
+                request.urgency,
+            );
             self.wake(ino, &part);
         }
     }

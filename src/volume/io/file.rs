@@ -48,6 +48,8 @@ pub struct FileIo {
     pub drains: Vec<Drain>,
     /// Bytes were lost; the next `fsync` says so.
     pub lost_write: bool,
+    /// The log has been told that pages of a mapping could not be taken.
+    pub refused_write_back: bool,
     /// Its part of the pool's unwritten bytes.
     pub counted: u64,
 

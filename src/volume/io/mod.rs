@@ -5,6 +5,7 @@ mod drain;
 mod evict;
 mod fetch;
 pub mod file;
+mod mend;
 mod read;
 pub mod start;
 pub mod store;

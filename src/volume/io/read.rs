@@ -2,7 +2,6 @@
 
 use super::fetch::Fetch;
 use crate::cache::span::{Data, Span};
-use crate::layout::extent::Places;
 use crate::layout::{CELL, length, overlap, round_down};
 use crate::scheduler::request::Urgency;
 use crate::stream::state::{Stream, Window};
@@ -37,13 +36,7 @@ pub struct Read {
 }
 
 fn fetch_for(stream: &Stream) -> Fetch {
-    Fetch {
-        ino: stream.ino,
-        owner: Some(stream.id),
-        background: !stream.is_running(),
-        scrub: None,
-        bad: Places::new(),
-    }
+    Fetch { owner: Some(stream.id), background: !stream.is_running(), ..Fetch::background(stream.ino) }
 }
 
 impl Engine {

@@ -8,7 +8,7 @@ use crate::disk::{Disk, PAGE};
 use crate::layout::extent::{Place, Sums, cells_in};
 use crate::layout::{CELL, length, split};
 use crate::scheduler::request::{Piece, Request, RequestId, Urgency};
-use crate::units::{Direction, DiskId, StreamId, Time};
+use crate::units::{Direction, DiskId, Ino, StreamId, Time};
 use crate::volume::Engine;
 use memmap2::MmapMut;
 use std::io::{IoSlice, IoSliceMut};
@@ -27,8 +27,8 @@ pub enum Purpose {
     Probe,
     /// Erases a superblock of a disk that has left.
     Wipe,
-    /// Nobody wants it any more, but a piece is still in the device.
-    Abandoned,
+    /// Nobody wants it any more, but a piece is still in the device. A fetch leaves the name of its file.
+    Abandoned(Option<Ino>),
 }
 
 pub struct Transfer {
@@ -65,6 +65,7 @@ pub struct Io {
     into: Vec<Buffer>,
     /// The writes that this flush makes durable.
     covers: Vec<(StoreId, RequestId)>,
+    repairs: Vec<RequestId>,
     /// Of each cell that was read or written.
     pub sums: Sums,
     pub error: Option<std::io::Error>,
@@ -224,9 +225,13 @@ impl Engine {
 
     /// Takes a request back. A write that is already in the device keeps its disk from reusing space until it ends.
     pub(in crate::volume) fn abandon(&mut self, id: RequestId) -> Option<Purpose> {
-        let transfer =
-            self.transfers.get_mut(&id).filter(|transfer| !matches!(transfer.purpose, Purpose::Abandoned))?;
-        let (disk, purpose) = (transfer.disk, std::mem::replace(&mut transfer.purpose, Purpose::Abandoned));
+        let transfer = self
+            .transfers
+            .get_mut(&id)
+            .filter(|transfer| !matches!(transfer.purpose, Purpose::Abandoned(_)))?;
+        let file = if let Purpose::Fetch(fetch) = &transfer.purpose { Some(fetch.ino) } else { None };
+        let (disk, purpose) =
+            (transfer.disk, std::mem::replace(&mut transfer.purpose, Purpose::Abandoned(file)));
         let drive = &mut self.drives[disk];
         drive.queue.remove(id);
         transfer.queued = 0;
@@ -246,6 +251,7 @@ impl Engine {
         let Request { direction, offset, len, .. } = piece.part;
         drive.timing.issued(now, &piece);
         let covers = if direction.is_none() { drive.take_unflushed(piece.id) } else { Vec::new() };
+        let repairs = if direction.is_none() { drive.unflushed_repairs.clone() } else { Vec::new() };
         let (after_seek, more_queued) =
             (drive.queue.has_arm() && !piece.positioning.is_zero(), drive.queue.count() > 0);
         let (device, range) = (drive.device.clone(), offset..offset + len);
@@ -271,6 +277,7 @@ impl Engine {
             from,
             into,
             covers,
+            repairs,
             sums,
             error: None,
             began: now,
@@ -297,9 +304,15 @@ impl Engine {
             Some(Purpose::Fetch(fetch)) => self.fetched(fetch.clone(), &mut io),
             Some(&Purpose::Store(store)) => self.note_sums(store, &io),
             Some(Purpose::Probe) => self.probed(&mut io),
+            Some(&Purpose::Abandoned(Some(ino))) if io.error.is_some() => {
+                self.abandoned_read_failed(ino, &io)
+            }
             _ => {}
         }
         if io.error.is_none() {
+            if let Some(drive) = self.drives.get_mut(disk) {
+                drive.unflushed_repairs.retain(|repair| !io.repairs.contains(repair));
+            }
             self.made_durable(std::mem::take(&mut io.covers));
         }
         if self.transfers.get(&id).is_some_and(|transfer| transfer.unfinished() == 0) {
@@ -313,15 +326,16 @@ impl Engine {
         let drive = &mut self.drives[disk];
         drive.ended(&purpose);
         match purpose {
-            Purpose::Abandoned if request.direction == Some(Direction::Write) => drive.stray_write_ended(),
+            Purpose::Abandoned(_) if request.direction == Some(Direction::Write) => drive.stray_write_ended(),
             Purpose::Store(store) => self.copy_written(store, disk, id, &request),
             Purpose::Commit => self.commit_io_ended(id),
             Purpose::Repair => {
                 drive.unflushed_bytes += request.len;
+                drive.unflushed_repairs.push(id);
                 self.barrier_by(self.now + Duration::from_millis(200));
             }
             Purpose::Wipe => self.wiped(disk),
-            Purpose::Fetch(_) | Purpose::Barrier | Purpose::Probe | Purpose::Abandoned => {}
+            Purpose::Fetch(_) | Purpose::Barrier | Purpose::Probe | Purpose::Abandoned(_) => {}
         }
     }
 }

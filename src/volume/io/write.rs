@@ -8,13 +8,15 @@ use crate::layout::{length, round_down, whole_pages};
 use crate::meta::record::Record;
 use crate::stream::state::{Standing, Stream};
 use crate::units::{Direction, Ino, StreamId, Time};
+use crate::volume::events::EventKind;
 use crate::volume::limits::{LONGEST_WAIT, MAX_FILE_SIZE};
 use crate::volume::{Engine, Error, HandleId, Reply, Result};
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-/// This far over the budget, each waiting writer may leave only a page with us.
+/// This far over the budget, each waiting writer may leave only a page with us. Write-back cannot be cut short,
+/// but the kernel bounds how much of it is unanswered.
 const HARD_EXCESS: u64 = 32 << 20;
 /// A recording within its reservation is not held back for others' sake until this much is unwritten.
 const RECORDING_BACKLOG: Duration = Duration::from_secs(8);
@@ -28,26 +30,40 @@ pub struct HeldWrite {
     reply: Reply<u32>,
 }
 
+/// How much of a write may be taken.
+#[derive(Clone, Copy, PartialEq)]
+enum Take {
+    WhatFits,
+    AllOrNothing,
+}
+
 impl Engine {
     pub fn write(&mut self, handle: HandleId, offset: u64, bytes: &[u8], reply: Reply<u32>) {
-        self.write_some(handle, offset, bytes.len() as u64, Some(bytes), reply);
+        self.write_some(handle, offset, bytes.len() as u64, Some(bytes), Take::WhatFits, reply);
+    }
+
+    /// For the pages of a mapping. The kernel ignores a short count for those, and takes them all for written.
+    pub fn write_back(&mut self, handle: HandleId, offset: u64, bytes: &[u8], reply: Reply<u32>) {
+        self.write_some(handle, offset, bytes.len() as u64, Some(bytes), Take::AllOrNothing, reply);
     }
 
     /// For the simulator, which moves no data.
     pub fn write_hollow(&mut self, handle: HandleId, offset: u64, len: u32, reply: Reply<u32>) {
-        self.write_some(handle, offset, u64::from(len), None, reply);
+        self.write_some(handle, offset, u64::from(len), None, Take::WhatFits, reply);
     }
 
     fn write_some(
-        &mut self, handle: HandleId, offset: u64, len: u64, bytes: Option<&[u8]>, reply: Reply<u32>,
+        &mut self, handle: HandleId, offset: u64, len: u64, bytes: Option<&[u8]>, take: Take,
+        reply: Reply<u32>,
     ) {
         let Some((ino, Some(stream))) =
             self.handles.open.get(&handle).map(|handle| (handle.ino, handle.writer))
         else {
             return self.answer(reply, Err(Error::BadHandle));
         };
-        let len = match self.acceptable(ino, offset, len) {
+        let len = match self.acceptable(ino, offset, len, take) {
             Ok(len) if len > 0 => len,
+            Err(error) if take == Take::AllOrNothing => return self.refuse_write_back(ino, error, reply),
             other => return self.answer(reply, other.map(|_| 0)),
         };
         self.note_change(ino);
@@ -65,23 +81,38 @@ impl Engine {
         self.hold_or_answer(HeldWrite { ino, stream, since: self.now, written: len as u32, reply });
     }
 
+    /// The program may have closed the file or may never sync it, so the log hears of it too.
+    fn refuse_write_back(&mut self, ino: Ino, error: Error, reply: Reply<u32>) {
+        if !std::mem::replace(&mut self.file(ino).refused_write_back, true) {
+            let message = format!("{}: changes made through a mapping are lost: {error}", self.name_of(ino));
+            self.announce(EventKind::Damage, message);
+        }
+        self.answer(reply, Err(error));
+    }
+
     /// How much of a write there is room for. Space is promised here, so that no later step runs out of it.
-    fn acceptable(&mut self, ino: Ino, offset: u64, mut len: u64) -> Result<u64> {
+    fn acceptable(&mut self, ino: Ino, offset: u64, mut len: u64, take: Take) -> Result<u64> {
         self.check_writable()?;
         if offset.saturating_add(len) > MAX_FILE_SIZE {
             return Err(Error::FileTooLarge);
         }
         self.check_memory_for_metadata()?;
         self.make_room(len + SLAB);
-        if self.memory.used() > self.options.cache.0 + HARD_EXCESS {
+        if take == Take::WhatFits && self.memory.used() > self.options.cache.0 + HARD_EXCESS {
             len = len.min(PAGE);
         }
+        let mut fits = self.space_for(ino, offset, len)?;
+        if fits < len && self.empty_orphans() {
+            fits = self.space_for(ino, offset, len)?;
+        }
+        if fits == len || (fits > 0 && take == Take::WhatFits) { Ok(fits) } else { Err(Error::NoSpace) }
+    }
+
+    fn space_for(&mut self, ino: Ino, offset: u64, len: u64) -> Result<u64> {
         let mut room = self.room_for(ino)?;
         for gap in self.file(ino).dirty.gaps(&whole_pages(&(offset..offset + len))) {
             if length(&gap) > room {
-                return Some((gap.start + room).saturating_sub(offset))
-                    .filter(|&fits| fits > 0)
-                    .ok_or(Error::NoSpace);
+                return Ok((gap.start + room).saturating_sub(offset).min(len));
             }
             room -= length(&gap);
         }

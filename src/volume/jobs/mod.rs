@@ -2,18 +2,21 @@
 
 pub mod rewrite;
 mod scrub;
+mod surplus;
 mod tidy;
 
 use super::engine::Then;
+use super::events::EventKind;
+use super::pool::drive::Drive;
 use super::status::JobStatus;
 use super::{Engine, Error, Result};
-use crate::layout::extent::{Extent, Places};
 use crate::layout::extents::Extents;
 use crate::meta::inode::ROOT;
 use crate::meta::superblock::Role;
 use crate::units::{Bytes, DiskId, Ino, Time};
 use std::collections::BTreeSet;
 use std::time::Duration;
+use surplus::Surplus;
 
 /// Extents and inodes looked at in one turn, and the pause after it.
 const STEPS_A_TURN: usize = 1000;
@@ -21,6 +24,18 @@ const PAUSE: Duration = Duration::from_millis(1);
 const REPAIR_POLL: Duration = Duration::from_millis(50);
 const MAX_IN_FLIGHT: u64 = 256;
 const FINISHED_KEPT: usize = 32;
+/// How long `status` lists a job that has ended well, and one that has not.
+const SUCCESS_SHOWN: Duration = Duration::from_secs(10 * 60);
+const FAILURE_SHOWN: Duration = Duration::from_secs(24 * 3600);
+const MAX_LOSSES_REMEMBERED: usize = 10_000;
+
+/// When a job's end is worth telling people about.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Notice {
+    Always,
+    /// It is routine that the pool takes up by itself.
+    IfItFails,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Task {
@@ -34,6 +49,8 @@ pub enum Task {
 
 enum Goal {
     Scrub,
+    /// A scrub of only what is listed as damaged.
+    Recheck,
     /// The roles that disks had when the pass began, and how often the pool had been marked untidy.
     Tidy {
         roles: Vec<(DiskId, Role)>,
@@ -54,7 +71,10 @@ pub struct Job {
     id: u64,
     kind: &'static str,
     goal: Goal,
+    notice: Notice,
     phase: Phase,
+    /// Until when `status` lists it.
+    shown_until: Time,
     /// The next file, the offset in it, and how many of its extents lie before that.
     at: (Ino, u64, u64),
     /// Bytes and steps under way.
@@ -66,12 +86,13 @@ pub struct Job {
     bookmarked: u64,
     total: u64,
     pub repaired: u64,
-    pub lost: u64,
+    lost: u64,
+    /// A scrub sets out from every copy, and a loss must count once.
+    losses: BTreeSet<(Ino, u64)>,
     /// Extents that this pass could not deal with, but another might.
     pub skipped: u64,
     error: Option<String>,
-    /// Extents with surplus copies, and those to keep, which are being checked.
-    checked: Vec<(Ino, Extent, Places)>,
+    surplus: Vec<Surplus>,
 }
 
 pub struct Jobs {
@@ -97,6 +118,11 @@ impl Default for Jobs {
 }
 
 impl Job {
+    pub fn note_lost(&mut self, ino: Ino, offset: u64) {
+        self.lost += u64::from(!self.losses.contains(&(ino, offset)));
+        self.losses.extend((self.losses.len() < MAX_LOSSES_REMEMBERED).then_some((ino, offset)));
+    }
+
     fn status(&self) -> JobStatus {
         let finished = self.phase == Phase::Finished;
         let done = if finished && self.error.is_none() {
@@ -141,15 +167,19 @@ impl Jobs {
     }
 
     pub fn is_moving_data(&self) -> bool {
-        self.list.iter().any(|job| job.busy.0 > 0 && !matches!(job.goal, Goal::Scrub))
+        self.list.iter().any(|job| job.busy.0 > 0 && !matches!(job.goal, Goal::Scrub | Goal::Recheck))
     }
 
     pub fn stop(&mut self) {
         (self.stopped, self.next_step) = (true, Time::NEVER);
     }
 
-    pub fn statuses(&self) -> Vec<JobStatus> {
-        self.list.iter().map(Job::status).collect()
+    pub fn is_tidying(&self) -> bool {
+        self.list.iter().any(|job| job.phase != Phase::Finished && matches!(job.goal, Goal::Tidy { .. }))
+    }
+
+    pub fn statuses(&self, now: Time) -> Vec<JobStatus> {
+        self.list.iter().filter(|job| job.shown_until > now).map(Job::status).collect()
     }
 }
 
@@ -160,16 +190,16 @@ impl Engine {
         }
         Ok(match task {
             Task::Scrub => self.begin_scrub(ROOT),
-            Task::Tidy => self.begin_tidy("copies"),
+            Task::Tidy => self.begin_tidy("copies", Notice::Always),
             Task::Restripe(top) => {
                 self.inode(top)?;
                 let files = self.tree.descendants(top, |_| true).into_iter().collect();
-                self.begin_job("restripe", Goal::Restripe(files))
+                self.begin_job("restripe", Goal::Restripe(files), Notice::Always)
             }
             Task::Remove(disk) => {
                 self.check_can_leave(disk, None)?;
                 self.set_role(disk, Role::Leaving { successor: self.successor_of(disk) });
-                self.begin_tidy("remove")
+                self.begin_tidy("remove", Notice::Always)
             }
         })
     }
@@ -178,9 +208,13 @@ impl Engine {
         self.jobs.list.iter().find(|job| job.id == id).map(Job::status)
     }
 
-    fn begin_job(&mut self, kind: &'static str, goal: Goal) -> u64 {
+    fn begin_job(&mut self, kind: &'static str, goal: Goal, notice: Notice) -> u64 {
         let (id, list) = (self.fresh_id(), &mut self.jobs.list);
-        let finished = || (0..).zip(list.iter()).filter(|(_, job)| job.phase == Phase::Finished);
+        // Routine jobs come by the hundred, and must not crowd out those that people want to see.
+        let finished = || {
+            let alike = |job: &Job| job.phase == Phase::Finished && job.notice == notice;
+            (0..).zip(list.iter()).filter(move |(_, job)| alike(job))
+        };
         if finished().count() >= FINISHED_KEPT
             && let Some((oldest, _)) = finished().next()
         {
@@ -191,7 +225,9 @@ impl Engine {
             id,
             kind,
             goal,
+            notice,
             phase,
+            shown_until: Time::NEVER,
             at,
             busy: (0, 0),
             not_before,
@@ -201,9 +237,10 @@ impl Engine {
             total: 0,
             repaired: 0,
             lost: 0,
+            losses: BTreeSet::new(),
             skipped: 0,
             error: None,
-            checked: Vec::new(),
+            surplus: Vec::new(),
         });
         self.jobs.next_step = self.now;
         id
@@ -221,7 +258,7 @@ impl Engine {
             .find(|job| job.phase == Phase::Queued && matches!(job.goal, Goal::Restripe(_)));
         match waiting {
             Some(Job { goal: Goal::Restripe(files), .. }) => drop(files.insert(ino)),
-            _ => drop(self.begin_job("restripe", Goal::Restripe([ino].into()))),
+            _ => drop(self.begin_job("restripe", Goal::Restripe([ino].into()), Notice::IfItFails)),
         }
     }
 
@@ -266,6 +303,7 @@ impl Engine {
             || self.tree.from(ROOT).map(|(ino, inode)| (ino, inode.extents().map_or(0, Extents::stored)));
         (job.done, job.total) = match &job.goal {
             Goal::Restripe(files) => (0, files.iter().map(|&ino| stored(ino)).sum()),
+            Goal::Recheck => (0, self.damage.lost_bytes()),
             _ => all().fold((0, 0), |(done, total), (ino, bytes)| {
                 (done + if ino < job.at.0 { bytes } else { 0 }, total + bytes)
             }),
@@ -274,6 +312,7 @@ impl Engine {
             job.goal = Goal::Tidy { roles, marks };
         }
         (job.phase, job.skipped, job.lost, job.passes) = (Phase::Walking, 0, 0, job.passes + 1);
+        job.losses.clear();
         self.jobs.next_step = self.now;
     }
 
@@ -292,14 +331,18 @@ impl Engine {
             let next = match &job.goal {
                 _ if job.error.is_some() => None,
                 Goal::Restripe(files) => files.range(from..).next().copied(),
+                Goal::Recheck => self.damage.first_lost_file(from),
                 _ => self.tree.from(from).next().map(|(ino, _)| ino),
             };
             let idle = job.busy.0 == 0;
-            if next.is_none() || job.checked.len() >= MAX_IN_FLIGHT as usize {
+            if next.is_none() || job.surplus.len() >= MAX_IN_FLIGHT as usize {
                 if !idle {
                     return;
                 }
-                if self.drives.each().any(|(_, drive)| drive.stray_writes > 0 && drive.answers()) {
+                // A mended copy must be durable before the one that it was mended from may go.
+                let is_mending =
+                    |drive: &Drive| drive.stray_writes > 0 || !drive.unflushed_repairs.is_empty();
+                if self.drives.each().any(|(_, drive)| is_mending(drive) && drive.answers()) {
                     return self.jobs.next_step = self.jobs.next_step.min(self.now + REPAIR_POLL);
                 }
                 self.drop_copies(id);
@@ -315,6 +358,7 @@ impl Engine {
             }
             let went_on = match job.goal {
                 Goal::Scrub => self.scrub_next(id, ino, offset),
+                Goal::Recheck => self.recheck_next(id, ino, offset),
                 Goal::Tidy { .. } => self.tidy_next(id, ino, offset),
                 Goal::Restripe(_) => self.recut_next(id, ino, offset),
             };
@@ -336,6 +380,7 @@ impl Engine {
         let skipped = job.skipped;
         match job.goal {
             Goal::Scrub => self.end_scrub(id),
+            Goal::Recheck => self.finish_job(id, Ok(())),
             Goal::Tidy { .. } => self.end_tidy(id),
             Goal::Restripe(_) => {
                 if skipped == 0 || !self.try_again(id) {
@@ -364,12 +409,23 @@ impl Engine {
 
     fn finish_job(&mut self, id: u64, outcome: Result<()>) {
         self.jobs.next_step = self.now;
-        let job = self.job_mut(id);
-        job.phase = Phase::Finished;
+        let (now, job) = (self.now, self.job_mut(id));
         job.error = job.error.take().or(outcome.as_ref().err().map(Error::to_string));
-        if let Some(error) = &job.error {
-            log::error!("{} did not finish: {error}", job.kind);
-        }
+        (job.phase, job.losses) = (Phase::Finished, BTreeSet::new());
+        let Job { kind, repaired, lost, .. } = *job;
+        let summary = format!("{kind} has finished: {}, {repaired} repaired, {lost} lost", Bytes(job.total));
+        let (shown, news) = match &job.error {
+            Some(error) => {
+                (FAILURE_SHOWN, Some((EventKind::JobFailed, format!("{kind} did not finish: {error}"))))
+            }
+            None if job.notice == Notice::IfItFails => (Duration::ZERO, None),
+            None => (
+                if lost > 0 { FAILURE_SHOWN } else { SUCCESS_SHOWN },
+                Some((EventKind::JobFinished, summary)),
+            ),
+        };
+        job.shown_until = now + shown;
+        news.into_iter().for_each(|(kind, message)| self.announce(kind, message));
     }
 }
 

@@ -52,7 +52,7 @@ impl Engine {
         self.spoil(ino, &widen(range));
     }
 
-    fn spoil(&mut self, ino: Ino, range: &Range<u64>) {
+    pub(super) fn spoil(&mut self, ino: Ino, range: &Range<u64>) {
         let watches = self.files.get_mut(&ino).into_iter().flat_map(|file| &mut file.watches);
         watches.for_each(|watch| watch.spoiled |= overlap(&watch.range, range));
     }
@@ -202,20 +202,6 @@ impl Engine {
             return Err(Shortage::NoSpace);
         }
         self.place_all(ino, ranges, false)
-    }
-
-    /// Drops the surplus copies whose siblings have just been checked and mended.
-    pub(super) fn drop_copies(&mut self, id: u64) {
-        for (ino, extent, keep) in std::mem::take(&mut self.job_mut(id).checked) {
-            if self.tree.extents(ino).and_then(|extents| extents.at(extent.offset)) != Some(&extent)
-                || !keep.iter().any(|place| self.drives.is_online(place.disk()))
-            {
-                self.job_mut(id).skipped += 1;
-                continue;
-            }
-            self.record(Record::Relocate { ino, offset: extent.offset, places: keep });
-            self.spoil(ino, &extent.range());
-        }
     }
 
     pub(in crate::volume) fn apply_step(&mut self, store: Store) {

@@ -1,8 +1,7 @@
 //! Reads every copy of everything. A bad one is mended by the same path as in an ordinary read.
 
-use super::{Goal, Next, Phase};
+use super::{Goal, Next, Notice, Phase};
 use crate::layout::extent::{Extent, Place};
-use crate::meta::inode::ROOT;
 use crate::meta::record::{Ledger, Record};
 use crate::scheduler::request::{Flow, Urgency};
 use crate::units::Ino;
@@ -20,11 +19,8 @@ impl Engine {
         {
             return running.id;
         }
-        if from == ROOT {
-            self.damaged.clear();
-        }
         self.bookmark(Some(from));
-        let id = self.begin_job("scrub", Goal::Scrub);
+        let id = self.begin_job("scrub", Goal::Scrub, Notice::Always);
         self.job_mut(id).at = (from, 0, 0);
         id
     }
@@ -32,6 +28,19 @@ impl Engine {
     pub(in crate::volume) fn resume_scrub(&mut self) {
         if let Some(from) = self.tree.ledger.scrub {
             self.begin_scrub(from);
+        }
+    }
+
+    pub(in crate::volume) fn recheck_soon(&mut self) {
+        if !self.jobs.list.iter().any(|job| matches!(job.goal, Goal::Recheck) && job.phase == Phase::Queued) {
+            self.begin_job("recheck", Goal::Recheck, Notice::IfItFails);
+        }
+    }
+
+    pub(super) fn recheck_next(&mut self, id: u64, ino: Ino, offset: u64) -> Next {
+        match self.damage.first_lost_within(ino, &(offset..u64::MAX)) {
+            Some(lost) => self.check_extent(id, ino, lost),
+            None => Next::File,
         }
     }
 
@@ -49,6 +58,11 @@ impl Engine {
             job.bookmarked = job.done;
             self.bookmark(Some(ino));
         }
+        self.check_extent(id, ino, offset)
+    }
+
+    /// Checks every copy of the first extent that ends after `offset`.
+    fn check_extent(&mut self, id: u64, ino: Ino, offset: u64) -> Next {
         let Some(extent) = self.tree.extents(ino).and_then(|extents| extents.from(offset).next()).cloned()
         else {
             return Next::File;
@@ -76,6 +90,8 @@ impl Engine {
             job.error = Some("a disk failed while it was being checked; see `cmfs status`".into());
         }
         self.bookmark(None);
+        // Copies that found no room earlier get another try.
+        self.catch_up();
         self.after_checkpoint(Box::new(move |engine, outcome| engine.finish_job(id, outcome)));
     }
 }

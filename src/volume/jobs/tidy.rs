@@ -2,7 +2,7 @@
 //! Adding, removing and replacing a disk, changing `copies`, and catching up after an outage are all this.
 
 use super::rewrite::Action;
-use super::{Goal, Next, Phase};
+use super::{Goal, Next, Notice, Phase};
 use crate::layout::extent::{Extent, Place, Places};
 use crate::meta::record::{Ledger, Record};
 use crate::meta::superblock::Role;
@@ -27,23 +27,23 @@ impl Engine {
         if extent.places.len() != self.copies_wanted(ino) {
             self.mark_untidy();
             if self.drives.each().all(|(_, drive)| drive.is_well()) {
-                self.tidy_soon("resync");
+                self.tidy_soon("resync", Notice::IfItFails);
             }
         }
     }
 
-    pub(in crate::volume) fn begin_tidy(&mut self, kind: &'static str) -> u64 {
-        self.begin_job(kind, Goal::Tidy { roles: Vec::new(), marks: 0 })
+    pub(in crate::volume) fn begin_tidy(&mut self, kind: &'static str, notice: Notice) -> u64 {
+        self.begin_job(kind, Goal::Tidy { roles: Vec::new(), marks: 0 }, notice)
     }
 
-    pub(in crate::volume) fn tidy_soon(&mut self, kind: &'static str) {
+    pub(in crate::volume) fn tidy_soon(&mut self, kind: &'static str, notice: Notice) {
         let queued = self
             .jobs
             .list
             .iter()
             .any(|job| job.phase == Phase::Queued && matches!(job.goal, Goal::Tidy { .. }));
         if !queued && !self.options.read_only {
-            self.begin_tidy(kind);
+            self.begin_tidy(kind, notice);
         }
     }
 
@@ -97,14 +97,15 @@ impl Engine {
             (add, prefer, optional) = (1, Some(new), true);
         }
         let (end, short) = (extent.end(), keep.len() + add < wanted);
+        let has_surplus = add == 0 && keep.len() < extent.places.len();
+        // A copy that cannot be read now cannot be vouched for, so the others stay until its disk is back.
+        let must_wait = short || (has_surplus && keep.iter().any(absent));
         if add > 0 {
             self.begin_step(id, ino, extent.range(), Action::Recopy { extent, keep, add, prefer, optional });
-        } else if keep.len() < extent.places.len() && !short && !keep.iter().all(absent) {
-            // What is kept may have rotted, and then only the surplus can mend it.
-            self.check_copies(id, ino, &extent, &keep);
-            self.job_mut(id).checked.push((ino, extent, keep));
+        } else if has_surplus && !must_wait {
+            self.check_before_dropping(id, ino, extent, keep);
         }
-        if short {
+        if must_wait {
             self.jobs.untidy_marks += 1;
         }
         Next::At(end)

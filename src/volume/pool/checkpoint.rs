@@ -5,7 +5,7 @@ use super::commit::GROUP;
 use super::space::log_floor;
 use crate::meta::inode::ROOT;
 use crate::meta::record::{Record, encode_image};
-use crate::units::{Ino, Time};
+use crate::units::{DiskId, Ino, Time};
 use crate::volume::engine::Then;
 use crate::volume::{Engine, Error};
 use std::time::Duration;
@@ -103,18 +103,18 @@ impl Engine {
     }
 
     fn log_is_thin(&self) -> bool {
-        let wanted = self.log_disks().len();
-        let working = |segment: &crate::meta::log::Segment| {
-            let mut disks: Vec<_> = segment
-                .places
-                .iter()
-                .map(|place| place.disk())
-                .filter(|&disk| self.drives.is_online(disk))
-                .collect();
+        // The number of copies, and of the disks that they are on.
+        let count = |mut disks: Vec<DiskId>| {
+            let copies = disks.len();
             disks.dedup();
-            disks.len()
+            (copies, disks.len())
         };
-        self.pool.log.iter().any(|segment| working(segment) < wanted)
+        let wanted = count(self.log_disks());
+        self.pool.log.iter().any(|segment| {
+            let disks = segment.places.iter().map(|place| place.disk());
+            let working = count(disks.filter(|&disk| self.drives.is_online(disk)).collect());
+            working.0 < wanted.0 || working.1 < wanted.1
+        })
     }
 
     /// A commit is about to begin, and a roll would keep `sealed` segments. Returns how many it may drop.
@@ -152,7 +152,7 @@ impl Engine {
         let Progress::Imaging { obsolete, next, end, .. } = self.journal.checkpoint.as_ref()?.progress else {
             return None;
         };
-        let out = self.journal.pending_bytes();
+        let out = self.journal.room_for_images();
         let (limit, mut inodes) =
             (out.len() + STEP, self.tree.from(next).take_while(|&(ino, _)| ino < end).peekable());
         while let Some((ino, inode)) = inodes.next_if(|_| out.len() < limit) {

@@ -4,17 +4,22 @@
 //! that segment, writes to new ones, and takes effect when the superblocks name them. Every change to the
 //! set of disks, and every failure, leads to a roll.
 
+use super::census::Affected;
 use super::checkpoint::Checkpoint;
 use crate::disk::PAGE;
 use crate::layout::extent::Place;
-use crate::meta::log::{PAYLOAD, Segment, pages_for};
+use crate::meta::page::Shape;
 use crate::meta::record::Record;
+use crate::meta::segment::Segment;
+use crate::meta::tree::Flaw;
 use crate::scheduler::request::{Flow, Haste, RequestId, Urgency};
-use crate::units::{DiskId, Time};
+use crate::units::{DiskId, Ino, Time};
 use crate::volume::engine::Then;
+use crate::volume::events::EventKind;
 use crate::volume::io::transfer::Purpose;
 use crate::volume::limits::LONGEST_WAIT;
 use crate::volume::{Engine, Error, Result};
+use smallvec::SmallVec;
 use std::time::Duration;
 
 /// A change to names or attributes is committed within this time.
@@ -27,6 +32,8 @@ const RETRY: Duration = Duration::from_secs(1);
 /// Records are committed once there are this many bytes of them, and refused at the second bound.
 pub const GROUP: usize = 2 << 20;
 const MAX_PENDING: usize = 256 << 20;
+/// A page that is lost on every disk costs no more files than this: a commit about more of them has parity.
+const FILES_AT_RISK: usize = 2;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Stage {
@@ -47,6 +54,30 @@ struct Group {
     payload: Vec<u8>,
     freed: Vec<(Place, u64)>,
     waiters: Vec<(Time, Then<()>)>,
+    /// The files that depend on it, until there are enough of them to need parity.
+    files: SmallVec<[Ino; FILES_AT_RISK]>,
+    needs_parity: bool,
+}
+
+impl Group {
+    fn note_file(&mut self, ino: Ino) {
+        if !self.files.contains(&ino) {
+            self.needs_parity |= self.files.len() == FILES_AT_RISK;
+            self.files.extend((!self.needs_parity).then_some(ino));
+        }
+    }
+
+    fn shape(&self) -> Shape {
+        Shape::of(&self.payload, self.needs_parity)
+    }
+
+    fn append(&mut self, newer: Group) {
+        self.payload.extend(newer.payload);
+        self.freed.extend(newer.freed);
+        self.waiters.extend(newer.waiters);
+        self.needs_parity |= newer.needs_parity;
+        newer.files.into_iter().for_each(|ino| self.note_file(ino));
+    }
 }
 
 struct Commit {
@@ -71,6 +102,8 @@ pub struct Journal {
     must_roll: bool,
     /// How often the present commit has been begun again.
     restarts: u32,
+    /// Why the tree rejected a record. Part of an operation is missing, so nothing more may be committed.
+    rejected: Option<Flaw>,
     /// No new change is taken.
     pub shutting_down: bool,
     /// When to look again whether the log has all its copies.
@@ -91,6 +124,7 @@ impl Journal {
             used,
             must_roll: false,
             restarts: 0,
+            rejected: None,
             shutting_down: false,
             review_at: Time::NEVER,
             closing: false,
@@ -109,34 +143,58 @@ impl Journal {
         commit.min(imaging.unwrap_or(Time::NEVER)).min(self.review_at)
     }
 
-    pub fn pending_bytes(&mut self) -> &mut Vec<u8> {
+    pub fn pending_bytes(&self) -> &[u8] {
+        &self.pending.payload
+    }
+
+    /// Where a checkpoint writes its images of inodes.
+    pub fn room_for_images(&mut self) -> &mut Vec<u8> {
+        self.pending.needs_parity = true;
         &mut self.pending.payload
     }
 
     fn is_behind(&self) -> bool {
-        !self.pending.payload.is_empty() || self.must_roll
+        !self.pending.payload.is_empty() || self.must_roll || self.rejected.is_some()
     }
 }
 
 impl Engine {
     /// Applies a change to the tree, and puts it in the next commit.
     pub(in crate::volume) fn record(&mut self, record: Record) {
-        let Engine { journal, drives, tree, options, .. } = self;
-        let mark = journal.pending.payload.len();
-        record.encode(&mut journal.pending.payload);
+        let Engine { journal, drives, tree, census, options, .. } = self;
+        let is_logged = !options.read_only && journal.rejected.is_none();
+        if is_logged {
+            record.encode(&mut journal.pending.payload);
+            record.vital_to().into_iter().for_each(|ino| journal.pending.note_file(ino));
+        }
+        let replaced = match record {
+            Record::Clear { ino, start, end } => Some((ino, start..end)),
+            _ => None,
+        };
+        let affected = Affected::by(&record, tree);
+        census.subtract(&affected, tree);
         let outcome = tree.apply(record, &mut |place, len| {
             drives[place.disk()].freeing += len;
             journal.pending.freed.push((place, len));
         });
-        debug_assert_eq!(outcome, Ok(()));
-        if outcome
-            .inspect_err(|flaw| log::error!("a change was dropped for {flaw}; please report this"))
-            .is_err()
-            || options.read_only
-        {
-            return journal.pending.payload.truncate(mark);
+        census.add(&affected, tree);
+        replaced.into_iter().for_each(|(ino, range)| self.note_replaced(ino, &range));
+        if is_logged {
+            self.journal.rejected = outcome.err();
+            self.commit_by(self.now + COMMIT_AFTER);
+            if let Err(error) = self.check_recorded() {
+                self.announce(EventKind::PoolFailed, error.to_string());
+            }
         }
-        self.commit_by(self.now + COMMIT_AFTER);
+    }
+
+    /// Every call that makes records ends with this, so that none succeeds without them.
+    pub(in crate::volume) fn check_recorded(&self) -> Result<()> {
+        let Some(flaw) = self.journal.rejected else { return Ok(()) };
+        Err(Error::Io(format!(
+            "the pool has stopped storing changes, because one of them had {flaw}; mount it again to go on \
+             from the last commit, and please report this"
+        )))
     }
 
     pub(in crate::volume) fn commit_by(&mut self, time: Time) {
@@ -156,14 +214,15 @@ impl Engine {
     }
 
     pub(in crate::volume) fn can_commit(&self) -> bool {
-        self.drives.each().filter(|(_, drive)| drive.is_online()).count() >= self.quorum()
+        self.journal.rejected.is_none()
+            && self.drives.each().filter(|(_, drive)| drive.is_online()).count() >= self.quorum()
     }
 
     pub(in crate::volume) fn check_writable(&self) -> Result<()> {
         if self.options.read_only || self.journal.shutting_down {
             Err(Error::ReadOnly)
         } else if !self.can_commit() {
-            Err(Error::halted())
+            self.check_recorded().and(Err(Error::halted()))
         } else if self.journal.pending.payload.len() > MAX_PENDING {
             Err(Error::timed_out())
         } else {
@@ -191,7 +250,8 @@ impl Engine {
         }
         if !self.can_commit() {
             self.journal.due = Time::NEVER;
-            return self.fail_commit_waiters(Time::NEVER, &Error::halted());
+            return self
+                .fail_commit_waiters(Time::NEVER, &self.check_recorded().err().unwrap_or(Error::halted()));
         }
         if !journal.is_behind() {
             self.journal.due = Time::NEVER;
@@ -216,7 +276,7 @@ impl Engine {
     fn begin_commit(&mut self) {
         let obsolete = self.steer_checkpoint(self.sealed_log().0.len());
         let journal = &self.journal;
-        let pages = pages_for(journal.pending.payload.len());
+        let pages = journal.pending.shape().pages();
         let open = self
             .pool
             .log
@@ -244,12 +304,15 @@ impl Engine {
         let due = Some(self.journal.due.clamp(self.now, self.now + COMMIT_AFTER) + END_OF_ACCESS);
         let urgency = Urgency { due, haste, ..Urgency::bulk(Flow::Pool) };
         let group = std::mem::take(&mut self.journal.pending);
-        let (first, mut rest) = (if open.is_some() { self.journal.used } else { 0 }, &group.payload[..]);
+        let mut laid_out = group.shape().lay_out(&group.payload);
+        let (first, mut rest) = (if open.is_some() { self.journal.used } else { 0 }, &mut laid_out[..]);
         let (mut disks, mut outstanding) = (Vec::new(), Vec::new());
         for segment in open.iter().chain(fresh.iter().flatten()) {
             let part;
-            (part, rest) = rest.split_at(rest.len().min((segment.pages - first) as usize * PAYLOAD));
-            let data = self.own_data(&segment.encode(first, part, rest.is_empty()));
+            (part, rest) =
+                rest.split_at_mut(rest.len().min((segment.pages - first) as usize * PAGE as usize));
+            segment.stamp(first, part);
+            let data = self.own_data(part);
             for place in &segment.places {
                 outstanding.push(self.submit_write(
                     place.after(u64::from(first) * PAGE),
@@ -278,7 +341,7 @@ impl Engine {
             commit.stage = match commit.stage {
                 Stage::WriteLog => Stage::FlushLog,
                 Stage::FlushLog if commit.fresh.is_none() => {
-                    self.journal.used += pages_for(commit.group.payload.len());
+                    self.journal.used += commit.group.shape().pages();
                     return self.end_commit(commit, Ok(()));
                 }
                 Stage::FlushLog => {
@@ -347,7 +410,8 @@ impl Engine {
         self.note_roll(commit.obsolete.is_some(), &mut commit.group.waiters);
         let fresh = commit.fresh.replace(Vec::new()).unwrap_or_default();
         let filled: u32 = fresh.iter().filter(|segment| segment.sealed).map(|segment| segment.pages).sum();
-        self.journal.used = pages_for(std::mem::take(&mut commit.group.payload).len()) - filled;
+        self.journal.used = commit.group.shape().pages() - filled;
+        commit.group.payload = Vec::new();
         log.extend(fresh);
         self.pool.log = log;
         if self.journal.closing {
@@ -358,6 +422,7 @@ impl Engine {
         freed.iter().for_each(|(place, len)| self.drives[place.disk()].freeing += len);
         commit.group.freed.extend(freed);
         self.pool.generation += 1;
+        self.update_appendix();
         let can_choose = self.drives.each().filter(|(_, drive)| drive.answers()).count() >= self.quorum();
         let usable =
             self.drives.each().filter(|(_, drive)| drive.answers() || (drive.is_online() && !can_choose));
@@ -416,9 +481,7 @@ impl Engine {
         }
         commit.fresh.iter().flatten().for_each(|segment| self.return_segment(segment));
         let newer = std::mem::replace(&mut self.journal.pending, commit.group);
-        self.journal.pending.payload.extend(newer.payload);
-        self.journal.pending.freed.extend(newer.freed);
-        self.journal.pending.waiters.extend(newer.waiters);
+        self.journal.pending.append(newer);
         (self.journal.not_before, self.journal.restarts) = (self.now, self.journal.restarts + 1);
         self.roll_soon();
     }

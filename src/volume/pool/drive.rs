@@ -2,17 +2,16 @@
 
 use crate::disk::Disk;
 use crate::layout::free::FreeSpace;
-use crate::meta::superblock::Member;
+use crate::meta::superblock::{History, Member};
 use crate::scheduler::Order;
 use crate::scheduler::queue::Queue;
 use crate::scheduler::request::{Request, RequestId};
 use crate::scheduler::spacing::StartSpacing;
 use crate::scheduler::timing::Timing;
 use crate::text::printable;
-use crate::units::{Direction, DiskId, Ino, Time};
+use crate::units::{Direction, DiskId, Time};
 use crate::volume::io::store::StoreId;
 use crate::volume::io::transfer::Purpose;
-use std::collections::BTreeSet;
 use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 use std::time::Duration;
@@ -30,6 +29,9 @@ pub struct Drive {
     pub device: Option<Arc<dyn Disk>>,
     /// Safe to print.
     pub name: String,
+    /// The absolute path that it was opened by, safe to print.
+    pub path: Option<String>,
+    pub history: History,
     pub condition: Condition,
     pub slow: bool,
     pub stuck: bool,
@@ -53,15 +55,16 @@ pub struct Drive {
     pub unflushed_bytes: u64,
     pub queued_barrier: Option<RequestId>,
 
-    pub probing: bool,
+    /// Mended copies that no flush has covered yet.
+    pub unflushed_repairs: Vec<RequestId>,
+
+    pub probes: u32,
+    /// Reads that failed since the last probe, which tells whether a sector or the whole disk is to blame.
+    pub failed_reads: u32,
     pub probe_at: Time,
     pub failures: u32,
-    /// Files that count as damaged, but may only have been out of reach while this disk did not work.
-    pub out_of_reach: BTreeSet<Ino>,
     pub read_bytes: u64,
     pub written_bytes: u64,
-    pub io_errors: u64,
-    pub checksum_errors: u64,
     /// The part of the last round that it was busy, and its busy time when that round ended.
     pub load: (f64, Duration),
 }
@@ -71,7 +74,11 @@ impl Drive {
         member: &Member, device: Option<Arc<dyn Disk>>, condition: Condition, free: FreeSpace, order: Order,
         now: Time,
     ) -> Drive {
+        let nameplate = device.as_ref().map(|device| device.nameplate()).unwrap_or_default();
+        let drive_id = nameplate.drive_id.or_else(|| member.history.drive_id.clone());
         Drive {
+            path: nameplate.device,
+            history: History { drive_id, ..member.history.clone() },
             name: device.as_ref().map_or_else(|| printable(&member.name), |device| device.name().to_owned()),
             device,
             condition,
@@ -90,14 +97,13 @@ impl Drive {
             unflushed: Vec::new(),
             unflushed_bytes: 0,
             queued_barrier: None,
-            out_of_reach: BTreeSet::new(),
-            probing: false,
+            unflushed_repairs: Vec::new(),
+            probes: 0,
+            failed_reads: 0,
             probe_at: Time::NEVER,
             failures: 0,
             read_bytes: 0,
             written_bytes: 0,
-            io_errors: 0,
-            checksum_errors: 0,
             load: (0.0, Duration::ZERO),
         }
     }
@@ -157,7 +163,7 @@ impl Drive {
         match purpose {
             Purpose::Store(_) => self.stores_queued -= 1,
             Purpose::Repair => self.stray_write_ended(),
-            Purpose::Probe => self.probing = false,
+            Purpose::Probe => self.probes -= 1,
             _ => {}
         }
     }
@@ -173,7 +179,7 @@ impl Drive {
         self.stuck &= self.timing.stuck_for(now).is_some();
         self.queue.slowdown = self.timing.slowdown().max(1.0);
         match done.direction {
-            _ if failed => self.io_errors += 1,
+            _ if failed => self.history.io_errors = self.history.io_errors.saturating_add(1),
             Some(Direction::Read) => self.read_bytes += done.len,
             _ => self.written_bytes += done.len,
         }

@@ -1,15 +1,19 @@
-//! Writes an empty pool, and tells which pool a disk belongs to.
+//! Writes an empty pool, tells which pool a disk belongs to, and makes a disk forget that.
 
 use super::space::total_space;
 use crate::admission::Calibration;
 use crate::disk::buffer::aligned;
 use crate::disk::profile::Profile;
-use crate::disk::{Disk, PAGE};
+use crate::disk::{Disk, PAGE, signature};
 use crate::layout::extent::{MAX_COPIES, Place};
 use crate::meta::error::PoolError;
-use crate::meta::log::Segment;
-use crate::meta::superblock::{MAX_DISKS, MIN_DISK_SIZE, Member, Pool, Role, SLOT, Settings, Superblock};
+use crate::meta::page::Shape;
+use crate::meta::segment::Segment;
+use crate::meta::superblock::{
+    MAX_DISKS, MIN_DISK_SIZE, Member, Pool, Role, SLOT, Settings, Superblock, uuid_text,
+};
 use crate::meta::tree::root_record;
+use crate::text::printable;
 use crate::units::{Bytes, DiskId};
 use crate::volume::status::Space;
 use std::io::IoSlice;
@@ -33,6 +37,42 @@ pub fn identify(disk: &dyn Disk) -> Result<Identity, PoolError> {
     Ok(Identity { uuid, label: settings.label.clone(), disk, settings, profiles, calibration })
 }
 
+/// What a disk holds. It prints as a noun phrase.
+#[derive(Debug, thiserror::Error)]
+pub enum Contents {
+    #[error("a part of the cmfs pool {0}")]
+    Member(String),
+    #[error("a part of a cmfs pool")]
+    UnusableMember,
+    #[error("{0}")]
+    Foreign(&'static str),
+}
+
+pub fn contents(disk: &dyn Disk) -> Result<Option<Contents>, PoolError> {
+    match identify(disk) {
+        Ok(pool) if pool.label.is_empty() => Ok(Some(Contents::Member(uuid_text(pool.uuid)))),
+        Ok(pool) => Ok(Some(Contents::Member(format!("'{}'", printable(&pool.label))))),
+        Err(PoolError::Reformatted { what, .. }) => Ok(Some(Contents::Foreign(what))),
+        Err(_) if disk.size() < 2 * SLOT => Ok(None),
+        Err(error) => {
+            let foreign = signature::find(disk).map_err(|error| io_error(disk, error))?;
+            let is_blank = matches!(error, PoolError::NotFormatted { .. });
+            Ok(foreign.map(Contents::Foreign).or((!is_blank).then_some(Contents::UnusableMember)))
+        }
+    }
+}
+
+/// Zeroes the superblocks. The front one goes last, since it says where the other is on a disk that has grown.
+pub fn erase(disk: &dyn Disk) -> Result<(), PoolError> {
+    let size = Superblock::read(disk).map_or(disk.size(), |(found, _)| found.disk_size());
+    let zero = |address| signature::zero(disk, [address]);
+    [size - SLOT, 0].into_iter().try_for_each(zero).map_err(|error| io_error(disk, error))
+}
+
+fn io_error(disk: &dyn Disk, error: std::io::Error) -> PoolError {
+    PoolError::Io { disk: disk.name().to_owned(), error }
+}
+
 pub fn new_member(name: &str, size: Bytes, profile: Profile, serial: u64) -> Result<Member, String> {
     let short_name = name.chars().take(128).collect();
     let member = Member {
@@ -42,6 +82,7 @@ pub fn new_member(name: &str, size: Bytes, profile: Profile, serial: u64) -> Res
         profile: Arc::new(profile),
         generation: 0,
         role: Role::Settled,
+        history: Default::default(),
     };
     if size.0 < MIN_DISK_SIZE {
         Err(format!("{name} holds only {size}; a disk needs at least {}", Bytes(MIN_DISK_SIZE)))
@@ -68,7 +109,15 @@ pub fn new_pool(
             "{copies} copies need {copies} to {MAX_DISKS} disks, not {count}; change --copies or the disks"
         )));
     }
-    Ok(Pool { uuid, generation: 1, settings, members, log: Vec::new(), calibration: Vec::new() })
+    Ok(Pool {
+        uuid,
+        generation: 1,
+        settings,
+        members,
+        log: Vec::new(),
+        calibration: Vec::new(),
+        damage: Vec::new(),
+    })
 }
 
 fn write_at(
@@ -77,7 +126,7 @@ fn write_at(
     let mut pages = aligned(bytes.len());
     pages.copy_from_slice(bytes);
     let written = addresses.into_iter().try_for_each(|address| disk.write(address, &[IoSlice::new(&pages)]));
-    written.and_then(|()| disk.flush()).map_err(|error| PoolError::Io { disk: disk.name().to_owned(), error })
+    written.and_then(|()| disk.flush()).map_err(|error| io_error(disk, error))
 }
 
 pub fn write_superblocks(pool: &Pool, id: DiskId, disk: &dyn Disk) -> Result<(), PoolError> {
@@ -97,10 +146,13 @@ pub fn format(
     root_record(pool.settings.copies, nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw())
         .encode(&mut payload);
     let first = pool.each_member().take(usize::from(MAX_COPIES)).map(|(disk, _)| Place::new(disk, SLOT));
-    let places = first.chain((disks.len() == 1).then_some(Place::new(DiskId(0), SLOT + PAGE))).collect();
+    let far_end = Place::new(DiskId(0), disks[0].0.size() - SLOT - PAGE);
+    let places = first.chain((disks.len() == 1).then_some(far_end)).collect();
     let segment = Segment { nonce: uuid as u64, places, pages: 1, sealed: true };
+    let mut page = Shape::of(&payload, false).lay_out(&payload);
+    segment.stamp(0, &mut page);
     for place in &segment.places {
-        write_at(&*disks[place.disk().index()].0, [place.address()], &segment.encode(0, &payload, true))?;
+        write_at(&*disks[place.disk().index()].0, [place.address()], &page)?;
     }
     pool.log.push(segment);
     (0..).zip(disks).try_for_each(|(slot, (disk, _))| write_superblocks(&pool, DiskId(slot), &**disk))?;

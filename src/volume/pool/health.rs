@@ -1,12 +1,15 @@
 //! Notices disks that fail, hang or crawl, takes work away from them, and lets them back when they recover.
 
 use super::drive::{Condition, Drive};
+use crate::disk::signature;
 use crate::layout::extent::Place;
 use crate::meta::superblock::{SLOT, Superblock};
 use crate::scheduler::request::{Flow, RequestId, Urgency};
 use crate::units::{DiskId, Time};
-use crate::volume::Engine;
+use crate::volume::events::EventKind;
 use crate::volume::io::transfer::{Io, Purpose};
+use crate::volume::jobs::Notice;
+use crate::volume::{Engine, Error};
 use std::time::Duration;
 
 const CHECK_EVERY: Duration = Duration::from_millis(100);
@@ -109,14 +112,21 @@ impl Engine {
     }
 
     pub(in crate::volume) fn fail_disk(&mut self, disk: DiskId, cause: &str) {
-        let drive = &mut self.drives[disk];
-        if !drive.is_online() {
+        if !self.drives[disk].is_online() {
             return;
         }
-        log::error!("{} has failed: {cause}; check it, or use `cmfs disk replace`", drive.name);
+        let (could_commit, name) = (self.can_commit(), self.disk_name(disk));
+        let drive = &mut self.drives[disk];
         (drive.condition, drive.queued_barrier, drive.unflushed_bytes) = (Condition::Failed, None, 0);
         drive.unflushed.clear();
-        drive.failures += 1;
+        drive.unflushed_repairs.clear();
+        (drive.failures, drive.failed_reads) = (drive.failures + 1, 0);
+        let message = format!("{name} has failed: {cause}; check it, or use `cmfs disk replace`");
+        self.announce(EventKind::DiskFailed, message);
+        if could_commit && !self.can_commit() && !self.options.read_only {
+            self.announce(EventKind::PoolFailed, Error::halted().to_string());
+        }
+        self.count_faults(disk, 1);
         self.probe_later(disk);
         self.relieve(disk, true);
         for id in self.transfers_on(disk) {
@@ -137,40 +147,72 @@ impl Engine {
         self.watch_health();
     }
 
-    /// Reads the superblock, to tell a bad sector from a dead disk and to time a disk that gets no other work.
-    pub(in crate::volume) fn suspect(&mut self, disk: DiskId) {
+    pub(in crate::volume) fn read_failed(&mut self, disk: DiskId) {
         let drive = &mut self.drives[disk];
-        if (drive.is_online() || drive.probe_at <= self.now) && !std::mem::replace(&mut drive.probing, true) {
-            self.submit_read(Place::new(disk, 0), &(0..SLOT), Urgency::prompt(Flow::Pool), Purpose::Probe);
+        drive.failed_reads = drive.failed_reads.saturating_add(drive.is_online().into());
+        self.suspect(disk);
+    }
+
+    /// Reads the superblock, to tell a bad sector from a dead disk and to time a disk that gets no other work.
+    fn suspect(&mut self, disk: DiskId) {
+        let drive = &self.drives[disk];
+        if (drive.is_online() || drive.probe_at <= self.now) && drive.probes == 0 {
+            self.probe(disk, 0);
         }
     }
 
+    fn probe(&mut self, disk: DiskId, address: u64) {
+        self.drives[disk].probes += 1;
+        self.submit_read(Place::new(disk, address), &(0..SLOT), Urgency::prompt(Flow::Pool), Purpose::Probe);
+    }
+
+    /// As at mount, either superblock will do, unless the disk now bears someone else's signature.
     pub(in crate::volume) fn probed(&mut self, io: &mut Io) {
-        let disk = io.disk;
+        let (disk, is_front) = (io.disk, io.piece.part.address == 0);
+        let Some((serial, [_, rear])) = self.pool.member(disk).map(|m| (m.serial, m.superblock_addresses()))
+        else {
+            return;
+        };
         if self.drives.is_online(disk) {
             return match &io.error {
+                Some(_) if is_front => self.probe(disk, rear),
                 Some(error) => self.fail_disk(disk, &format!("reads fail: {error}")),
-                None => self.drives[disk].out_of_reach.clear(),
+                None => self.passed_probe(disk, is_front),
             };
         }
-        let serial = self.pool.member(disk).map(|member| member.serial);
-        let same = io.error.is_none()
-            && Superblock::decode(&io.data().contiguous()).is_ok_and(|found| Some(found.serial()) == serial);
-        if !same {
-            return self.probe_later(disk);
+        let bytes = io.error.is_none().then(|| io.data().contiguous().into_owned());
+        let bytes = bytes.filter(|bytes| bytes.len() as u64 == SLOT);
+        let is_foreign = || bytes.as_ref().is_some_and(|bytes| signature::in_head(bytes, &[]).is_some());
+        match bytes.as_deref().and_then(|bytes| Superblock::decode(bytes).ok()) {
+            Some(found) if found.serial() == serial => self.readmit(disk),
+            None if is_front && !is_foreign() => self.probe(disk, rear),
+            _ => self.probe_later(disk),
         }
+    }
+
+    /// The disk works, so the reads that failed met bad sectors.
+    fn passed_probe(&mut self, disk: DiskId, front_is_readable: bool) {
+        let sectors = std::mem::take(&mut self.drives[disk].failed_reads);
+        self.count_faults(disk, sectors);
+        if !front_is_readable {
+            self.roll_soon();
+        }
+    }
+
+    fn readmit(&mut self, disk: DiskId) {
         let drive = &mut self.drives[disk];
-        log::warn!("{} works again, and is being brought up to date", drive.name);
         (drive.condition, drive.stuck) = (Condition::Online, false);
-        std::mem::take(&mut drive.out_of_reach).iter().for_each(|ino| _ = self.damaged.remove(ino));
+        let message = format!("{} works again, and is being brought up to date", self.disk_name(disk));
+        self.announce(EventKind::DiskReturned, message);
+        self.review_damage();
         self.roll_soon();
         self.catch_up();
     }
 
     /// Makes up for what was written while a disk was unwell or away.
-    pub(super) fn catch_up(&mut self) {
+    pub(in crate::volume) fn catch_up(&mut self) {
         if self.tree.ledger.untidy {
-            self.tidy_soon("resync");
+            self.tidy_soon("resync", Notice::IfItFails);
         }
         self.checkpoint_if_thin();
     }

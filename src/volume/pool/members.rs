@@ -2,7 +2,7 @@
 //! midway only means that the next mount goes on.
 
 use super::drive::{Condition, Drive};
-use super::format::{new_member, write_superblocks};
+use super::format::{contents, new_member, write_superblocks};
 use crate::admission::Calibration;
 use crate::disk::profile::Profile;
 use crate::disk::{Disk, PAGE};
@@ -15,7 +15,8 @@ use crate::scheduler::request::{Flow, Urgency};
 use crate::units::{Bytes, DiskId};
 use crate::volume::engine::Then;
 use crate::volume::io::transfer::Purpose;
-use crate::volume::{Engine, Error, Result};
+use crate::volume::jobs::Notice;
+use crate::volume::{Engine, Error, PoolError, Result};
 use std::sync::Arc;
 
 const MAX_CALIBRATIONS: usize = 64;
@@ -29,9 +30,16 @@ pub struct Invitation {
 }
 
 impl Invitation {
-    /// Blocks on the disk.
+    /// Blocks on the disk. The command has erased it, but the name may mean another disk by now.
     pub fn label(&self, disk: &dyn Disk) -> Result<()> {
-        write_superblocks(&self.pool, self.id, disk).map_err(|error| Error::Io(error.to_string()))
+        let failed = |error: PoolError| Error::Io(error.to_string());
+        if let Some(what) = contents(disk).map_err(failed)? {
+            return Err(Error::Invalid(format!(
+                "{}: it holds {what}; check its name and try again",
+                disk.name()
+            )));
+        }
+        write_superblocks(&self.pool, self.id, disk).map_err(failed)
     }
 }
 
@@ -72,7 +80,7 @@ impl Engine {
         self.pool.members[id.index()] = Some(member);
         replaces.into_iter().for_each(|old| self.set_role(old, Role::Leaving { successor: Some(id) }));
         self.roll_soon();
-        Ok(self.begin_tidy(if replaces.is_some() { "replace" } else { "add" }))
+        Ok(self.begin_tidy(if replaces.is_some() { "replace" } else { "add" }, Notice::Always))
     }
 
     pub(in crate::volume) fn set_role(&mut self, disk: DiskId, role: Role) {
@@ -82,8 +90,7 @@ impl Engine {
     }
 
     pub(in crate::volume) fn check_can_leave(&self, disk: DiskId, newcomer: Option<&Member>) -> Result<()> {
-        let unknown = || Error::Invalid(format!("the pool has no disk {}; `cmfs status` lists them", disk.0));
-        let name = &self.drives.get(disk).ok_or_else(unknown)?.name;
+        let name = &self.drives.get(disk).ok_or_else(|| Error::no_such_disk(disk))?.name;
         let staying =
             self.room_by_disk().filter(|&(other, _)| other != disk).count() + newcomer.iter().count();
         let most_copies = self.tree.from(ROOT).map(|(_, inode)| inode.attributes.copies).max().unwrap_or(1);

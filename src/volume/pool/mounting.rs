@@ -1,5 +1,6 @@
 //! Brings a pool up from its disks, and puts it away.
 
+use super::census::Census;
 use super::commit::Journal;
 use super::drive::{Condition, Drive, Drives};
 use super::format::new_pool;
@@ -7,15 +8,17 @@ use crate::cache::store::Cache;
 use crate::disk::Disk;
 use crate::disk::buffer::Memory;
 use crate::disk::profile::Profile;
-use crate::layout::extent::Place;
 use crate::layout::free::FreeSpace;
 use crate::meta::assemble::Assembly;
 use crate::meta::error::PoolError;
 use crate::meta::inode::{ROOT, Timestamp};
-use crate::meta::log::Replay;
-use crate::meta::superblock::{Pool, Role, Settings};
+use crate::meta::replay::{Replay, free_spaces};
+use crate::meta::salvage;
+use crate::meta::superblock::{Member, Pool, Role, Settings};
 use crate::meta::tree::{Tree, root_record};
 use crate::units::{Bytes, DiskId, Ino, Time};
+use crate::volume::events::EventKind;
+use crate::volume::jobs::Notice;
 use crate::volume::limits::MIN_CACHE;
 use crate::volume::streams::Streams;
 use crate::volume::{Engine, Options, Reply};
@@ -25,45 +28,20 @@ use std::sync::Arc;
 /// of it by more than one interrupted write could explain, if ever it is written apart from them.
 const GENERATION_LEAP: u64 = 16;
 
-/// What each disk has left, given the log and the extents.
-fn free_spaces(pool: &Pool, tree: &Tree) -> Result<Vec<Option<FreeSpace>>, PoolError> {
-    let mut used: Vec<Vec<(u64, u64)>> = vec![Vec::new(); pool.members.len()];
-    let extents =
-        tree.from(ROOT).filter_map(|(_, inode)| inode.extents()).flat_map(|extents| extents.from(0));
-    let data = extents.map(|extent| (&extent.places, u64::from(extent.stored)));
-    for (places, len) in data.chain(pool.log.iter().map(|segment| (&segment.places, segment.bytes()))) {
-        for place in places {
-            pool.member(place.disk()).ok_or_else(|| {
-                PoolError::Damaged(format!("data on disk {}, which is no member", place.disk().0))
-            })?;
-            match used[place.disk().index()].last_mut() {
-                Some((start, run)) if *start + *run == place.address() => *run += len,
-                _ => used[place.disk().index()].push((place.address(), len)),
-            }
+/// The whole tree or, if that is damaged and `options` allow, what is left of it.
+fn replay(assembly: &Assembly, options: &Options) -> Result<(Replay, Option<salvage::Report>), PoolError> {
+    match Replay::of(assembly) {
+        Err(PoolError::Damaged(cause)) if options.salvage => {
+            salvage::salvage(assembly, cause).map(|(replay, report)| (replay, Some(report)))
         }
+        outcome => outcome.map(|replay| (replay, None)),
     }
-    let space = |(slot, used)| {
-        let around = pool
-            .member(DiskId(slot))
-            .map(|member| FreeSpace::around(member.area(), pool.settings.block.0, used));
-        around.transpose().map_err(|address| {
-            PoolError::Damaged(format!("byte {address} of disk {slot} is used twice or out of bounds"))
-        })
-    };
-    (0..).zip(used).map(space).collect()
-}
-
-fn files_with_lost_data(tree: &Tree, present: impl Fn(Place) -> bool) -> Vec<Ino> {
-    let lost = |extents: &crate::layout::extents::Extents| {
-        extents.from(0).any(|extent| !extent.places.iter().any(|&place| present(place)))
-    };
-    tree.from(ROOT).filter(|(_, inode)| inode.extents().is_some_and(lost)).map(|(ino, _)| ino).collect()
 }
 
 impl Engine {
     fn new(
-        pool: Pool, tree: Tree, devices: Vec<(Option<Arc<dyn Disk>>, Condition)>, options: Options,
-        hollow: bool,
+        pool: Pool, tree: Tree, free: Vec<Option<FreeSpace>>,
+        devices: Vec<(Option<Arc<dyn Disk>>, Condition)>, options: Options, hollow: bool,
     ) -> Result<Engine, PoolError> {
         if options.cache.0 < MIN_CACHE {
             return Err(PoolError::Invalid(format!(
@@ -72,7 +50,7 @@ impl Engine {
                 Bytes(MIN_CACHE)
             )));
         }
-        let slots = free_spaces(&pool, &tree)?.into_iter().zip(&pool.members).zip(devices);
+        let slots = free.into_iter().zip(&pool.members).zip(devices);
         let drives = slots.map(|((free, member), (device, condition))| {
             Some(Drive::new(member.as_ref()?, device, condition, free?, options.order, Time(0)))
         });
@@ -97,7 +75,12 @@ impl Engine {
             indexing: Default::default(),
             jobs: Default::default(),
             counters: Default::default(),
-            damaged: Default::default(),
+            orphans: Default::default(),
+            census: Census::of(&tree),
+            damage: Default::default(),
+            saving: Default::default(),
+            salvaged: None,
+            events: Vec::new(),
             last_id: 0,
             continuations: Default::default(),
             answers: Vec::new(),
@@ -115,40 +98,53 @@ impl Engine {
         if present * 2 <= members && !options.degraded {
             return Err(PoolError::TooFewDisks { present, members, missing });
         }
-        let replay = Replay::of(&assembly)?;
-        let is_here = |place: Place| assembly.disks.get(place.disk().index()).is_some_and(Option::is_some);
-        let lost = if present < members { files_with_lost_data(&replay.tree, is_here) } else { Vec::new() };
-        if !lost.is_empty() && !options.degraded {
-            return Err(PoolError::DataMissing { files: lost.len() as u64, missing });
-        }
-        if present < members {
-            log::warn!("the pool is degraded; missing: {missing}. Bring it back, or use `cmfs disk replace`");
-        }
-        let failed = if options.read_only { Vec::new() } else { replay.settle(&assembly) };
-        let Assembly { mut pool, disks, damaged_superblocks } = assembly;
+        let (replay, salvaged) = replay(&assembly, &options)?;
+        let mut pool = assembly.pool.clone();
+        let was_away = |(disk, member): (DiskId, &Member)| {
+            member.generation < pool.generation && assembly.disks[disk.index()].is_some()
+        };
+        let has_returned = pool.each_member().any(was_away);
         pool.generation += GENERATION_LEAP;
         for (member, disk) in pool
             .members
             .iter_mut()
-            .zip(&disks)
+            .zip(&assembly.disks)
             .filter_map(|(member, disk)| member.as_mut().zip(disk.as_ref()))
         {
             member.name = disk.name().chars().take(128).collect();
         }
-        let devices = disks
-            .into_iter()
+        let devices = (assembly.disks.iter())
             .map(|disk| (disk.clone(), if disk.is_some() { Condition::Online } else { Condition::Missing }));
-        let mut engine = Engine::new(pool, replay.tree, devices.collect(), options, false)?;
-        engine.journal = Journal::new(replay.used);
-        engine.damaged.extend(lost);
-        engine.counters.repairs = damaged_superblocks + replay.bad_pages - replay.torn_pages;
-        failed
-            .into_iter()
-            .for_each(|slot| engine.fail_disk(DiskId(slot as u16), "it could not be written at mount"));
-        if replay.bad_pages > replay.repairs.len() as u64 {
+        let mut engine = Engine::new(pool, replay.tree, replay.free, devices.collect(), options, false)?;
+        let cut_into = engine.load_damage() as u64;
+        if cut_into > 0 && !engine.options.degraded {
+            return Err(PoolError::DataMissing { files: cut_into, missing });
+        }
+        if present < members {
+            let message = format!(
+                "the pool is degraded; missing: {missing}. Bring it back, or use `cmfs disk replace`"
+            );
+            engine.announce(EventKind::DiskFailed, message);
+        }
+        (engine.journal, engine.salvaged) = (Journal::new(replay.log.used), salvaged);
+        engine.counters.repairs = assembly.damaged_superblocks + replay.log.bad_copies;
+        if !engine.options.read_only {
+            for disk in replay.log.mend(&assembly) {
+                engine.fail_disk(disk, "it could not be written at mount");
+            }
+        }
+        if replay.log.needs_checkpoint || engine.log_copies_are_close() {
             engine.after_checkpoint(Box::new(|_, _| {}));
         }
+        if has_returned {
+            engine.review_damage();
+        }
         Ok(engine)
+    }
+
+    /// What became of a pool whose metadata was damaged.
+    pub fn salvage_report(&self) -> Option<salvage::Report> {
+        self.salvaged.clone()
     }
 
     /// An empty pool whose disks hold nothing and whose buffers are only counted.
@@ -165,7 +161,8 @@ impl Engine {
             vec![(None, Condition::Online); pool.members.len()],
             root_record(pool.settings.copies, 0, 0),
         );
-        let mut engine = Engine::new(pool, tree, devices, options, true)?;
+        let free = free_spaces(&pool, &tree)?;
+        let mut engine = Engine::new(pool, tree, free, devices, options, true)?;
         engine.record(root);
         engine.tree.connect().map_err(|flaw| PoolError::Damaged(flaw.into()))?;
         Ok(engine)
@@ -191,7 +188,7 @@ impl Engine {
         self.after_commit(Box::new(move |engine, outcome| {
             if outcome.is_ok() && !engine.options.read_only {
                 if engine.pool.each_member().any(|(_, member)| member.role != Role::Settled) {
-                    engine.tidy_soon("resync");
+                    engine.tidy_soon("resync", Notice::Always);
                 }
                 engine.catch_up();
                 engine.resume_scrub();
@@ -211,21 +208,11 @@ impl Engine {
             .collect::<Vec<_>>()
             .into_iter()
             .for_each(|handle| self.release(handle));
-        let unwritten: Vec<Ino> =
-            self.files.iter().filter(|(_, file)| file.unwritten_bytes() > 0).map(|(&ino, _)| ino).collect();
-        unwritten.iter().for_each(|&ino| self.finish_writing(ino));
-        self.drain_all(unwritten, Ok(()), reply);
-    }
-
-    fn drain_all(&mut self, mut files: Vec<Ino>, so_far: crate::volume::Result<()>, reply: Reply<()>) {
-        if let Some(ino) = files.pop() {
-            return self.drain(
-                ino,
-                Box::new(move |engine, outcome| engine.drain_all(files, so_far.and(outcome), reply)),
-            );
-        }
-        self.journal.closing = true;
-        self.roll_soon();
-        self.after_commit(Box::new(move |engine, outcome| engine.answer(reply, so_far.and(outcome))));
+        self.empty_orphans();
+        self.drain_all(Box::new(move |engine, drained| {
+            engine.journal.closing = true;
+            engine.roll_soon();
+            engine.after_commit(Box::new(move |engine, outcome| engine.answer(reply, drained.and(outcome))));
+        }));
     }
 }

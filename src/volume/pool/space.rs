@@ -27,9 +27,10 @@ pub fn log_floor(pool: &Pool) -> u64 {
     round_down((smallest / 32).clamp(2 * MIB, 128 * MIB), 8 * PAGE)
 }
 
-/// The only disk of a pool holds the log twice.
-fn log_copies_a_disk(pool: &Pool) -> u64 {
-    if pool.each_member().count() == 1 { 2 } else { 1 }
+/// The only disk that stays in a pool holds the log twice.
+pub fn log_copies_a_disk(pool: &Pool) -> u64 {
+    let staying = pool.each_member().filter(|(_, member)| !matches!(member.role, Role::Leaving { .. }));
+    if staying.count() == 1 { 2 } else { 1 }
 }
 
 pub fn total_space(pool: &Pool) -> Bytes {
@@ -108,10 +109,10 @@ impl Engine {
         if self.tree.weight().in_memory < self.options.metadata.0 { Ok(()) } else { Err(Error::NoSpace) }
     }
 
-    pub(in crate::volume) fn check_room_for_metadata(&self) -> Result<()> {
+    pub(in crate::volume) fn check_room_for_metadata(&mut self) -> Result<()> {
         self.check_memory_for_metadata()?;
-        let fits = self.available(self.pool.settings.copies) > 0 && self.tree.ledger.next_ino.0 < MAX_INO;
-        if fits { Ok(()) } else { Err(Error::NoSpace) }
+        let fits = self.has_room(|engine| engine.available(engine.pool.settings.copies) > 0);
+        if fits && self.tree.ledger.next_ino.0 < MAX_INO { Ok(()) } else { Err(Error::NoSpace) }
     }
 
     /// Whether each of `files` could have `copies`.

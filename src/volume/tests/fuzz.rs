@@ -8,7 +8,8 @@ use crate::disk::{Disk, PAGE};
 use crate::layout::CELL;
 use crate::layout::extent::Place;
 use crate::meta::assemble::Assembly;
-use crate::meta::log::{Segment, pages_for};
+use crate::meta::page::Shape;
+use crate::meta::segment::Segment;
 use crate::meta::record::Record;
 use crate::meta::superblock::{self, MAGIC, SLOT, VERSION};
 use crate::units::{DiskId, MIB};
@@ -45,9 +46,12 @@ fn body(bay: usize, pool: &superblock::Pool) -> Vec<u8> {
 /// Makes `payload` the whole log, with valid checksums.
 fn put_log(shelf: &Shelf, mut pool: superblock::Pool, payload: &[u8]) {
     let places = [0, 1].map(|slot| Place::new(DiskId(slot), SPARE)).into();
-    pool.log = vec![Segment { nonce: 1, places, pages: pages_for(payload.len()), sealed: true }];
+    let shape = Shape::of(payload, false);
+    pool.log = vec![Segment { nonce: 1, places, pages: shape.pages(), sealed: true }];
+    let mut pages = shape.lay_out(payload);
+    pool.log[0].stamp(0, &mut pages);
     for bay in 0..2 {
-        put(shelf, bay, SPARE, &pool.log[0].encode(0, payload, true));
+        put(shelf, bay, SPARE, &pages);
         put_superblocks(shelf, bay, VERSION, &body(bay, &pool));
     }
 }

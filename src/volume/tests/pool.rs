@@ -147,7 +147,7 @@ impl Pool {
     pub fn finish_jobs(&mut self) {
         for _ in 0..10_000 {
             self.idle(Duration::from_millis(100));
-            if self.with(|e| e.jobs.statuses().iter().all(|job| job.finished)) {
+            if self.with(|e| e.jobs.statuses(e.now).iter().all(|job| job.finished)) {
                 return;
             }
         }

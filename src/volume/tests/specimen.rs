@@ -7,7 +7,6 @@ use crate::disk::{Disk, PAGE};
 use crate::layout::CELL;
 use crate::media::RateIndex;
 use crate::meta::assemble::Assembly;
-use crate::meta::log::PAYLOAD;
 use crate::meta::record::Record;
 use crate::units::{Ino, Rate};
 use crate::volume::{Allocate, Change, Kind, MIN_DISK_SIZE, Node, ROOT, Rename, Timestamp, XattrMode};
@@ -91,7 +90,7 @@ pub fn log_payload(shelf: &Shelf) -> Vec<u8> {
                 break;
             }
             let len = usize::from(u16::from_le_bytes([page[4], page[5]]) & 0x7fff);
-            payload.extend(&page[PAGE as usize - PAYLOAD..][..len]);
+            payload.extend(&page[6..][..len]);
         }
     }
     payload

@@ -1,14 +1,14 @@
-//! Recognises what a disk already holds, and erases the marks of it.
+//! Recognises the marks that other filesystems and volume managers leave on a disk, and erases them.
 
-use crate::disk::{Disk, PAGE, buffer};
+use super::{Disk, PAGE, buffer};
 use crate::units::{KIB, MIB};
-use crate::volume;
 use std::io::{IoSlice, IoSliceMut, Result};
 
 /// Every mark below lies within this distance of an end of the disk.
-const MARGIN: u64 = MIB;
+pub const MARGIN: u64 = 512 * KIB;
 /// LUKS2 may keep a spare header as far in as 4 MiB.
 const WIPED_AT_START: u64 = 5 * MIB;
+const WIPED_AT_END: u64 = MIB;
 
 const RAID: &[u8] = &0xa92b_4efc_u32.to_le_bytes();
 
@@ -68,19 +68,13 @@ fn read(disk: &dyn Disk, address: u64) -> Result<memmap2::MmapMut> {
 }
 
 /// What the disk holds, as a noun phrase. It must be no smaller than a pool's disks may be.
-pub fn find(disk: &dyn Disk) -> Result<Option<String>> {
-    if let Ok(pool) = volume::identify(disk) {
-        let label = crate::text::printable(&pool.label);
-        let name = if label.is_empty() { volume::uuid_text(pool.uuid) } else { format!("'{label}'") };
-        return Ok(Some(format!("a part of the cmfs pool {name}")));
-    }
+pub fn find(disk: &dyn Disk) -> Result<Option<&'static str>> {
     let (head, tail) = (read(disk, 0)?, read(disk, disk.size() - MARGIN)?);
-    Ok(recognise(&head, &tail, disk.size()).map(String::from))
+    Ok(in_tail(&tail, disk.size()).or_else(|| in_head(&head, &[])))
 }
 
-fn recognise(head: &[u8], tail: &[u8], size: u64) -> Option<&'static str> {
-    let pages = || head.chunks(PAGE as usize).chain(tail.chunks(PAGE as usize));
-    let from_end = |distance: u64| &tail[(MARGIN - distance) as usize..];
+/// Looks at a disk's first [`MARGIN`] bytes. A mark that `own` bytes have at the same offset is a coincidence.
+pub fn in_head(head: &[u8], own: &[u8]) -> Option<&'static str> {
     // Each of the two labels at the start ends in a ring of uberblocks, in the writer's byte order.
     let rings = [128, 384].map(|kib| &head[kib * KIB as usize..][..128 * KIB as usize]);
     let is_uberblock = |slot: &[u8]| {
@@ -88,32 +82,41 @@ fn recognise(head: &[u8], tail: &[u8], size: u64) -> Option<&'static str> {
             .iter()
             .any(|mark| slot.starts_with(mark))
     };
-    if pages().any(|page| page.starts_with(&volume::MAGIC[..])) {
-        Some("a part of a cmfs pool")
-    } else if [8 * KIB, 64 * KIB + size % (64 * KIB)].iter().any(|&back| from_end(back).starts_with(RAID)) {
-        Some("a member of a Linux RAID array")
-    } else if from_end(1024).starts_with(b"Intel Raid ISM") || from_end(512).starts_with(b"\xde\x11\xde\x11")
-    {
-        Some("a member of a firmware RAID array")
-    } else if rings.iter().flat_map(|ring| ring.chunks(KIB as usize)).any(is_uberblock) {
-        Some("a member of a ZFS pool")
-    } else if let Some((.., what)) = MARKS.iter().find(|(at, mark, _)| head[*at..].starts_with(mark)) {
-        Some(what)
-    } else {
-        [512, PAGE]
-            .iter()
-            .any(|&back| from_end(back).starts_with(b"EFI PART"))
-            .then_some("a GPT partition table")
+    if rings.iter().flat_map(|ring| ring.chunks(KIB as usize)).any(is_uberblock) {
+        return Some("a member of a ZFS pool");
     }
+    let has =
+        |bytes: &[u8], at: usize, mark: &[u8]| bytes.get(at..).is_some_and(|rest| rest.starts_with(mark));
+    MARKS.iter().find(|&&(at, mark, _)| has(head, at, mark) && !has(own, at, mark)).map(|&(.., what)| what)
 }
 
-/// Zeroes both ends, so that no tool takes the disk for what it was. Holes in an image stay holes.
+/// Looks at the last [`MARGIN`] bytes of a disk of that `size`.
+pub fn in_tail(tail: &[u8], size: u64) -> Option<&'static str> {
+    let marks: [(u64, &[u8], &str); 6] = [
+        (8 * KIB, RAID, "a member of a Linux RAID array"),
+        (64 * KIB + size % (64 * KIB), RAID, "a member of a Linux RAID array"),
+        (1024, b"Intel Raid ISM", "a member of a firmware RAID array"),
+        (512, b"\xde\x11\xde\x11", "a member of a firmware RAID array"),
+        (512, b"EFI PART", "a GPT partition table"),
+        (PAGE, b"EFI PART", "a GPT partition table"),
+    ];
+    let found = marks.into_iter().find(|(back, mark, _)| tail[(MARGIN - back) as usize..].starts_with(mark));
+    found.map(|(.., what)| what)
+}
+
+/// Zeroes both ends, so that no tool takes the disk for what it was.
 pub fn wipe(disk: &dyn Disk) -> Result<()> {
-    for address in (0..WIPED_AT_START).step_by(MARGIN as usize).chain([disk.size() - MARGIN]) {
-        let mut data = read(disk, address)?;
-        if data.iter().any(|&byte| byte != 0) {
-            data.fill(0);
-            disk.write(address, &[IoSlice::new(&data)])?;
+    let ends = [0..WIPED_AT_START, disk.size() - WIPED_AT_END..disk.size()];
+    zero(disk, ends.into_iter().flat_map(|end| end.step_by(MARGIN as usize)))
+}
+
+/// Zeroes [`MARGIN`] bytes at each address, and flushes. Holes in an image stay holes.
+pub fn zero(disk: &dyn Disk, addresses: impl IntoIterator<Item = u64>) -> Result<()> {
+    let zeros = buffer::aligned(MARGIN as usize);
+    for address in addresses {
+        // Writing is what mends an unreadable sector.
+        if !read(disk, address).is_ok_and(|data| data[..] == zeros[..]) {
+            disk.write(address, &[IoSlice::new(&zeros)])?;
         }
     }
     disk.flush()
@@ -148,5 +151,13 @@ mod tests {
             wipe(&disk).unwrap();
             assert_eq!(find(&disk).unwrap(), None);
         }
+    }
+
+    #[test]
+    fn a_short_mark_among_our_own_bytes_is_a_coincidence() {
+        let mut head = vec![0; MARGIN as usize];
+        head[510..512].copy_from_slice(b"\x55\xaa");
+        assert_eq!(in_head(&head, &[1; 4096]), Some("an MBR partition table"));
+        assert_eq!(in_head(&head, &head[..4096]), None);
     }
 }

@@ -1,0 +1,136 @@
+//! Replays every record that can still be read.
+
+use super::{Doubt, Salvage};
+use crate::layout::CELL;
+use crate::meta::directory::is_valid_name;
+use crate::meta::inode::{Attributes, Kind};
+use crate::meta::log::Commit;
+use crate::meta::page::PAYLOAD;
+use crate::meta::record::Record;
+use crate::meta::tree::check_attributes;
+use crate::units::Ino;
+
+/// The search for a record's beginning decodes at every offset, so it looks no further than this from each.
+const LONGEST_LANDMARK: usize = 2 * PAYLOAD;
+
+/// The files with records within a page of a gap. What a file does next tends to follow closely in the log.
+#[derive(Default)]
+pub struct Neighbours {
+    recent: Vec<Ino>,
+    after_gap: bool,
+}
+
+/// Whether `bytes` begin with records that the middle of another would hardly ever look like. A record does not
+/// carry its length, and one false `Remove` would cost a file.
+fn is_landmark(bytes: &[u8]) -> bool {
+    match Record::decode(&bytes[..bytes.len().min(LONGEST_LANDMARK)]) {
+        Some((Record::Create { kind, attributes, target, .. }, _)) => {
+            check_attributes(&attributes).is_ok() && target.is_empty() != (kind == Kind::Symlink)
+        }
+        Some((Record::Put { extent, .. }, _)) => extent.is_sane(),
+        Some((Record::Link { ino, name, .. }, rest)) => {
+            let follows =
+                |(next, _): (Record, _)| matches!(next, Record::Link { .. }) && next.ino() == Some(ino);
+            is_valid_name(&name) && Record::decode(rest).is_some_and(follows)
+        }
+        _ => false,
+    }
+}
+
+fn from_next_landmark(bytes: &[u8]) -> &[u8] {
+    (0..bytes.len()).map(|at| &bytes[at..]).find(|rest| is_landmark(rest)).unwrap_or_default()
+}
+
+impl Salvage {
+    pub(super) fn replay(&mut self, commit: Commit, neighbours: &mut Neighbours) {
+        let pages = match commit {
+            Commit::Whole(payload) => return self.replay_run(&payload, neighbours),
+            Commit::Damaged(pages) => pages,
+        };
+        for (number, run) in pages.split(Option::is_none).enumerate() {
+            let bytes: Vec<u8> = run.iter().flatten().flatten().copied().collect();
+            if number > 0 {
+                self.note_gap(neighbours);
+            }
+            self.replay_run(if number > 0 { from_next_landmark(&bytes) } else { &bytes }, neighbours);
+        }
+    }
+
+    fn note_gap(&mut self, neighbours: &mut Neighbours) {
+        neighbours.recent.drain(..).for_each(|ino| self.doubt(ino, Doubt::NearGap));
+        neighbours.after_gap = true;
+        self.complete.clear();
+    }
+
+    fn replay_run(&mut self, bytes: &[u8], neighbours: &mut Neighbours) {
+        if bytes.is_empty() {
+            return;
+        }
+        neighbours.recent.clear();
+        let (mut rest, follows_gap) = (bytes, std::mem::take(&mut neighbours.after_gap));
+        while !rest.is_empty() {
+            let Some((record, after)) = Record::decode(rest) else {
+                self.note_gap(neighbours);
+                rest = from_next_landmark(&rest[1..]);
+                continue;
+            };
+            // Learning a file's rate changes nothing that could be missed.
+            let changed = record.ino().filter(|_| !matches!(record, Record::Media { .. }));
+            self.replay_record(record);
+            if let Some(ino) = changed.filter(|&ino| self.kind(ino) == Some(Kind::File)) {
+                if follows_gap && bytes.len() - rest.len() < PAYLOAD && !self.complete.contains(&ino) {
+                    self.doubt(ino, Doubt::NearGap);
+                }
+                neighbours.recent.extend((after.len() < PAYLOAD).then_some(ino));
+            }
+            rest = after;
+        }
+    }
+
+    fn replay_record(&mut self, record: Record) {
+        let ino = record.ino().unwrap_or(Ino(0));
+        match &record {
+            Record::Ledger(_) | Record::Remove { .. } => {}
+            Record::Create { .. } => {
+                self.doubts.remove(&ino);
+                self.stand_ins.remove(&ino);
+                self.complete.insert(ino);
+            }
+            Record::Link { .. } | Record::Unlink { .. } => self.stand_in(ino, Kind::Directory),
+            _ => self.stand_in(ino, Kind::File),
+        }
+        // The lost records may have cut the file differently, so a stale extent gives up the whole cell.
+        let replaced = match &record {
+            Record::Put { extent, .. } if extent.is_sane() => Some(extent.range()),
+            Record::Clear { start, end, .. } => Some(*start..*end),
+            _ => None,
+        };
+        if let Some(range) = replaced
+            && self.tree.extents(ino).is_some_and(|extents| !extents.can_cut_at(range.end))
+        {
+            self.apply(Record::Clear { ino, start: range.start, end: range.end.next_multiple_of(CELL) });
+            self.doubt(ino, Doubt::Pieced);
+        }
+        if !self.apply(record) {
+            self.doubt(ino, Doubt::Pieced);
+        }
+    }
+
+    /// Makes up an inode whose `Create` has not been seen. Only a name inside it shows that it is a directory.
+    pub(super) fn stand_in(&mut self, ino: Ino, kind: Kind) {
+        let known = self.tree.get(ino);
+        let was_misjudged = kind == Kind::Directory
+            && self.stand_ins.contains(&ino)
+            && self.tree.extents(ino).is_some_and(|extents| extents.count() == 0);
+        if known.is_some() && !was_misjudged {
+            return;
+        }
+        let mode = if kind == Kind::Directory { 0o700 } else { 0o600 };
+        let private = Attributes { mode, copies: self.default_copies, ..Attributes::default() };
+        let attributes = known.map_or(private, |inode| inode.attributes);
+        if self.apply(Record::Create { ino, kind, attributes, rdev: 0, target: Box::default() }) {
+            self.stand_ins.insert(ino);
+            self.doubt(ino, Doubt::Pieced);
+        }
+    }
+}
