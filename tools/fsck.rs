@@ -77,23 +77,29 @@ fn preen(disks: Vec<Arc<dyn Disk>>) -> Result<u8> {
     Ok(CLEAN)
 }
 
-/// Too few disks are still read, but never written: that would set them apart from the others.
+fn works(disk: &DiskStatus) -> bool {
+    !matches!(disk.state, DiskState::Missing | DiskState::Failed)
+}
+
+/// Too few disks are still read. Only a forced rebuild writes them, as that sets them apart from the others.
 fn open(disks: Vec<Arc<dyn Disk>>, args: &Args) -> Result<Arc<Volume>> {
     let look = Options { read_only: true, degraded: true, salvage: true, ..Options::default() };
     if !args.repair {
         return Ok(Volume::open(disks, look)?);
     }
-    let cause = match Volume::open(disks.clone(), Options::default()) {
-        Err(PoolError::Damaged(cause)) => cause,
+    let refusal = match Volume::open(disks.clone(), Options::default()) {
+        Err(refusal @ (PoolError::Damaged(_) | PoolError::TooFewDisks { .. })) => refusal,
         outcome => return Ok(outcome?),
     };
-    // Rebuilding gives the lost records up for good, and an absent disk may still have them.
     let volume = Volume::open(disks.clone(), look)?;
-    let is_whole = volume.with(|e| e.status(None)).disks.iter().all(|disk| disk.state != DiskState::Missing);
+    let (status, salvaged) = volume.with(|e| (e.status(None), e.salvage_report()));
     volume.close()?;
+    let Some(salvaged) = salvaged else { return Err(refusal.into()) };
+    // Rebuilding gives the lost records up for good, and an absent disk may still have them.
+    let is_whole = status.disks.iter().all(works);
     if !is_whole && !args.force {
         println!("A disk is absent that may hold a good copy. If it is gone for good, add --force.");
-        return Err(PoolError::Damaged(cause).into());
+        return Err(PoolError::Damaged(salvaged.cause).into());
     }
     Ok(Volume::open(disks, Options { salvage: true, degraded: !is_whole, ..Options::default() })?)
 }
@@ -112,7 +118,6 @@ fn check(disks: Vec<Arc<dyn Disk>>, args: &Args) -> Result<u8> {
         }
     }
     let mut jobs = vec![work(&volume, Task::Scrub, "Checking")?];
-    let works = |disk: &DiskStatus| !matches!(disk.state, DiskState::Missing | DiskState::Failed);
     if repair && at_start.disks.iter().all(works) && jobs[0].lost == 0 {
         jobs.push(work(&volume, Task::Tidy, "Restoring copies")?);
     }

@@ -41,6 +41,11 @@ pub enum PoolError {
          rescue the files with `cmfs export` or `cmfs fsck --repair`"
     )]
     Damaged(String),
+    #[error(
+        "{disk} does not answer, and no other disk here has all of the metadata; name the pool's other disks, \
+         or check its cable, or copy it with ddrescue and use the copy"
+    )]
+    Slow { disk: String },
     #[error("{0}")]
     Invalid(String),
 }

@@ -5,14 +5,14 @@
 
 use super::assemble::Assembly;
 use super::error::PoolError;
-use super::page::{Page, payloads};
+use super::page::{Page, Shape, payloads};
 use super::segment::Segment;
 use crate::disk::buffer::aligned;
 use crate::disk::{Disk, PAGE};
 use crate::layout::extent::Place;
 use crate::units::DiskId;
 use memmap2::MmapMut;
-use std::io::{IoSlice, IoSliceMut};
+use std::io::{ErrorKind, IoSlice, IoSliceMut};
 
 const PAGES_A_READ: u32 = 512;
 /// Past this many the log is rewritten by a checkpoint instead.
@@ -72,6 +72,8 @@ struct Reader<'a> {
     /// Counted from the log's first page: those passed on, and those that no crash can have left unwritten.
     passed: u64,
     certain: u64,
+    /// A disk that ran out of time. What it holds is unknown, so nothing may be called damaged.
+    slow: Option<String>,
 }
 
 struct Copy<'a> {
@@ -80,13 +82,16 @@ struct Copy<'a> {
     buffer: MmapMut,
     /// For each page in the buffer.
     was_read: Vec<bool>,
+    timed_out: bool,
 }
 
 impl Copy<'_> {
     fn read(&mut self, first: u32, pages: std::ops::Range<usize>) {
         let bytes = pages.start * PAGE as usize..pages.end * PAGE as usize;
         let address = self.place.address() + u64::from(first) * PAGE + bytes.start as u64;
-        let was_read = self.disk.read(address, &mut [IoSliceMut::new(&mut self.buffer[bytes])]).is_ok();
+        let outcome = self.disk.read(address, &mut [IoSliceMut::new(&mut self.buffer[bytes])]);
+        let was_read = outcome.is_ok();
+        self.timed_out |= outcome.is_err_and(|error| error.kind() == ErrorKind::TimedOut);
         self.was_read[pages.clone()].fill(was_read);
         if !was_read && pages.len() > 1 {
             pages.for_each(|page| self.read(first, page..page + 1));
@@ -108,12 +113,17 @@ pub fn read(assembly: &Assembly, sink: Sink<'_>) -> Result<Survey, PoolError> {
         commit_len: None,
         passed: 0,
         certain: 0,
+        slow: None,
     };
-    let outcome = log.iter().try_for_each(|segment| reader.segment(assembly, segment));
-    outcome
-        .and_then(|()| reader.end())
-        .map_err(|flaw| PoolError::Damaged(format!("{flaw}, from page {} of the log on", reader.passed)))?;
     let before_last: u64 = log.iter().rev().skip(1).map(|segment| u64::from(segment.pages)).sum();
+    let outcome = log.iter().try_for_each(|segment| reader.segment(assembly, segment));
+    outcome.and_then(|()| reader.end()).map_err(|flaw| match reader.slow.take() {
+        Some(disk) => PoolError::Slow { disk },
+        None => PoolError::Damaged(format!("{flaw}, from page {} of the log on", reader.passed)),
+    })?;
+    if let Some(open) = log.last() {
+        reader.complete_torn_commit(open, before_last).map_err(|flaw| PoolError::Damaged(flaw.into()))?;
+    }
     Ok(Survey { used: reader.passed.saturating_sub(before_last) as u32, ..reader.survey })
 }
 
@@ -142,8 +152,8 @@ impl Reader<'_> {
         let on_disk = |&place: &Place| {
             let disk = assembly.disks.get(place.disk().index())?.as_deref()?;
             let pages = PAGES_A_READ.min(segment.pages) as usize;
-            let copy =
-                || Copy { place, disk, buffer: aligned(pages * PAGE as usize), was_read: vec![false; pages] };
+            let (buffer, was_read) = (aligned(pages * PAGE as usize), vec![false; pages]);
+            let copy = || Copy { place, disk, buffer, was_read, timed_out: false };
             (place.address() + segment.bytes() <= disk.size()).then(copy)
         };
         let mut copies: Vec<_> = segment.places.iter().filter_map(on_disk).collect();
@@ -178,6 +188,9 @@ impl Reader<'_> {
             }
         }
         let Some(good) = copies.iter().find(|copy| sound(copy)).and_then(|copy| copy.page(at)) else {
+            if let Some(slow) = copies.iter().find(|copy| copy.timed_out && !copy.was_read[at]) {
+                self.slow.get_or_insert_with(|| slow.disk.name().into());
+            }
             // Only a page that was read can show that the log ends here.
             if copies.iter().all(|copy| !copy.was_read[at]) && self.pending.iter().all(Option::is_some) {
                 self.certain = self.certain.max(self.position() + 1);
@@ -231,6 +244,26 @@ impl Reader<'_> {
         Ok(())
     }
 
+    /// A crash and damage look alike in the last commit, so it counts if parity can make it whole. Either way
+    /// its data was flushed before it was begun.
+    fn complete_torn_commit(&mut self, open: &Segment, start: u64) -> Result<(), &'static str> {
+        let Some(pages) = self.commit_len.and_then(|len| self.pending.get(..len)) else { return Ok(()) };
+        let Some(parts) = payloads(pages).into_iter().collect::<Option<Vec<_>>>() else { return Ok(()) };
+        let (payload, first) = (parts.concat(), self.passed.saturating_sub(start) as u32);
+        let shape = Shape::of(&payload, true);
+        if shape.pages() as usize != pages.len() {
+            return Ok(());
+        }
+        let mut whole = shape.lay_out(&payload);
+        open.stamp(first, &mut whole);
+        for ((number, bytes), page) in (u64::from(first)..).zip(whole.chunks(PAGE as usize)).zip(pages) {
+            let places = open.places.iter().filter(|_| page.is_none());
+            self.survey.repairs.extend(places.map(|place| (place.after(number * PAGE), bytes.into())));
+        }
+        self.passed += pages.len() as u64;
+        (self.sink)(Commit::Whole(payload))
+    }
+
     fn pass_on(&mut self, len: usize) -> Result<(), &'static str> {
         let pages: Vec<_> = self.pending.drain(..len).collect();
         let (mut parts, bad) = (payloads(&pages), pages.iter().filter(|page| page.is_none()).count());
@@ -241,6 +274,7 @@ impl Reader<'_> {
         self.survey.needs_checkpoint |= bad > 0;
         (self.sink)(match parts.iter().all(Option::is_some) {
             true => Commit::Whole(parts.into_iter().flatten().collect::<Vec<_>>().concat()),
+            false if self.slow.is_some() => return Err("a disk does not answer"),
             false => Commit::Damaged(parts),
         })?;
         self.passed += len as u64;

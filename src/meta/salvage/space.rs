@@ -2,25 +2,35 @@
 
 use super::{Doubt, Salvage};
 use crate::disk::buffer::aligned;
-use crate::layout::extent::{Extent, Place, Places};
-use crate::layout::{CELL, length, overlap, split};
+use crate::layout::extent::{Extent, Place};
+use crate::layout::{CELL, common, length, overlap, split};
 use crate::meta::assemble::Assembly;
 use crate::meta::inode::ROOT;
 use crate::meta::record::Record;
 use crate::units::Ino;
+use std::cmp::Reverse;
 use std::io::IoSliceMut;
 use std::ops::Range;
 
-/// One copy of one extent.
+/// One copy of an extent, or of one of its segments.
+#[derive(Clone)]
 struct Claim<'a> {
     ino: Ino,
     extent: &'a Extent,
+    /// In the file, with the padding.
+    part: Range<u64>,
     place: Place,
 }
 
-impl Claim<'_> {
+impl<'a> Claim<'a> {
     fn bytes(&self) -> Range<u64> {
-        self.place.address()..self.place.address() + u64::from(self.extent.stored)
+        self.place.address()..self.place.address() + length(&self.part)
+    }
+
+    fn segments(&self) -> impl Iterator<Item = Claim<'a>> {
+        let segment =
+            |part: Range<u64>| Claim { place: self.place.after(part.start - self.part.start), part, ..*self };
+        split(self.part.clone(), CELL).map(segment)
     }
 
     fn is_possible(&self, assembly: &Assembly) -> bool {
@@ -33,21 +43,20 @@ impl Claim<'_> {
         !in_log && area.is_some_and(|area| area.start <= bytes.start && bytes.end <= area.end)
     }
 
-    /// False only if its bytes were read and are wrong.
+    /// For a segment. False only if its bytes were read and are wrong.
     fn may_be_right(&self, assembly: &Assembly) -> bool {
         let Some(disk) = &assembly.disks[self.place.disk().index()] else { return true };
-        let mut buffer = aligned(CELL as usize);
-        split(self.extent.stored_range(), CELL).zip(&self.extent.sums).all(|(cell, &sum)| {
-            let bytes = &mut buffer[..length(&cell) as usize];
-            let address = self.place.address() + (cell.start - self.extent.offset);
-            disk.read(address, &mut [IoSliceMut::new(bytes)]).is_err() || crc32c::crc32c(bytes) == sum
-        })
+        let mut bytes = aligned(length(&self.part) as usize);
+        disk.read(self.place.address(), &mut [IoSliceMut::new(&mut bytes)]).is_err()
+            || self.extent.sum_of(&self.part) == Some(crc32c::crc32c(&bytes))
     }
 }
 
-/// Cuts claims that are in order of place into runs of those that overlap one another.
-fn contests<'a, 'b>(mut claims: &'a [Claim<'b>]) -> impl Iterator<Item = &'a [Claim<'b>]> {
-    std::iter::from_fn(move || {
+/// The runs of claims that overlap one another.
+fn contests<'a, 'b>(claims: &'a mut [Claim<'b>]) -> impl Iterator<Item = &'a [Claim<'b>]> {
+    claims.sort_unstable_by_key(|claim| (claim.place.disk(), claim.place.address()));
+    let mut claims = &*claims;
+    let runs = std::iter::from_fn(move || {
         let (disk, mut end) = claims.first().map(|first| (first.place.disk(), first.bytes().end))?;
         let joins = |claim: &&Claim| {
             let joins = claim.place.disk() == disk && claim.bytes().start < end;
@@ -57,44 +66,53 @@ fn contests<'a, 'b>(mut claims: &'a [Claim<'b>]) -> impl Iterator<Item = &'a [Cl
         let contest;
         (contest, claims) = claims.split_at(claims.iter().take_while(joins).count());
         Some(contest)
-    })
+    });
+    runs.filter(|run| run.len() > 1)
 }
 
 impl Salvage {
+    /// Judges segment by segment, since a few reused pages must not cost a whole block.
     pub(super) fn settle_space(&mut self, assembly: &Assembly) {
         let extents = self.tree.from(ROOT).flat_map(|(ino, inode)| {
             inode.extents().into_iter().flat_map(|extents| extents.from(0)).map(move |extent| (ino, extent))
         });
-        let claims = extents
-            .flat_map(|(ino, extent)| extent.places.iter().map(move |&place| Claim { ino, extent, place }));
-        let (mut claims, impossible): (Vec<_>, Vec<_>) =
-            claims.partition(|claim| claim.is_possible(assembly));
-        claims.sort_unstable_by_key(|claim| (claim.place.disk(), claim.place.address(), claim.ino));
-        let mut losers: Vec<&Claim> = impossible.iter().collect();
-        for contest in contests(&claims).filter(|contest| contest.len() > 1) {
-            let mut taken_until = 0;
+        let claims = extents.flat_map(|(ino, extent)| {
+            extent.places.iter().map(move |&place| Claim { ino, extent, part: extent.stored_range(), place })
+        });
+        let is_possible = |claim: &Claim| claim.is_possible(assembly);
+        let (mut claims, doubtful): (Vec<_>, Vec<_>) = claims.partition(is_possible);
+        let (possible, mut losers): (Vec<_>, Vec<_>) =
+            doubtful.iter().flat_map(Claim::segments).partition(is_possible);
+        claims.extend(possible);
+        let mut segments: Vec<_> = contests(&mut claims).flatten().flat_map(Claim::segments).collect();
+        for contest in contests(&mut segments) {
+            // A copy of a deleted file passes the same checksums, and then the newer file is the owner.
+            let (mut contest, mut taken) = (contest.to_vec(), Vec::new());
+            contest.sort_by_key(|claim| Reverse((self.complete.contains(&claim.ino), claim.ino)));
             for claim in contest {
-                if claim.bytes().start >= taken_until && claim.may_be_right(assembly) {
-                    taken_until = claim.bytes().end;
+                if !taken.iter().any(|bytes| overlap(bytes, &claim.bytes())) && claim.may_be_right(assembly) {
+                    taken.push(claim.bytes());
                 } else {
                     losers.push(claim);
                 }
             }
         }
-        let losers: Vec<_> =
-            losers.iter().map(|claim| (claim.ino, claim.extent.range(), claim.place)).collect();
-        losers.into_iter().for_each(|(ino, range, place)| self.drop_copy(ino, range, place));
+        let losers: Vec<_> = losers.iter().map(|claim| (claim.ino, claim.part.start, claim.place)).collect();
+        losers.into_iter().for_each(|(ino, offset, place)| self.drop_copy(ino, offset, place));
     }
 
-    fn drop_copy(&mut self, ino: Ino, range: Range<u64>, place: Place) {
-        let Some(extent) = self.tree.extents(ino).and_then(|extents| extents.at(range.start)) else { return };
-        let mut places: Places = extent.places.clone();
-        places.iter().position(|&other| other == place).map(|at| places.remove(at));
-        if places.is_empty() {
-            self.apply(Record::Clear { ino, start: range.start, end: range.end });
+    /// Takes `place` from the segment at `offset`.
+    fn drop_copy(&mut self, ino: Ino, offset: u64, place: Place) {
+        let Some(whole) = self.tree.extents(ino).and_then(|extents| extents.at(offset)) else { return };
+        let Some(copy) = whole.places_at(offset).iter().position(|&other| other == place) else { return };
+        let segment = common(&whole.segments_around(&(offset..offset + 1)), &whole.range());
+        let mut extent = whole.from(segment.start).before(segment.end);
+        extent.places.remove(copy);
+        if extent.places.is_empty() {
+            self.apply(Record::Clear { ino, start: segment.start, end: segment.end });
             self.doubt(ino, Doubt::Overwritten);
         } else {
-            self.apply(Record::Relocate { ino, offset: range.start, places });
+            self.apply(Record::put(ino, extent, [false; 2]));
             self.tree.ledger.untidy = true;
         }
     }

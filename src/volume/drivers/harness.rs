@@ -189,7 +189,7 @@ impl Harness {
     pub fn open(
         disks: Vec<Arc<dyn crate::disk::Disk>>, options: Options,
     ) -> std::result::Result<Harness, PoolError> {
-        Harness::start(Engine::load(disks, options)?, None)
+        Harness::start(Engine::load(disks, options, Timestamp { secs: EPOCH, nanos: 0 })?, None)
     }
 
     pub fn run_until(&mut self, until: Time) {

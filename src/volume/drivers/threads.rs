@@ -18,6 +18,8 @@ use std::time::{Duration, Instant};
 const WORKERS_A_DISK: usize = 2;
 /// Unmounting waits this long for files that were just closed to get their rates.
 const PROBE_GRACE: Duration = Duration::from_secs(5);
+/// A desktop drive and the kernel together may retry a bad sector for minutes.
+const MORE_PATIENCE: u32 = 10;
 
 pub struct Volume {
     state: Mutex<State>,
@@ -45,6 +47,16 @@ struct Crew {
     lane: Lane,
 }
 
+fn load(
+    disks: Vec<Arc<dyn Disk>>, options: Options, patience: Duration,
+) -> std::result::Result<Engine, PoolError> {
+    let watched = Watchdog::over_all(disks, patience);
+    let engine =
+        Engine::load(watched.iter().map(|disk| disk.clone() as _).collect(), options, Timestamp::now())?;
+    watched.into_iter().for_each(|disk| disk.disarm());
+    Ok(engine)
+}
+
 impl Volume {
     pub fn open(disks: Vec<Arc<dyn Disk>>, options: Options) -> std::result::Result<Arc<Volume>, PoolError> {
         Volume::open_within(disks, options, watchdog::PATIENCE)
@@ -54,9 +66,13 @@ impl Volume {
     pub(in crate::volume) fn open_within(
         disks: Vec<Arc<dyn Disk>>, options: Options, patience: Duration,
     ) -> std::result::Result<Arc<Volume>, PoolError> {
-        let watched = Watchdog::over_all(disks, patience);
-        let mut engine = Engine::load(watched.iter().map(|disk| disk.clone() as _).collect(), options)?;
-        watched.into_iter().for_each(|disk| disk.disarm());
+        let mut engine = match load(disks.clone(), options.clone(), patience) {
+            Err(PoolError::Slow { disk }) => {
+                log::warn!("{disk} is slow to read the metadata, and no other disk has it; waiting longer");
+                load(disks, options, patience * MORE_PATIENCE)
+            }
+            outcome => outcome,
+        }?;
         engine.indexing.enabled = true;
         let (ids, (sender, events)) = (engine.drives.ids(), crossbeam_channel::bounded(MAX_EVENTS));
         let state = State { engine, crews: Vec::new(), alarm: Time(0), closed: false, events: Some(sender) };

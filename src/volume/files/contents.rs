@@ -12,7 +12,11 @@ impl Engine {
     pub fn fsync(&mut self, ino: Ino, reply: Reply<()>) {
         let commit = move |engine: &mut Engine, written: Result<()>| match written {
             Ok(()) => engine.sync_metadata(reply),
-            failed => engine.answer(reply, failed),
+            failed => {
+                // Only this call reaches the writer, so a `sync` by someone else must not use the error up.
+                engine.forget_lost_write(ino);
+                engine.answer(reply, failed)
+            }
         };
         self.drain(ino, Box::new(commit));
     }

@@ -51,12 +51,16 @@ impl Engine {
             drain.last_batch.is_some_and(|last| oldest.is_none_or(|oldest| oldest > last))
         };
         let ended: Vec<Drain> = file.drains.extract_if(.., done).collect();
-        let lost = !ended.is_empty() && std::mem::take(&mut file.lost_write);
+        let lost = !ended.is_empty() && file.lost_write;
         for drain in ended {
             let error =
                 || Error::Io("a write was lost, because the bytes around it could not be read".into());
             self.resume(drain.then, if lost { Err(error()) } else { Ok(()) });
         }
+    }
+
+    pub(in crate::volume) fn forget_lost_write(&mut self, ino: Ino) {
+        self.files.get_mut(&ino).into_iter().for_each(|file| file.lost_write = false);
     }
 
     pub(super) fn fail_drains(&mut self, ino: Ino, begun_by: Time, error: &Error) {

@@ -18,8 +18,7 @@ pub struct Surplus {
 impl Job {
     /// `len` bytes at `offset` were sound in the first copy that was tried.
     pub fn note_sound(&mut self, ino: Ino, offset: u64, len: u64) {
-        let holds =
-            |surplus: &&mut Surplus| surplus.ino == ino && surplus.extent.stored_range().contains(&offset);
+        let holds = |surplus: &&mut Surplus| surplus.ino == ino && surplus.extent.range().contains(&offset);
         if let Some(surplus) = self.surplus.iter_mut().find(holds) {
             surplus.unproven = surplus.unproven.saturating_sub(len);
         }

@@ -1,7 +1,7 @@
 //! Which files cannot be read whole. A range stays listed, across mounts too, until it is read or replaced.
 
 use crate::cache::ranges::RangeSet;
-use crate::layout::extent::Extent;
+use crate::layout::extent::{Extent, MAX_FILE_SIZE};
 use crate::layout::{common, length};
 use crate::meta::inode::ROOT;
 use crate::units::Ino;
@@ -50,7 +50,7 @@ impl Damage {
     }
 
     pub fn lost_bytes(&self) -> u64 {
-        self.lost.values().map(RangeSet::bytes).sum()
+        self.lost.values().map(RangeSet::bytes).fold(0, u64::saturating_add)
     }
 
     pub fn to_store(&self) -> Vec<(Ino, Range<u64>)> {
@@ -91,7 +91,7 @@ impl Engine {
     /// Takes over what earlier mounts found, and lists the files that absent disks cut into. Returns how many those are.
     pub(super) fn load_damage(&mut self) -> usize {
         for (ino, range) in std::mem::take(&mut self.pool.damage) {
-            self.damage.add(ino, range);
+            self.damage.add(ino, common(&range, &(0..MAX_FILE_SIZE)));
             self.forget_damage_in_holes(ino);
         }
         if !self.drives.each().all(|(_, drive)| drive.is_online()) {

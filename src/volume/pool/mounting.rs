@@ -91,7 +91,9 @@ impl Engine {
     }
 
     /// Reads the pool's metadata and mends bad copies of it. This alone blocks on the disks.
-    pub(in crate::volume) fn load(disks: Vec<Arc<dyn Disk>>, options: Options) -> Result<Engine, PoolError> {
+    pub(in crate::volume) fn load(
+        disks: Vec<Arc<dyn Disk>>, options: Options, wall: Timestamp,
+    ) -> Result<Engine, PoolError> {
         let assembly = Assembly::of(disks)?;
         let (present, members, missing) =
             (assembly.present(), assembly.pool.each_member().count(), assembly.missing_names());
@@ -116,6 +118,7 @@ impl Engine {
         let devices = (assembly.disks.iter())
             .map(|disk| (disk.clone(), if disk.is_some() { Condition::Online } else { Condition::Missing }));
         let mut engine = Engine::new(pool, replay.tree, replay.free, devices.collect(), options, false)?;
+        engine.wall = wall;
         let cut_into = engine.load_damage() as u64;
         if cut_into > 0 && !engine.options.degraded {
             return Err(PoolError::DataMissing { files: cut_into, missing });

@@ -36,6 +36,7 @@ fn mixed_workload(seed: u64) -> u64 {
     let mut workload = Workload::new(Pool::mount(&shelf), seed, largest);
     let mut history = History::begin(&shelf, &workload.model);
     let has_outage = workload.pool.status().copies == 2 && rng.bool();
+    workload.most_copies = (!has_outage && rng.bool()).then_some(shelf.count() as u8);
     for step in 0..120 {
         let promise = workload.step();
         history.note(workload.pool.now(), &workload.model, promise);

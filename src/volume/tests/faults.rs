@@ -1,7 +1,7 @@
 //! Failed flushes, rot, and disks that die, hang, stay away or were written apart.
 
 use super::model::{Model, assert_same};
-use super::pool::{Pool, degraded, format, formatted, some, stocked};
+use super::pool::{Pool, degraded, format, formatted, rot, some, stocked};
 use super::{noise, seeds};
 use crate::disk::PAGE;
 use crate::disk::memory::{Fault, Shelf};
@@ -13,10 +13,6 @@ use crate::units::{DiskId, MIB};
 use crate::volume::status::{DiskState, Health};
 use crate::volume::{Error, Options, PoolError, ROOT, Task};
 use std::time::Duration;
-
-fn rot(shelf: &Shelf, place: Place) {
-    shelf.disk(place.disk().index()).rot(place.address() + 30);
-}
 
 fn refusal(shelf: &Shelf, bays: &[usize], options: Options) -> PoolError {
     Pool::open(some(shelf, bays), options).err().expect("it should not have mounted")

@@ -9,11 +9,11 @@ use crate::layout::CELL;
 use crate::layout::extent::Place;
 use crate::meta::assemble::Assembly;
 use crate::meta::page::Shape;
-use crate::meta::segment::Segment;
 use crate::meta::record::Record;
+use crate::meta::segment::Segment;
 use crate::meta::superblock::{self, MAGIC, SLOT, VERSION};
-use crate::units::{DiskId, MIB};
-use crate::volume::{Allocate, Change, Find, MIN_DISK_SIZE, Options, PoolError, ROOT, Task};
+use crate::units::{DiskId, Ino, MIB};
+use crate::volume::{Allocate, Change, Engine, Find, MIN_DISK_SIZE, Options, PoolError, ROOT, Task};
 use fastrand::Rng;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -40,7 +40,8 @@ fn put_superblocks(shelf: &Shelf, bay: usize, version: u32, body: &[u8]) {
 }
 
 fn body(bay: usize, pool: &superblock::Pool) -> Vec<u8> {
-    postcard::to_stdvec(&(DiskId(bay as u16), pool)).unwrap()
+    let histories: Vec<_> = pool.each_member().map(|(_, member)| &member.history).collect();
+    postcard::to_stdvec(&(DiskId(bay as u16), pool, histories, &pool.damage)).unwrap()
 }
 
 /// Makes `payload` the whole log, with valid checksums.
@@ -107,13 +108,35 @@ fn mangled<T: Serialize + DeserializeOwned>(original: &T, rng: &mut Rng) -> T {
     }
 }
 
-/// Tries everything on whatever mounts. Any call may fail, but each must return. False if it does not mount.
-fn use_every_part(shelf: &Shelf, rng: &mut Rng) -> bool {
-    let Ok(mut pool) = Pool::open(shelf.disks(), Options { read_only: rng.u8(..4) == 0, ..degraded() })
-    else {
-        return false;
-    };
+/// How many pools of one kind of damage got how far.
+#[derive(Clone, Copy, Debug, Default)]
+struct Reach {
+    tried: u64,
+    mounted: u64,
+    /// Of the others, those that a repair made mount.
+    repaired: u64,
+    /// Those from whose disks a file's bytes were read, and those that made a new file durable.
+    read: u64,
+    wrote: u64,
+}
+
+/// Mounts it as it is or, failing that, after what `fsck --repair` does.
+fn mount(shelf: &Shelf, rng: &mut Rng, reach: &mut Reach) -> Option<Pool> {
+    reach.tried += 1;
+    if let Ok(pool) = Pool::open(shelf.disks(), Options { read_only: rng.u8(..4) == 0, ..degraded() }) {
+        reach.mounted += 1;
+        return Some(pool);
+    }
+    let mut pool = Pool::open(shelf.disks(), Options { salvage: true, ..degraded() }).ok()?;
+    pool.wait(|e, reply| e.after_checkpoint(Engine::answering(reply))).and_then(|()| pool.close()).ok()?;
+    reach.repaired += 1;
+    Some(Pool::open(shelf.disks(), degraded()).expect("a pool that was repaired mounts"))
+}
+
+/// Tries everything. Any call may fail, but each must return, and no record may be rejected.
+fn use_every_part(mut pool: Pool, rng: &mut Rng, reach: &mut Reach) {
     let files: Vec<_> = pool.with(|e| e.tree.from(ROOT).map(|(ino, _)| ino).collect());
+    let mut has_read = false;
     for &ino in &files {
         let size = pool.with(|e| e.stat(ino)).unwrap().size;
         _ = (
@@ -121,17 +144,21 @@ fn use_every_part(shelf: &Shelf, rng: &mut Rng) -> bool {
             pool.with(|e| (e.describe(ino), e.seek(ino, 0, Find::Hole), e.list_xattrs(ino))),
         );
         let Ok(handle) = pool.open_file(ino, false) else { continue };
-        _ = [0, size / 2, size.saturating_sub(100)].map(|at| pool.read(handle, at..at + PAGE));
+        for at in [0, size / 2, size.saturating_sub(100)] {
+            has_read |=
+                pool.read(handle, at..at + PAGE).is_ok_and(|bytes| bytes.iter().any(|&byte| byte != 0));
+        }
         if let Ok(handle) = pool.open_file(ino, true) {
             _ = [1, size].map(|at| pool.write(handle, at, b"new"));
             _ = pool.wait(|e, reply| e.allocate(ino, CELL / 2, CELL, Allocate::Punch, reply));
             pool.with(|e| e.release(handle));
         }
     }
-    _ = pool.put("new", b"new");
+    reach.read += u64::from(has_read);
+    reach.wrote += u64::from(pool.put("new", b"new").is_ok());
     _ = pool.with(|e| e.start([Task::Scrub, Task::Tidy, Task::Restripe(ROOT)][rng.usize(..3)]));
     pool.idle(Duration::from_secs(2));
-    pool.status();
+    pool.unprotected();
     for ino in files {
         _ = pool.with(|e| e.change(ino, Change { size: Some(5000), ..Change::default() }));
     }
@@ -139,7 +166,7 @@ fn use_every_part(shelf: &Shelf, rng: &mut Rng) -> bool {
         _ = pool.with(|e| e.unlink(ROOT, name));
     }
     _ = pool.close();
-    true
+    assert_eq!(pool.with(|e| e.check_recorded()), Ok(()));
 }
 
 fn fuzz(count: u64) {
@@ -150,7 +177,7 @@ fn fuzz(count: u64) {
         records.push(record);
         rest = after;
     }
-    let (used, mut mounted) = ([0, 1].map(|bay| original.disk(bay).used_pages()), 0);
+    let (used, mut reaches) = ([0, 1].map(|bay| original.disk(bay).used_pages()), [Reach::default(); 8]);
     for seed in seeds(count) {
         let (shelf, rng) = (original.snapshot(), &mut Rng::with_seed(seed));
         match seed % 8 {
@@ -163,7 +190,12 @@ fn fuzz(count: u64) {
             }
             2 | 3 => {
                 // JSON has no room for a UUID.
-                let changed = mangled(&superblock::Pool { uuid: 0, ..pool.clone() }, rng);
+                let mut changed = mangled(&superblock::Pool { uuid: 0, ..pool.clone() }, rng);
+                let mut range = || extreme(0, rng)..extreme(CELL, rng);
+                changed.damage = (1..12).map(|ino| (Ino(ino), range())).collect();
+                for member in changed.members.iter_mut().flatten() {
+                    member.history = mangled(&member.history, rng);
+                }
                 (0..2).for_each(|bay| put_superblocks(&shelf, bay, VERSION, &body(bay, &changed)));
             }
             4 => {
@@ -182,10 +214,20 @@ fn fuzz(count: u64) {
                 put_log(&shelf, pool.clone(), &bytes);
             }
         }
-        mounted += u64::from(use_every_part(&shelf, rng));
+        let reach = &mut reaches[seed as usize % 8];
+        mount(&shelf, rng, reach).into_iter().for_each(|pool| use_every_part(pool, rng, reach));
     }
-    println!("{mounted} of {count} mounted");
-    assert!(mounted > 0, "nothing got past the checksums");
+    // With one seed there is nothing to count.
+    for (kind, reach) in reaches.iter().enumerate().filter(|(_, reach)| reach.tried > 1) {
+        println!("damage of kind {kind}: {reach:?}");
+        let Reach { tried, mounted, repaired, read, wrote } = *reach;
+        assert!(mounted >= tried / 10, "kind {kind} seldom gets past the decoder: {reach:?}");
+        assert!(read >= tried / 2 && wrote >= tried / 3, "kind {kind} seldom reaches the files: {reach:?}");
+        assert!(
+            kind < 4 || mounted + repaired >= tried * 9 / 10,
+            "a damaged log must be salvaged: {reach:?}"
+        );
+    }
 }
 
 #[test]

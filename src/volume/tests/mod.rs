@@ -3,11 +3,16 @@
 mod crash;
 mod faults;
 mod fuzz;
+mod health;
 mod history;
+mod members;
 mod model;
 mod operations;
 mod pool;
+mod refusals;
 mod reshape;
+mod salvage;
+mod settings;
 mod specimen;
 mod workload;
 

@@ -1,6 +1,6 @@
 //! What a pool should hold, kept in the plainest way.
 
-use super::pool::Pool;
+use super::pool::{COPIES, Pool};
 use crate::units::Ino;
 use crate::volume::{Error, Kind, ROOT, Rename, Result};
 use std::collections::{BTreeMap, BTreeSet};
@@ -22,14 +22,15 @@ pub struct Entry {
 pub struct Shape {
     pub kind: Kind,
     pub mode: u16,
+    pub copies: u8,
     pub target: Vec<u8>,
     pub names: BTreeMap<Vec<u8>, Ino>,
     pub xattrs: BTreeMap<Vec<u8>, Vec<u8>>,
 }
 
 impl Entry {
-    pub fn new(kind: Kind, mode: u16, target: Vec<u8>) -> Entry {
-        let shape = Shape { kind, mode, target, names: BTreeMap::new(), xattrs: BTreeMap::new() };
+    pub fn new(kind: Kind, mode: u16, copies: u8, target: Vec<u8>) -> Entry {
+        let shape = Shape { kind, mode, copies, target, names: BTreeMap::new(), xattrs: BTreeMap::new() };
         Entry { shape, data: Rc::default() }
     }
 }
@@ -40,7 +41,7 @@ impl Model {
         let (mut nodes, mut links, mut unvisited) = (BTreeMap::new(), Vec::new(), vec![ROOT]);
         while let Some(ino) = unvisited.pop() {
             let stat = pool.with(|e| e.stat(ino))?;
-            let mut entry = Entry::new(stat.kind, stat.mode, Vec::new());
+            let mut entry = Entry::new(stat.kind, stat.mode, pool.with(|e| e.copies_of(ino)), Vec::new());
             match stat.kind {
                 Kind::File => entry.data = Rc::new(pool.contents(ino)?),
                 Kind::Directory => entry.shape.names = pool.names(ino)?,
@@ -119,6 +120,37 @@ impl Model {
         }
         self.shape(dir).names.insert(name.into(), ino);
         Ok(())
+    }
+
+    /// The most copies of any directory that names `ino`.
+    pub fn safest_directory(&self, ino: Ino) -> Option<u8> {
+        let shapes = self.nodes.values().map(|entry| &entry.shape);
+        shapes.filter(|dir| dir.names.values().any(|&child| child == ino)).map(|dir| dir.copies).max()
+    }
+
+    pub fn has_own_copies(&self, ino: Ino) -> bool {
+        self.nodes[&ino].shape.xattrs.contains_key(COPIES)
+    }
+
+    pub fn set_copies(&mut self, ino: Ino, copies: u8) {
+        self.shape(ino).xattrs.insert(COPIES.into(), copies.to_string().into());
+        self.pass_down(ino, copies);
+    }
+
+    /// Directories first, since a file follows all of those that it is in.
+    pub fn pass_down(&mut self, top: Ino, copies: u8) {
+        let (mut unvisited, mut files) = (vec![top], Vec::new());
+        while let Some(ino) = unvisited.pop() {
+            self.shape(ino).copies = copies;
+            let heirs = self.nodes[&ino].shape.names.values().filter(|&&child| !self.has_own_copies(child));
+            let (directories, others): (Vec<Ino>, Vec<Ino>) =
+                heirs.partition(|&&child| self.is_directory(child));
+            unvisited.extend(directories);
+            files.extend(others);
+        }
+        for file in files {
+            self.shape(file).copies = self.safest_directory(file).unwrap();
+        }
     }
 
     pub fn remove(&mut self, dir: Ino, name: &[u8], as_directory: bool) -> Result<()> {

@@ -5,13 +5,13 @@ use super::noise;
 use crate::disk::Disk;
 use crate::disk::memory::Shelf;
 use crate::disk::profile::Profile;
-use crate::layout::extent::Extent;
+use crate::layout::extent::{Extent, Place};
 use crate::layout::{CELL, split};
 use crate::units::{Bytes, DiskId, Ino, MIB};
 use crate::volume::status::{DiskState, JobStatus, Status};
 use crate::volume::{
-    self, HandleId, Harness, Kind, Mode, Node, Opener, Options, PoolError, Priority, ROOT, Result, Settings,
-    Task,
+    self, EventKind, HandleId, Harness, Kind, Mode, Node, Opener, Options, PoolError, Priority, ROOT, Result,
+    Settings, Task, XattrMode,
 };
 use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut, Range};
@@ -19,6 +19,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub const BLOCK: u64 = MIB;
+pub const COPIES: &[u8] = b"user.cmfs.copies";
 
 pub struct Pool(Harness);
 
@@ -49,6 +50,10 @@ pub fn stocked(count: usize, copies: u8) -> (Shelf, Model) {
 
 pub fn some(shelf: &Shelf, bays: &[usize]) -> Vec<Arc<dyn Disk>> {
     bays.iter().map(|&bay| Arc::new(shelf.disk(bay)) as _).collect()
+}
+
+pub fn rot(shelf: &Shelf, place: Place) {
+    shelf.disk(place.disk().index()).rot(place.address() + 30);
 }
 
 pub fn degraded() -> Options {
@@ -164,6 +169,38 @@ impl Pool {
         self.outcome(job)
     }
 
+    pub fn set_copies(&mut self, ino: Ino, copies: u8) -> Result<()> {
+        self.with(|e| e.set_xattr(ino, COPIES, copies.to_string().as_bytes(), XattrMode::Any))
+    }
+
+    pub fn extents_of(&mut self, ino: Ino) -> Vec<Extent> {
+        self.with(|e| e.tree.extents(ino).into_iter().flat_map(|all| all.from(0)).cloned().collect())
+    }
+
+    /// Counts the bytes that lack a copy extent by extent, and returns them if `status` agrees.
+    #[track_caller]
+    pub fn unprotected(&mut self) -> u64 {
+        let counted = self.with(|e| {
+            let extents = e.tree.from(ROOT).flat_map(|(_, inode)| {
+                let all = inode.extents().into_iter().flat_map(|all| all.from(0));
+                all.map(|extent| (extent, usize::from(inode.attributes.copies)))
+            });
+            let working =
+                |extent: &Extent| extent.places.iter().filter(|at| e.drives.is_online(at.disk())).count();
+            extents
+                .filter(|&(extent, wanted)| working(extent) < wanted)
+                .map(|(extent, _)| u64::from(extent.len))
+                .sum()
+        });
+        assert_eq!(self.status().unprotected_bytes, Bytes(counted));
+        counted
+    }
+
+    /// Those since the last call.
+    pub fn events(&mut self) -> Vec<EventKind> {
+        self.with(|e| e.events.drain(..).map(|event| event.kind).collect())
+    }
+
     pub fn extents(&mut self) -> Vec<Extent> {
         self.with(|e| {
             e.tree
@@ -199,6 +236,7 @@ impl Pool {
         let (status, log) = (self.status(), self.with(|e| e.pool.log.clone()));
         assert_eq!(status.space.files, model.below(ROOT).len() as u64, "inodes");
         assert_eq!(status.cache.unwritten, Bytes(0));
+        self.unprotected();
         for disk in status.disks {
             let places =
                 log.iter().flat_map(|segment| segment.places.iter().map(move |place| (place, segment)));

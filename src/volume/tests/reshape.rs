@@ -8,7 +8,7 @@ use crate::disk::memory::{Fault, Shelf};
 use crate::disk::profile::Profile;
 use crate::units::{DiskId, MIB};
 use crate::volume::status::Health;
-use crate::volume::{Error, Options, ROOT, Result, Task, XattrMode};
+use crate::volume::{Error, Options, ROOT, Result, Task};
 use std::sync::Arc;
 
 const OLD: DiskId = DiskId(1);
@@ -39,7 +39,7 @@ impl Change {
                 add(Some(OLD))
             }
             Change::Remove => pool.with(|e| e.start(Task::Remove(OLD))).map(drop),
-            Change::Copies(copies) => set_copies(pool, copies),
+            Change::Copies(copies) => pool.set_copies(ROOT, copies as u8),
         }
     }
 
@@ -62,10 +62,6 @@ impl Change {
     fn copies(self) -> usize {
         if let Change::Copies(copies) = self { copies } else { 2 }
     }
-}
-
-fn set_copies(pool: &mut Pool, copies: usize) -> Result<()> {
-    pool.with(|e| e.set_xattr(ROOT, b"user.cmfs.copies", copies.to_string().as_bytes(), XattrMode::Any))
 }
 
 fn with_spare(shelf: &Shelf, size: u64) -> Pool {
@@ -114,7 +110,7 @@ fn each_change_completes_while_the_files_are_in_use() {
         (0..150).for_each(|_| _ = workload.step());
         change.begin(&mut workload.pool, &shelf).unwrap();
         if let Change::Copies(copies) = change {
-            workload.model.shape(ROOT).xattrs.insert(b"user.cmfs.copies".into(), copies.to_string().into());
+            workload.model.set_copies(ROOT, copies as u8);
         }
         (0..150).for_each(|_| _ = workload.step());
         workload.close_files();
@@ -187,8 +183,8 @@ fn what_would_not_fit_is_refused_beforehand() {
     let extents = pool.extents();
     assert!(matches!(Change::Remove.begin(&mut pool, &shelf), Err(Error::Invalid(_))));
     assert!(matches!(Change::Replace.begin(&mut pool, &shelf), Err(Error::Invalid(_))));
-    assert_eq!(set_copies(&mut pool, 3), Err(Error::NoSpace));
-    assert!(matches!(set_copies(&mut pool, 4), Err(Error::Invalid(_))));
+    assert_eq!(pool.set_copies(ROOT, 3), Err(Error::NoSpace));
+    assert!(matches!(pool.set_copies(ROOT, 4), Err(Error::Invalid(_))));
     pool.finish_jobs();
     assert!(pool.extents() == extents && shelf.disk(3).used_pages().is_empty());
 

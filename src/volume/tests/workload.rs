@@ -2,11 +2,13 @@
 
 use super::model::{Entry, Model, assert_same};
 use super::noise;
-use super::pool::{Pool, node};
+use super::pool::{COPIES, Pool, node};
 use crate::disk::PAGE;
 use crate::layout::CELL;
 use crate::units::Ino;
-use crate::volume::{Allocate, Change, Error, Find, HandleId, Kind, Node, ROOT, Rename, Result, XattrMode};
+use crate::volume::{
+    Allocate, Change, Engine, Error, Find, HandleId, Kind, Node, ROOT, Rename, Result, XattrMode,
+};
 use fastrand::Rng;
 use std::collections::BTreeMap;
 use std::mem::discriminant;
@@ -23,6 +25,8 @@ pub struct Workload {
     pub largest: u64,
     /// Whether an operation may fail for lack of space, and how many did.
     pub out_of_space: Option<u64>,
+    /// Settings change at random, to at most this many copies.
+    pub most_copies: Option<u8>,
     handles: BTreeMap<Ino, HandleId>,
 }
 
@@ -45,6 +49,7 @@ impl Workload {
             rng: Rng::with_seed(seed),
             largest,
             out_of_space: None,
+            most_copies: None,
             handles: BTreeMap::new(),
         }
     }
@@ -59,6 +64,7 @@ impl Workload {
         let choice = self.rng.u32(..100);
         println!("{:.3} s: choice {choice}, {file:?}", self.pool.now().as_secs_f64());
         match choice {
+            0..12 if self.most_copies.is_some() => self.change_setting(),
             0..30 => self.write(file),
             30..40 => self.read(file),
             40..45 => self.truncate(file),
@@ -160,9 +166,12 @@ impl Workload {
     fn write(&mut self, file: Ino) {
         let (range, handle) = (self.range(file), self.handle(file));
         let bytes = noise(self.rng.u64(..), range.end - range.start);
-        let outcome = self.pool.wait(|e, reply| e.write(handle, range.start, &bytes, reply));
-        let count =
-            if self.out_of_space.is_some() { *outcome.as_ref().unwrap_or(&0) as usize } else { bytes.len() };
+        // The kernel takes the write-back of a mapping for whole, whatever count it is told.
+        let is_write_back = self.rng.u8(..3) == 0;
+        let write = if is_write_back { Engine::write_back } else { Engine::write };
+        let outcome = self.pool.wait(|e, reply| write(e, handle, range.start, &bytes, reply));
+        let may_be_short = self.out_of_space.is_some() && !is_write_back;
+        let count = if may_be_short { *outcome.as_ref().unwrap_or(&0) as usize } else { bytes.len() };
         self.agree(&outcome, |model| {
             let (data, start) = (model.data(file), range.start as usize);
             data.resize(data.len().max(start + count), 0);
@@ -233,7 +242,8 @@ impl Workload {
         self.agree(&outcome, |model| {
             let (ino, mode) = outcome.as_ref().map_or((ROOT, 0), |stat| (stat.ino, stat.mode));
             model.link(ino, dir, &name)?;
-            assert!(model.nodes.insert(ino, Entry::new(kind, mode, target)).is_none(), "{ino:?} is in use");
+            let entry = Entry::new(kind, mode, model.shape(dir).copies, target);
+            assert!(model.nodes.insert(ino, entry).is_none(), "{ino:?} is in use");
             Ok(())
         });
     }
@@ -241,7 +251,35 @@ impl Workload {
     fn link(&mut self, file: Ino) {
         let (dir, name) = self.place();
         let outcome = self.pool.with(|e| e.link(file, dir, &name));
-        self.agree(&outcome, |model| model.link(file, dir, &name));
+        if self.agree(&outcome, |model| model.link(file, dir, &name)) && !self.model.has_own_copies(file) {
+            self.model.shape(file).copies = self.model.shape(file).copies.max(self.model.shape(dir).copies);
+        }
+    }
+
+    /// Sets or unsets the copies of something, or links a file so that it comes under two settings. Reads no data.
+    pub fn change_setting(&mut self) {
+        let named = self.model.below(ROOT);
+        let kind = if self.rng.u8(..4) == 0 { Kind::File } else { Kind::Directory };
+        let Some(ino) = self.pick(|found| found == kind).filter(|ino| named.contains(ino)) else { return };
+        let copies = self.rng.u8(1..=self.most_copies.unwrap());
+        println!("  setting of {ino:?}");
+        // With a disk absent there may be nowhere for one more copy.
+        let has_room =
+            |outcome: Result<()>| outcome != Err(Error::NoSpace) && outcome.map(|()| true).unwrap();
+        match (kind, self.rng.u8(..6)) {
+            (Kind::File, 0..4) => self.link(ino),
+            (_, 0) => self.make(Kind::Directory),
+            (_, 1 | 4) if self.model.has_own_copies(ino) => {
+                if !has_room(self.pool.with(|e| e.remove_xattr(ino, COPIES))) {
+                    return;
+                }
+                let inherited = self.model.safest_directory(ino).unwrap_or(self.pool.status().copies);
+                self.model.shape(ino).xattrs.remove(COPIES);
+                self.model.pass_down(ino, inherited);
+            }
+            _ if has_room(self.pool.set_copies(ino, copies)) => self.model.set_copies(ino, copies),
+            _ => {}
+        }
     }
 
     fn remove(&mut self) {
