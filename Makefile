@@ -9,12 +9,14 @@ CMFS ?= $(RELEASE)/cmfs
 SOURCES := Cargo.toml Cargo.lock $(shell find src mkfs tools -type f)
 LINTERS := $(TARGET)/linters
 SHELL_SCRIPTS := $(wildcard tests/*/*.sh) .ci/run scripts/setup packaging/install $(addprefix packaging/debian/,build postinst postrm)
+# The real-mount tests that are repeated with little cache and little room. The others are about how many streams fit.
+STRAINED := $(addprefix --test ,format import mount ops posix safety)
 PYTHON_SCRIPTS := bench scripts/demo.py
 
 export CARGO DESTDIR PREFIX
 export PYTHONDONTWRITEBYTECODE := 1
 
-.PHONY: all help test lint demo bench install uninstall deb reference clean
+.PHONY: all help test test-long lint demo bench install uninstall deb reference clean
 
 all: $(RELEASE)/cmfs ## Build target/release/cmfs, with mkfs.cmfs, fsck.cmfs and mount.cmfs beside it
 	@for helper in mkfs fsck mount; do ln -sf cmfs "$(RELEASE)/$$helper.cmfs"; done
@@ -26,11 +28,17 @@ $(RELEASE)/cmfs: $(SOURCES)
 	@touch "$@"
 
 help: ## List the targets
-	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile | expand -t 12
+	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 12
 
 test: target/tools/bin/pjdfstest ## Run every test, those through real mounts among them
 	@scripts/setup test
 	$(CARGO) test --locked --no-fail-fast
+	CMFS_TEST_STRAIN=tiny-cache $(CARGO) test --locked --no-fail-fast $(STRAINED)
+	CMFS_TEST_STRAIN=nearly-full $(CARGO) test --locked --no-fail-fast $(STRAINED)
+
+test-long: target/tools/bin/pjdfstest ## Run the crash, model, salvage, fuzz and fsx tests at length
+	@scripts/setup test
+	$(CARGO) test --locked --no-fail-fast --lib --test posix -- --ignored at_length 100_000_crashes
 
 # Others' conformance suites, which the tests run against a mount.
 target/tools/bin/pjdfstest:

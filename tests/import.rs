@@ -2,7 +2,7 @@
 
 pub mod common;
 
-use common::{GIB, KIB, MIB, Pool, Running, cmfs, eventually, fails, json, noise, succeeds, wav};
+use common::{BALLAST, KIB, MIB, Pool, Running, cmfs, eventually, fails, json, noise, succeeds, wav};
 use nix::sys::signal::Signal;
 use serde_json::Value;
 use std::fs::{self, File, Permissions};
@@ -53,7 +53,7 @@ impl Film {
 }
 
 fn pool() -> Pool {
-    let mut pool = Pool::format(&[GIB; 3], &["--block-size", "4MiB"]);
+    let mut pool = Pool::with_room(128 * MIB, &["--block-size", "4MiB"]);
     pool.mount("");
     pool
 }
@@ -92,6 +92,7 @@ fn import(flags: &[&str], source: &Path, dest: &Path) -> Command {
 fn names(directory: &Path) -> Vec<String> {
     let name = |entry: std::io::Result<fs::DirEntry>| entry.unwrap().file_name().into_string().unwrap();
     let mut names: Vec<_> = fs::read_dir(directory).into_iter().flatten().map(name).collect();
+    names.retain(|name| name != BALLAST);
     names.sort();
     names
 }
@@ -323,7 +324,7 @@ fn a_full_pool_stops_the_import_and_keeps_no_part() {
 
 #[test]
 fn import_goes_ahead_where_a_recorder_is_refused() {
-    let pool = pool();
+    let pool = Pool::mounted("cache=256M");
     let (source, cameras) = (pool.scratch("song"), pool.path("cameras"));
     fs::write(&source, wav(100_000, 12)).unwrap();
     fs::create_dir(&cameras).unwrap();

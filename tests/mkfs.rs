@@ -2,7 +2,7 @@
 
 pub mod common;
 
-use common::{GIB, MIB, Pool, cmfs, fails, is_root, noise, succeeds};
+use common::{GIB, LoopDevice, MIB, Pool, cmfs, fails, noise, succeeds};
 use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::{FileExt, MetadataExt};
@@ -17,27 +17,6 @@ fn mkfs(arguments: &[&str]) -> Command {
 
 fn is_untouched(image: &Path) -> bool {
     fs::metadata(image).unwrap().blocks() == 0
-}
-
-/// Detached on drop.
-struct Loop(PathBuf);
-
-impl Loop {
-    fn over(image: &Path) -> Option<Loop> {
-        let output =
-            is_root().then(|| Command::new("losetup").args(["--find", "--show"]).arg(image).output());
-        let Some(output) = output.and_then(Result::ok).filter(|output| output.status.success()) else {
-            println!("skipped: no loop device can be made here");
-            return None;
-        };
-        Some(Loop(String::from_utf8(output.stdout).unwrap().trim().into()))
-    }
-}
-
-impl Drop for Loop {
-    fn drop(&mut self) {
-        let _ = Command::new("losetup").arg("--detach").arg(&self.0).status();
-    }
 }
 
 #[test]
@@ -143,7 +122,7 @@ fn a_refusal_writes_no_disk_and_creates_no_image() {
 fn a_block_device_is_formatted_unless_it_or_its_image_is_in_use() {
     let mut pool = Pool::blank(&[256 * MIB]);
     let image = pool.disks[0].clone();
-    let (Some(device), Some(twin)) = (Loop::over(&image), Loop::over(&image)) else { return };
+    let (Some(device), Some(twin)) = (LoopDevice::over(&image), LoopDevice::over(&image)) else { return };
     assert!(fails(mkfs(&["--force"]).arg(&image)).contains("loop device"));
     assert!(fails(mkfs(&["--force"]).args([&device.0, &twin.0])).contains("named twice"));
     assert!(is_untouched(&image));

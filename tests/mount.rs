@@ -8,49 +8,16 @@ use std::fs::{self, File, Permissions};
 use std::io::{ErrorKind, Write};
 use std::os::unix::fs::{FileExt, PermissionsExt, chown, symlink};
 use std::os::unix::net::UnixDatagram;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
 
 fn small_pool() -> Pool {
-    Pool::format(&[256 * MIB; 3], &["--block-size", "2M"])
-}
-
-#[track_caller]
-fn assert_mentions(message: &str, words: &[&str]) {
-    assert!(words.iter().all(|word| message.contains(word)), "{words:?} should all be in: {message}");
+    Pool::with_room(40 * MIB, &["--block-size", "2M"])
 }
 
 fn text(path: &Path) -> &str {
     path.to_str().unwrap()
-}
-
-fn findmnt(pool: &Pool, column: &str) -> String {
-    succeeds(Command::new("findmnt").args(["-no", column]).arg(&pool.mountpoint)).trim().to_owned()
-}
-
-/// Runs a script as root in a mount namespace of its own, where /dev holds only what cmfs needs and
-/// anyone may open /dev/fuse. `$SCRATCH` is a directory for the script, with a copy of cmfs in its path.
-fn in_private_dev(pool: &Pool, script: &str) -> String {
-    let prelude = r#"
-        mount -t tmpfs -o mode=755 none /dev
-        mknod -m 666 /dev/fuse c 10 229
-        mknod -m 666 /dev/null c 1 3
-        mknod -m 666 /dev/urandom c 1 9
-        ln -s "$SCRATCH/syslog" /dev/log
-        cd "$SCRATCH"
-        PATH=$SCRATCH:$PATH
-        trap 'umount -l "$SCRATCH/pool" 2>/dev/null || true' EXIT
-    "#;
-    // Copied by this process, it could still be open for writing in another thread's fork, and would not run.
-    succeeds(Command::new("install").arg(env!("CARGO_BIN_EXE_cmfs")).arg(pool.scratch("cmfs")));
-    let mut unshare = Command::new("unshare");
-    unshare.args(["--mount", "--propagation", "private", "sh", "-ec"]);
-    // A copy of another test's mount would keep its daemon alive.
-    let shed = "findmnt -rn -t fuse.cmfs -o TARGET | xargs -r umount -lc || true";
-    succeeds(
-        unshare.arg(format!("{shed}{prelude}{script}")).env("SCRATCH", pool.mountpoint.parent().unwrap()),
-    )
 }
 
 #[test]
@@ -59,7 +26,7 @@ fn a_detached_mount_answers_at_once_and_again_straight_after_umount() {
     for round in 0..4 {
         pool.disks.rotate_left(1);
         succeeds(&mut pool.mount_command("cache=64M"));
-        assert_eq!(findmnt(&pool, "FSTYPE"), "fuse.cmfs");
+        assert_eq!(pool.findmnt("FSTYPE"), "fuse.cmfs");
         for earlier in 0..round {
             assert!(fs::read(pool.path(earlier.to_string())).unwrap() == noise(earlier, 9 * MIB + 1));
         }
@@ -137,7 +104,7 @@ fn errors_reach_the_terminal_and_name_the_culprit() {
     assert_mentions(&fails(&mut pool.mount_command("cache=1,5G")), &["1,5G", "ambiguous"]);
     assert_mentions(&fails(&mut pool.mount_command("admission=best")), &["best", "trac"]);
 
-    let other = small_pool();
+    let other = Pool::format(&[64 * MIB], &[]);
     let blank = pool.image("blank.img", 64 * MIB);
     for (stranger, cause) in [(&other.disks[0], "pool"), (&pool.disks[0].clone(), "twice")] {
         pool.disks.push(stranger.clone());
@@ -202,29 +169,38 @@ fn follows_the_convention_of_mount_helpers() {
     assert!(!is_mounted(&pool.mountpoint));
     mount("-sn", "ro,defaults,noatime,noexec,nofail,_netdev,x-systemd.automount,acl");
     mount("-n", "ro");
-    assert_eq!(findmnt(&pool, "SOURCE"), source, "asked again, as by mount -a, it does nothing");
-    assert_mentions(&findmnt(&pool, "VFS-OPTIONS"), &["ro", "nosuid", "nodev", "noexec", "noatime"]);
+    assert_eq!(pool.findmnt("SOURCE"), source, "asked again, as by mount -a, it does nothing");
+    assert_mentions(&pool.findmnt("VFS-OPTIONS"), &["ro", "nosuid", "nodev", "noexec", "noatime"]);
     assert_eq!(File::create(pool.path("new")).unwrap_err().kind(), ErrorKind::ReadOnlyFilesystem);
     pool.remount("");
+
+    let code = |source: &Path, options: &str| {
+        let output = Command::new(&helper).arg(source).arg(pool.scratch("")).args(["-o", options]).output();
+        output.unwrap().status.code()
+    };
+    assert_eq!(code(&pool.image("blank.img", 64 * MIB), "rw"), Some(32));
+    assert_eq!(code(&pool.scratch("gone.img"), "rw"), Some(32));
+    assert_eq!(code(Path::new(&source), "cahce=1G"), Some(32));
 }
 
-struct LoopDevice(PathBuf);
-
-impl Drop for LoopDevice {
-    fn drop(&mut self) {
-        let _ = Command::new("losetup").arg("--detach").arg(&self.0).status();
-    }
+#[test]
+fn takes_the_rarer_options_of_mount() {
+    let mut pool = small_pool();
+    let context =
+        if Path::new("/sys/fs/selinux/enforce").exists() { "" } else { "context=\"u:r:t:s0:c1,c2\"" };
+    pool.mount(&format!("dirsync,strictatime,nosymfollow,{context}"));
+    let options = pool.findmnt("OPTIONS");
+    assert_mentions(&options, &["dirsync", "nosymfollow"]);
+    assert!(!options.contains("relatime"), "{options}");
+    fs::write(pool.path("file"), "text").and_then(|()| symlink("file", pool.path("link"))).unwrap();
+    assert_eq!(fs::read(pool.path("link")).unwrap_err().raw_os_error(), Some(libc::ELOOP));
 }
 
 #[test]
 fn finds_block_devices_by_label_by_uuid_and_from_one_member() {
-    if !is_root() {
-        return eprintln!("skipped: loop devices need root");
-    }
     let label = format!("t{}", std::process::id());
     let mut pool = Pool::format(&[256 * MIB; 3], &["--label", &label]);
-    let attach = |image| succeeds(Command::new("losetup").args(["--find", "--show"]).arg(image));
-    let devices: Vec<_> = pool.disks.iter().map(|image| LoopDevice(attach(image).trim().into())).collect();
+    let Some(devices) = LoopDevice::over_each(&pool.disks) else { return };
 
     pool.disks = vec![format!("LABEL={label}").into()];
     pool.mount("");

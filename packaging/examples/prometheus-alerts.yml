@@ -17,6 +17,13 @@ groups:
         annotations:
           summary: "Pool {{ $labels.pool }} has too few disks left to store anything."
 
+      - alert: CmfsDiskKeepsFailing
+        expr: cmfs_disk_keeps_failing == 1
+        labels:
+          severity: warning
+        annotations:
+          summary: "Disk {{ $labels.disk }} of pool {{ $labels.pool }} keeps failing; plan to replace it."
+
       - alert: CmfsLateReads
         expr: rate(cmfs_late_reads_total[5m]) / rate(cmfs_stream_reads_total[5m]) > 0.01
         for: 2m

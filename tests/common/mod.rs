@@ -2,13 +2,21 @@
 //!
 //! Declare it as `pub mod common;`, so that the parts a test does not use are not dead code.
 
+mod loop_device;
+mod namespace;
 mod pool;
 mod process;
+mod strain;
 mod viewer;
 mod wav;
 
+pub use loop_device::LoopDevice;
+pub use namespace::{in_private_dev, without_namespaces};
 pub use pool::{Pool, is_mounted};
-pub use process::{Running, as_user, cmfs, eventually, fails, free_port, is_root, json, succeeds};
+pub use process::{
+    Running, as_user, assert_mentions, cmfs, eventually, fails, free_port, is_root, json, succeeds,
+};
+pub use strain::BALLAST;
 pub use viewer::{Viewer, Viewing};
 pub use wav::{noise, wav, write_wav};
 

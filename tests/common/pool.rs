@@ -1,10 +1,11 @@
 //! A pool on image files in a temporary directory.
 
-use super::{GIB, KIB, Running, cmfs, eventually, json, succeeds};
+use super::strain::{Strain, nearly_full, strain};
+use super::{GIB, KIB, MIB, Running, cmfs, eventually, is_root, json, succeeds};
 use nix::sys::signal::Signal;
 use nix::sys::statvfs::statvfs;
 use std::fs::{self, File, Permissions};
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus};
 use tempfile::TempDir;
@@ -65,9 +66,21 @@ impl Pool {
         self
     }
 
-    /// Three images of 1 GiB with default settings, mounted with these options.
+    /// Three images with these `mkfs` arguments, for a test that stores at most `room` bytes.
+    pub fn with_room(room: u64, arguments: &[&str]) -> Pool {
+        match strain() {
+            Strain::NearlyFull => nearly_full(room, arguments),
+            _ => Pool::format(&[GIB; 3], arguments),
+        }
+    }
+
+    /// A pool with default settings and room for 16 MiB, mounted with these options.
     pub fn mounted(options: &str) -> Pool {
-        let mut pool = Pool::format(&[GIB; 3], &[]);
+        Pool::mounted_with_room(16 * MIB, options)
+    }
+
+    pub fn mounted_with_room(room: u64, options: &str) -> Pool {
+        let mut pool = Pool::with_room(room, &[]);
         pool.mount(options);
         pool
     }
@@ -93,6 +106,9 @@ impl Pool {
     pub fn mount_command(&self, options: &str) -> Command {
         let mut command = cmfs();
         command.arg("mount");
+        if strain() == Strain::TinyCache {
+            command.args(["-o", "cache=16M"]);
+        }
         if !options.is_empty() {
             command.args(["-o", options]);
         }
@@ -113,7 +129,19 @@ impl Pool {
             return Err(self.log());
         }
         self.daemon = Some(daemon);
+        if strain() == Strain::TinyCache {
+            self.limit_dirty_pages(1);
+        }
         Ok(())
+    }
+
+    /// Makes the kernel write mapped pages back early, where this process may say so.
+    pub fn limit_dirty_pages(&self, percent: u8) {
+        let device = self.mountpoint.metadata().unwrap().dev();
+        let setting = format!("/sys/class/bdi/{}:{}/max_ratio", libc::major(device), libc::minor(device));
+        if !is_root() || fs::write(setting, percent.to_string()).is_err() {
+            println!("the kernel's share of dirty pages is left as it is");
+        }
     }
 
     #[track_caller]
@@ -145,6 +173,17 @@ impl Pool {
         let mut daemon = self.daemon.take().expect("mounted");
         daemon.signal(signal);
         daemon.wait()
+    }
+
+    /// What `df` shows as free.
+    pub fn available(&self) -> u64 {
+        let space = statvfs(&self.mountpoint).unwrap();
+        space.blocks_available() * space.fragment_size()
+    }
+
+    /// One column of the mount table.
+    pub fn findmnt(&self, column: &str) -> String {
+        succeeds(Command::new("findmnt").args(["-no", column]).arg(&self.mountpoint)).trim().to_owned()
     }
 
     /// `cmfs status --json`.

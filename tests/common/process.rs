@@ -57,6 +57,13 @@ pub fn json(command: &mut Command) -> serde_json::Value {
     serde_json::from_str(&stdout).unwrap_or_else(|error| panic!("{command:?}: {error}\n{stdout}{stderr}"))
 }
 
+#[track_caller]
+pub fn assert_mentions(text: &str, parts: &[&str]) {
+    for part in parts {
+        assert!(text.contains(part), "no {part:?} in:\n{text}");
+    }
+}
+
 /// Waits until `holds`, or panics naming `what`.
 #[track_caller]
 pub fn eventually(what: &str, holds: impl FnMut() -> bool) {

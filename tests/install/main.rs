@@ -21,22 +21,9 @@ fn files_under(root: &Path) -> Vec<String> {
     listing.lines().map(str::to_owned).collect()
 }
 
-struct Loop(String);
-
-impl Drop for Loop {
-    fn drop(&mut self) {
-        let _ = Command::new("losetup").args(["--detach", &self.0]).output();
-    }
-}
-
 /// Runs `system.sh` in namespaces of its own, where the files in `root` appear to be installed.
 fn use_as_the_system_would(pool: &Pool, root: &Path) {
-    if !is_root() {
-        return eprintln!("skipped mount -t and fstab: they need root");
-    }
-    let attach =
-        |image| Loop(succeeds(Command::new("losetup").args(["--find", "--show"]).arg(image)).trim().into());
-    let loops: Vec<Loop> = pool.disks.iter().map(attach).collect();
+    let Some(loops) = LoopDevice::over_each(&pool.disks) else { return };
     let mut command = Command::new("timeout");
     command.args(["-s", "KILL", "300", "unshare", "--mount", "--pid", "--kill-child", "--mount-proc"]);
     command.args(["--propagation", "private", "bash", &format!("{CHECKOUT}/tests/install/system.sh")]);

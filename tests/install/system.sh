@@ -9,12 +9,12 @@ root=$1
 shift
 
 # The copies of other pools' mounts in this namespace would keep their daemons from ending.
-umount --all --lazy --no-canonicalize --types fuse.cmfs || true
+umount --all --lazy --no-canonicalize --types fuse.cmfs,fuseblk.cmfs || true
 mount -t overlay overlay -o "lowerdir=$root/usr:/usr" /usr
 mount -t tmpfs tmpfs /run
 mkdir dev
 mount -t tmpfs tmpfs dev
-cp -a /dev/{null,zero,urandom,fuse,fd} "$@" dev/
+cp -a /dev/{null,zero,urandom,fuse,fd,loop-control} "$@" dev/
 mount --move dev /dev
 touch fstab
 mount --bind fstab /etc/fstab
@@ -28,7 +28,7 @@ mkfs -t cmfs --assume hdd-7200 --label 'my media' "$@"
 head -c 3M /dev/urandom >film
 mount -t cmfs -o noatime,cache=64M "$1:$2:$3" pool
 cp film pool/
-findmnt -no FSTYPE,OPTIONS pool | grep 'fuse.cmfs.*noatime'
+findmnt -no FSTYPE,OPTIONS pool | grep 'fuseblk.cmfs.*noatime'
 cmfs scrub --all | grep "$PWD/pool: checked"
 umount pool
 fsck -t cmfs "$1"

@@ -111,3 +111,76 @@ fn scrub_mends_one_bad_copy_and_names_a_file_with_two() {
     assert_mentions(&fails(&mut on(&pool, &["scrub"])), &["no good copy", "film"]);
     assert_eq!(on(&pool, &["status"]).output().unwrap().status.code(), Some(3));
 }
+
+#[test]
+fn a_name_that_has_passed_to_another_disk_is_refused_as_ambiguous() {
+    let mut pool = pool_with_film(3, "2");
+    pool.unmount();
+    fs::rename(pool.disks.pop().unwrap(), &pool.disks[1]).unwrap();
+    pool.mount("");
+    let new = pool.image("new.img", DISK);
+    assert_mentions(&fails(disk(&pool, "replace").arg(&pool.disks[1]).arg(&new)), &["ambiguous", "missing"]);
+    assert_mentions(&fails(disk(&pool, "remove").arg(&pool.disks[1])), &["ambiguous"]);
+    succeeds(disk(&pool, "replace").arg("1").arg(&new));
+    pool.disks.push(new);
+    assert_whole(&mut pool);
+}
+
+#[test]
+fn damage_and_errors_outlast_a_remount_until_they_are_dealt_with() {
+    let mut pool = pool_with_film(1, "1");
+    pool.unmount();
+    rot(&pool, 9 << 20);
+    pool.mount("");
+    fs::read(pool.path("film")).unwrap_err();
+    pool.remount("");
+    let status = pool.status();
+    assert!(status["damaged_files"][0] == "/film" && status["disks"][0]["checksum_errors"] != 0, "{status}");
+
+    fs::write(pool.path("film"), noise(7, FILM)).unwrap();
+    succeeds(on(&pool, &["disk", "clear"]).arg("0"));
+    assert_whole(&mut pool);
+    assert_eq!(pool.status()["disks"][0]["checksum_errors"], 0);
+}
+
+#[test]
+fn bytes_that_lack_a_copy_show_in_status_and_the_metrics() {
+    let (mut pool, address) = (pool_with_film(2, "2"), format!("127.0.0.1:{}", free_port()));
+    assert_eq!(pool.status()["unprotected_bytes"], 0);
+    pool.disks.pop();
+    pool.remount(&format!("degraded,metrics={address}"));
+    assert_eq!(pool.status()["unprotected_bytes"], FILM);
+    let page = metrics::checked_page(&pool, &address);
+    let line = page.lines().find(|line| line.starts_with("cmfs_unprotected_bytes{")).unwrap();
+    assert!(line.ends_with(&format!(" {FILM}")), "{line}");
+}
+
+#[test]
+fn the_hook_hears_of_a_missing_disk_damage_and_a_finished_job() {
+    let mut pool = pool_with_film(3, "2");
+    let name = "$(touch run); film";
+    fs::rename(pool.path("film"), pool.path(name)).unwrap();
+    pool.unmount();
+    let (hook, heard) = (pool.scratch("hook"), pool.scratch("heard"));
+    let script = format!("#!/bin/sh\necho \"$1 $CMFS_MOUNTPOINT $2\" >>'{}'\n", heard.display());
+    fs::write(pool.scratch("hook.sh"), script).unwrap();
+    // Written by this process, it could still be open in another thread's fork, and would not run.
+    succeeds(Command::new("install").arg(pool.scratch("hook.sh")).arg(&hook));
+    let hears = |pool: &Pool, kind: &str, word: &str| {
+        let start = format!("{kind} {} ", pool.mountpoint.display());
+        let fits = |line: &str| line.starts_with(&start) && line.contains(word);
+        eventually(kind, || fs::read_to_string(&heard).is_ok_and(|text| text.lines().any(fits)));
+    };
+    let option = format!("on_event={}", hook.display());
+    pool.mount(&option);
+    succeeds(&mut on(&pool, &["scrub"]));
+    hears(&pool, "job_finished", "scrub");
+    pool.unmount();
+
+    (0..2).for_each(|_| rot(&pool, 9 << 20));
+    pool.disks.pop();
+    pool.mount(&option);
+    hears(&pool, "disk_failed", "disk2.img");
+    fs::read(pool.path(name)).unwrap_err();
+    hears(&pool, "damage", name);
+}

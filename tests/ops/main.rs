@@ -49,13 +49,6 @@ fn open_until_refused(pool: &Pool, stem: &str) -> Vec<File> {
     panic!("a 10 MB/s disk admitted 12 MB/s");
 }
 
-#[track_caller]
-fn assert_mentions(text: &str, parts: &[&str]) {
-    for part in parts {
-        assert!(text.contains(part), "no {part:?} in:\n{text}");
-    }
-}
-
 /// Runs curl with these arguments, never through a proxy.
 fn curl(arguments: &[&str]) -> String {
     succeeds(

@@ -38,7 +38,7 @@ impl Drop for Terminal {
 
 #[test]
 fn top_fits_a_small_terminal_follows_the_pool_and_leaves_cleanly() {
-    let pool = Pool::mounted("");
+    let pool = Pool::mounted_with_room(24 * MIB, "cache=256M");
     let terminal = Terminal(pool.scratch("tmux"));
     let script = "\"$0\" top -d 0.1 \"$1\"; echo \"left with $?\"; exec sleep 60";
     let start = ["new-session", "-d", "-x", "80", "-y", "24", "sh", "-c", script, env!("CARGO_BIN_EXE_cmfs")];

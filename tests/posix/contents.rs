@@ -91,7 +91,7 @@ fn appenders_never_overwrite_each_other() {
 #[test]
 fn a_reader_sees_a_growing_recording_at_once_whoever_opened_first() {
     for options in ["", "page_cache=always"] {
-        let pool = Pool::mounted(options);
+        let pool = Pool::mounted_with_room(27 * MIB, options);
         for reader_first in [false, true] {
             let path = pool.path(reader_first.to_string());
             File::create(&path).unwrap();
@@ -146,7 +146,7 @@ copy(sent, lambda target, at: os.sendfile(target, source, at, len(view)))
 copy(copied, lambda target, at: os.copy_file_range(source, target, len(view), at))
 ";
     let mut film = wav(2 * MBIT, 20);
-    let mut pool = Pool::mounted("");
+    let mut pool = Pool::mounted_with_room(16 * MIB + film.len() as u64, "");
     let paths = ["film.wav", "sent.wav", "copied.wav"].map(|name| pool.path(name));
     fs::write(&paths[0], &film).unwrap();
     succeeds(Command::new("python3").args(["-c", script]).args(&paths));
@@ -157,8 +157,8 @@ copy(copied, lambda target, at: os.copy_file_range(source, target, len(view), at
 
 #[test]
 fn a_deleted_file_lives_until_it_is_closed() {
-    let pool = Pool::mounted("cache=16M");
-    let available = || crate::space::available(&pool);
+    let pool = Pool::mounted_with_room(41 * MIB, "cache=16M");
+    let available = || pool.available();
     let before = available();
     let file = open_both_ways(pool.path("file"));
     file.write_all_at(&noise(1, 20 * MIB), 0).unwrap();

@@ -35,7 +35,7 @@ fn ten_thousand_open_files_stay_within_the_budget() {
     const FILES: u64 = 10_000;
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
     setrlimit(Resource::RLIMIT_NOFILE, most, most).unwrap();
-    let mut pool = Pool::mounted("cache=32M");
+    let mut pool = Pool::mounted_with_room(210 * MIB, "cache=32M");
     let open_all = |pool: &Pool, use_file: &dyn Fn(&File, Vec<u8>)| {
         let open = |number: u64| {
             let file = crate::open_both_ways(pool.path(number.to_string()));

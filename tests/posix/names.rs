@@ -3,7 +3,7 @@
 use crate::common::*;
 use crate::errno;
 use nix::errno::Errno;
-use nix::fcntl::{AT_FDCWD, RenameFlags, renameat2};
+use nix::fcntl::{AT_FDCWD, OFlag, RenameFlags, renameat2};
 use nix::sys::stat::Mode;
 use std::collections::BTreeSet;
 use std::ffi::{OsStr, OsString};
@@ -14,7 +14,8 @@ use std::os::unix::net::UnixListener;
 use std::path::Path;
 
 fn names(directory: &Path) -> BTreeSet<OsString> {
-    fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().file_name()).collect()
+    let all = fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().file_name());
+    all.filter(|name| name != BALLAST).collect()
 }
 
 #[test]
@@ -114,4 +115,44 @@ fn the_kernel_remembers_no_absence_or_listing_for_too_long() {
     fs::remove_dir(pool.path("late")).unwrap();
     assert_eq!(held.metadata().unwrap().nlink(), 0);
     assert!(names(&pool.mountpoint).is_empty());
+}
+
+#[test]
+fn a_name_that_is_being_replaced_always_opens_and_is_whole() {
+    let pool = Pool::mounted("");
+    let playlist = |version: u32| format!("#EXTM3U {version:04}\n").repeat(100);
+    fs::write(pool.path("live.m3u8"), playlist(0)).unwrap();
+    std::thread::scope(|scope| {
+        let publisher = scope.spawn(|| {
+            for version in 1..150 {
+                fs::write(pool.path("live.tmp"), playlist(version)).unwrap();
+                fs::rename(pool.path("live.tmp"), pool.path("live.m3u8")).unwrap();
+            }
+        });
+        while !publisher.is_finished() {
+            let text = fs::read_to_string(pool.path("live.m3u8")).unwrap();
+            assert_eq!(text, playlist(text[8..12].parse().unwrap()));
+        }
+    });
+}
+
+#[test]
+fn a_moved_directory_lists_its_new_parent() {
+    let pool = Pool::mounted("");
+    ["old/moved", "new/other"].iter().for_each(|path| fs::create_dir_all(pool.path(path)).unwrap());
+    let listed_parent = |path: &str| {
+        let mut directory = nix::dir::Dir::open(&pool.path(path), OFlag::O_RDONLY, Mode::empty()).unwrap();
+        let entries: Vec<_> = directory.iter().map(Result::unwrap).collect();
+        entries.iter().find(|entry| entry.file_name() == c"..").unwrap().ino()
+    };
+    let [old, new] = ["old", "new"].map(|name| pool.path(name).metadata().unwrap().ino());
+    assert_eq!(listed_parent("old/moved"), old);
+    fs::rename(pool.path("old/moved"), pool.path("new/moved")).unwrap();
+    assert_eq!(listed_parent("new/moved"), new);
+
+    fs::create_dir(pool.path("old/third")).unwrap();
+    assert_eq!(listed_parent("old/third"), old);
+    let (third, moved) = (pool.path("old/third"), pool.path("new/moved"));
+    renameat2(AT_FDCWD, &third, AT_FDCWD, &moved, RenameFlags::RENAME_EXCHANGE).unwrap();
+    assert_eq!(["old/third", "new/moved"].map(listed_parent), [old, new]);
 }

@@ -7,11 +7,6 @@ use nix::fcntl::{FallocateFlags, fallocate};
 use std::fs::{self, File};
 use std::io::Write;
 
-pub fn available(pool: &Pool) -> u64 {
-    let space = nix::sys::statvfs::statvfs(&pool.mountpoint).unwrap();
-    space.blocks_available() * space.fragment_size()
-}
-
 /// Writes until ENOSPC, which must come from `write` and not later. Returns the bytes that were taken.
 fn fill(pool: &Pool, name: &str) -> u64 {
     let (mut file, piece, mut taken) = (File::create(pool.path(name)).unwrap(), noise(1, 256 * KIB), 0);
@@ -31,11 +26,11 @@ fn unequal_disks_hold_what_df_promised() {
         let mut pool =
             Pool::format(&sizes.map(|size| size * MIB), &["--copies", copies, "--block-size", "2M"]);
         pool.mount("cache=32M");
-        let promised = available(&pool);
+        let promised = pool.available();
         let taken = fill(&pool, "first");
         let case = format!("{copies} copies on {sizes:?}: {promised} promised, {taken} taken");
         assert!(taken.abs_diff(promised) <= promised / 50, "{case}");
-        assert!(available(&pool) < MIB, "{case}, {} left", available(&pool));
+        assert!(pool.available() < MIB, "{case}, {} left", pool.available());
 
         pool.remount("cache=32M");
         let (contents, piece) = (fs::read(pool.path("first")).unwrap(), noise(1, 256 * KIB));
@@ -43,7 +38,7 @@ fn unequal_disks_hold_what_df_promised() {
             contents.len() as u64 == taken && contents.chunks(piece.len()).all(|got| piece.starts_with(got))
         );
         fs::remove_file(pool.path("first")).unwrap();
-        eventually("the space returns", || available(&pool) >= promised - MIB);
+        eventually("the space returns", || pool.available() >= promised - MIB);
         assert!(fill(&pool, "second").abs_diff(taken) <= promised / 50, "{case}");
     }
 }
@@ -59,5 +54,5 @@ fn space_that_fallocate_reserved_is_there_when_the_pool_is_full() {
     reserved.sync_all().unwrap();
     fs::rename(pool.path("filler"), pool.path("renamed")).unwrap();
     File::options().write(true).open(pool.path("renamed")).unwrap().set_len(MIB + 1).unwrap();
-    eventually("the space returns", || available(&pool) > 8 * MIB);
+    eventually("the space returns", || pool.available() > 8 * MIB);
 }

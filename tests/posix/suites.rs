@@ -55,7 +55,7 @@ fn pjdfstest_passes() {
 }
 
 fn fsx(mount_options: &str, length: u64, largest: u64, operations: u32) {
-    let mut pool = Pool::format(&[GIB; 3], &["--block-size", "1M"]);
+    let mut pool = Pool::with_room(2 * length + 4 * MIB, &["--block-size", "1M"]);
     pool.mount(mount_options);
     let weights = "close_open read write mapread mapwrite invalidate truncate posix_fallocate punch_hole \
         sendfile posix_fadvise copy_file_range";
