@@ -2,7 +2,7 @@
 
 pub mod common;
 
-use common::{BALLAST, KIB, MIB, Pool, Running, cmfs, eventually, fails, json, noise, succeeds, wav};
+use common::{BALLAST, GIB, KIB, MIB, Pool, Running, cmfs, eventually, fails, json, noise, succeeds, wav};
 use nix::sys::signal::Signal;
 use serde_json::Value;
 use std::fs::{self, File, Permissions};

@@ -120,7 +120,11 @@ impl Pool {
     pub fn try_mount(&mut self, options: &str) -> Result<(), String> {
         assert!(self.daemon.is_none(), "already mounted");
         let log = File::create(self.scratch("daemon.log")).unwrap();
-        let mut daemon = Running::spawn(self.mount_command(options).arg("--foreground").stderr(log));
+        let as_fuseblk =
+            strain() == Strain::NearlyFull && is_root() && File::open("/dev/loop-control").is_ok();
+        let mut command =
+            self.mount_command(&format!("{}{options}", if as_fuseblk { "fuseblk," } else { "" }));
+        let mut daemon = Running::spawn(command.arg("--foreground").stderr(log));
         // A daemon that was killed leaves its mount behind, so only the announcement tells.
         eventually("the mount answers", || {
             daemon.exit_status().is_some() || self.log().contains("mounted on")

@@ -1,7 +1,8 @@
 //! `CMFS_TEST_STRAIN` runs the same tests where the daemon is short of something.
 //!
 //! - `tiny-cache`: the least `cache=`, unless a test gives its own, and the least share of dirty pages.
-//! - `nearly-full`: [`Pool::with_room`] has only the room that the test asks for, in scattered pieces.
+//! - `nearly-full`: [`Pool::with_room`] has only the room that the test asks for, in scattered pieces. This run
+//!   also mounts images as `fuseblk`, the type of real pools.
 
 use super::{KIB, MIB, Pool, eventually, seed};
 use std::collections::BTreeMap;

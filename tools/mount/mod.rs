@@ -11,6 +11,7 @@ use crate::control::{self, Client};
 use crate::disk::{self, Access, Disk};
 use crate::fuse::{self, Mount};
 use crate::text::printable_path;
+use crate::volume::status::DiskState;
 use crate::volume::{ROOT, Volume, uuid_text};
 use anyhow::{Context, Result, anyhow, ensure};
 use daemon::{Launcher, Role};
@@ -150,7 +151,11 @@ fn serve_volume(
 
     launcher.ready()?;
     *hook = options.on_event.map(|program| Hook::start(program, volume, mountpoint)).transpose()?;
-    log::info!("{} disks mounted on {name}", paths.len());
+    let disks = volume.with(|engine| engine.status(None)).disks;
+    log::info!(
+        "{} disks mounted on {name}",
+        disks.iter().filter(|disk| disk.state != DiskState::Missing).count()
+    );
     stopped.recv()?.context("the connection to the kernel failed")
 }
 
