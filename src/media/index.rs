@@ -63,8 +63,9 @@ impl RateIndex {
         self.size
     }
 
+    /// No longer than [`seconds`] gives, so that sums cannot overflow whatever a disk says.
     pub fn duration(&self) -> Duration {
-        self.duration
+        self.duration.min(seconds(f64::MAX))
     }
 
     pub fn mean(&self) -> Rate {
@@ -95,7 +96,7 @@ impl RateIndex {
     /// When playback reaches `offset`. Past the end it goes on at the mean rate, for files that grow.
     pub fn time_at(&self, offset: u64) -> Duration {
         if offset >= self.size {
-            return self.duration.saturating_add(seconds((offset - self.size) as f64 / self.mean().as_f64()));
+            return seconds(self.duration.as_secs_f64() + (offset - self.size) as f64 / self.mean().as_f64());
         }
         let i = self.marks.partition_point(|&mark| mark <= offset);
         let ((t0, x0), (t1, x1)) = (self.corner(i), self.corner(i + 1));
@@ -117,6 +118,14 @@ impl RateIndex {
 mod tests {
     use super::*;
     use crate::units::MIB;
+
+    #[test]
+    fn no_stored_duration_makes_a_sum_overflow() {
+        let index = RateIndex { duration: Duration::MAX, ..RateIndex::constant(MIB, Rate(1000)) };
+        for time in [index.duration(), index.time_at(MIB / 2), index.time_at(2 * MIB)] {
+            assert!(time.checked_mul(1000).is_some(), "{time:?}");
+        }
+    }
 
     #[test]
     fn follows_the_rounds() {

@@ -3,6 +3,7 @@
 use super::error::PoolError;
 use super::superblock::{Pool, Superblock, uuid_text};
 use crate::disk::Disk;
+use crate::layout::extent::Place;
 use std::sync::Arc;
 
 pub struct Assembly {
@@ -10,7 +11,8 @@ pub struct Assembly {
     pub pool: Pool,
     /// By slot.
     pub disks: Vec<Option<Arc<dyn Disk>>>,
-    pub damaged_superblocks: u64,
+    /// Where a superblock is damaged, with the bytes of that disk's other one.
+    pub superblock_repairs: Vec<(Place, Box<[u8]>)>,
 }
 
 /// Whether `other` went on without any of the disks that `newest` was written to.
@@ -26,23 +28,20 @@ fn diverged(newest: &Pool, other: &Superblock) -> bool {
 impl Assembly {
     /// A disk that is blank or cannot be read counts as missing, as long as some other one can.
     pub fn of(disks: Vec<Arc<dyn Disk>>) -> Result<Assembly, PoolError> {
-        let (mut found, mut unreadable, mut damaged_superblocks) = (Vec::new(), Vec::new(), 0);
+        let (mut found, mut unreadable, mut superblock_repairs) = (Vec::new(), Vec::new(), Vec::new());
         for disk in disks {
             match Superblock::read(&*disk) {
-                Ok((superblock, damaged)) => {
-                    damaged_superblocks += u64::from(damaged);
-                    found.push((disk, superblock));
-                }
+                Ok((superblock, damaged)) => found.push((disk, superblock, damaged)),
                 Err(error @ PoolError::NewerFormat { .. }) => return Err(error),
                 Err(error) => unreadable.push(error),
             }
         }
-        let votes = |uuid| found.iter().filter(|(_, superblock)| superblock.pool.uuid == uuid).count();
+        let votes = |uuid| found.iter().filter(|(_, superblock, _)| superblock.pool.uuid == uuid).count();
         let newest = found
             .iter()
             .rev()
-            .max_by_key(|(_, superblock)| (votes(superblock.pool.uuid), superblock.pool.generation));
-        let Some((leader, newest)) = newest else {
+            .max_by_key(|(_, superblock, _)| (votes(superblock.pool.uuid), superblock.pool.generation));
+        let Some((leader, newest, _)) = newest else {
             return Err(unreadable
                 .into_iter()
                 .next()
@@ -50,7 +49,7 @@ impl Assembly {
         };
         let pool = newest.pool.clone();
         let mut slots: Vec<Option<Arc<dyn Disk>>> = vec![None; pool.members.len()];
-        for (device, superblock) in &found {
+        for (device, superblock, damaged) in &found {
             let (disk, other) = (device.name().to_owned(), leader.name().to_owned());
             if superblock.pool.uuid != pool.uuid {
                 return Err(PoolError::ForeignDisk { disk, pool: uuid_text(superblock.pool.uuid), other });
@@ -70,8 +69,15 @@ impl Assembly {
             if let Some(twin) = slots[superblock.disk.index()].replace(device.clone()) {
                 return Err(PoolError::Duplicate { disk, other: twin.name().to_owned() });
             }
+            let repair = |address| {
+                Some((
+                    Place::new(superblock.disk, address),
+                    superblock.pool.encode_for(superblock.disk)?.into(),
+                ))
+            };
+            superblock_repairs.extend(damaged.and_then(repair));
         }
-        let assembly = Assembly { pool, disks: slots, damaged_superblocks };
+        let assembly = Assembly { pool, disks: slots, superblock_repairs };
         unreadable.iter().for_each(|error| log::warn!("left out: {error}"));
         Ok(assembly)
     }

@@ -42,13 +42,15 @@ pub struct Survey {
 
 impl Survey {
     /// Rewrites the bad copies, and flushes: what a killed daemon left in a disk's cache was just believed.
+    /// A damaged superblock is among them, because a crash in the next rewrite could tear the other one too.
     /// Returns the disks that failed.
     pub fn mend(&self, assembly: &Assembly) -> Vec<DiskId> {
-        let mut page = aligned(PAGE as usize);
-        let mut mend = |id: DiskId, disk: &dyn Disk| {
-            for (place, bytes) in self.repairs.iter().filter(|(place, _)| place.disk() == id) {
-                page.copy_from_slice(bytes);
-                disk.write(place.address(), &[IoSlice::new(&page)])?;
+        let mend = |id: DiskId, disk: &dyn Disk| {
+            let repairs = self.repairs.iter().chain(&assembly.superblock_repairs);
+            for (place, bytes) in repairs.filter(|(place, _)| place.disk() == id) {
+                let mut pages = aligned(bytes.len());
+                pages.copy_from_slice(bytes);
+                disk.write(place.address(), &[IoSlice::new(&pages)])?;
             }
             disk.flush()
         };

@@ -237,8 +237,8 @@ impl Superblock {
         self.pool.member(self.disk).map_or(0, |member| member.size.0)
     }
 
-    /// The newer of a disk's two, and whether the other is damaged. Everything that asks whose a disk is asks here.
-    pub fn read(disk: &dyn Disk) -> Result<(Superblock, bool), PoolError> {
+    /// The newer of a disk's two, and the address of the other if that is damaged. Everything that asks whose a disk is asks here.
+    pub fn read(disk: &dyn Disk) -> Result<(Superblock, Option<u64>), PoolError> {
         let name = || disk.name().to_owned();
         if disk.size() < 2 * SLOT {
             return Err(PoolError::NotFormatted { disk: name() });
@@ -268,9 +268,10 @@ impl Superblock {
             }
             (Ok(front), Ok(back)) => {
                 let newer = back.serial() == front.serial() && back.pool.generation > front.pool.generation;
-                Ok((if newer { back } else { front }, false))
+                Ok((if newer { back } else { front }, None))
             }
-            (Ok(only), Err(_)) | (Err(_), Ok(only)) => Ok((only, true)),
+            (Ok(front), Err(_)) => Ok((front, Some(size - SLOT))),
+            (Err(_), Ok(back)) => Ok((back, Some(0))),
             (Err(one), Err(other)) => Err(match (one.max(other), back.failure.or(front.failure)) {
                 (Unusable::Newer { version, .. }, _) => PoolError::NewerFormat { disk: name(), version },
                 (_, Some(error)) => PoolError::Io { disk: name(), error },

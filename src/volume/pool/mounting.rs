@@ -130,7 +130,7 @@ impl Engine {
             engine.announce(EventKind::DiskFailed, message);
         }
         (engine.journal, engine.salvaged) = (Journal::new(replay.log.used), salvaged);
-        engine.counters.repairs = assembly.damaged_superblocks + replay.log.bad_copies;
+        engine.counters.repairs = assembly.superblock_repairs.len() as u64 + replay.log.bad_copies;
         if !engine.options.read_only {
             for disk in replay.log.mend(&assembly) {
                 engine.fail_disk(disk, "it could not be written at mount");

@@ -103,6 +103,24 @@ fn a_segment_with_no_good_copy_is_an_error_and_its_neighbours_are_not() {
 }
 
 #[test]
+fn a_damaged_superblock_is_mended_before_the_sound_one_is_put_at_risk() {
+    // With four members a superblock spans sectors, and so can tear.
+    let (shelf, _) = stocked(4, 2);
+    shelf.disk(0).rot(32 * MIB - SLOT + 30);
+    for nth in 1.. {
+        let shelf = shelf.snapshot();
+        shelf.cut_at_write(nth);
+        drop(Pool::open(shelf.disks(), Options::default()));
+        for seed in 0..20 {
+            assert_eq!(Pool::mount(&shelf.crashed(seed)).states(), [DiskState::Online; 4], "write {nth}");
+        }
+        if !shelf.is_cut() {
+            break;
+        }
+    }
+}
+
+#[test]
 fn either_superblock_and_either_copy_of_any_log_page_may_rot() {
     for count in 1..=2 {
         let (shelf, model) = stocked(count, 1);

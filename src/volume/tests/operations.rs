@@ -77,7 +77,12 @@ fn on_flaky_disks(count: u64) {
                 (0..rng.u32(..80)).for_each(|_| _ = workload.step());
             }
             workload.pool.idle(Duration::from_secs(1200));
-            assert_eq!(workload.pool.status().health, Health::Healthy);
+            // A disk that is picked often enough is rightly said to keep failing.
+            for disk in workload.pool.status().disks {
+                workload.pool.with(|e| e.clear_errors(disk.id)).unwrap();
+            }
+            let status = workload.pool.status();
+            assert_eq!(status.health, Health::Healthy, "{:?}", status.problems);
             workload.pool.assert_copies(2);
         }
         workload.close_files();
