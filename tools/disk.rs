@@ -117,7 +117,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
 fn take_in(
     client: &Client, members: &[DiskStatus], path: &Path, intake: &Intake, replaces: Option<DiskId>,
 ) -> Result<u64> {
-    if let Some(held) = members.iter().find(|disk| is_at(disk, path) && is_held(disk)) {
+    if let Some(held) = members.iter().find(|disk| is_at(disk, path) && disk.state.works()) {
         bail!("{} is already disk {} of this pool; name another disk", printable_path(path), held.id.0);
     }
     let emulate = intake.emulate.or_else(|| client.emulated_model()?.parse().ok());
@@ -128,10 +128,6 @@ fn take_in(
     // Its lock passes to the daemon.
     drop(disk);
     Ok(client.add_disk(&std::path::absolute(path)?, profile, replaces)?)
-}
-
-fn is_held(disk: &DiskStatus) -> bool {
-    !matches!(disk.state, DiskState::Failed | DiskState::Missing)
 }
 
 fn describe(disk: &DiskStatus) -> String {

@@ -3,7 +3,7 @@
 use super::mount::sources;
 use super::salvage;
 use crate::disk::{self, Access, Disk};
-use crate::volume::status::{DiskState, DiskStatus, JobStatus, Status};
+use crate::volume::status::{JobStatus, Status};
 use crate::volume::{Options, PoolError, Task, Volume};
 use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressStyle};
@@ -77,10 +77,6 @@ fn preen(disks: Vec<Arc<dyn Disk>>) -> Result<u8> {
     Ok(CLEAN)
 }
 
-fn works(disk: &DiskStatus) -> bool {
-    !matches!(disk.state, DiskState::Missing | DiskState::Failed)
-}
-
 /// Too few disks are still read. Only a forced rebuild writes them, as that sets them apart from the others.
 fn open(disks: Vec<Arc<dyn Disk>>, args: &Args) -> Result<Arc<Volume>> {
     let look = Options { read_only: true, degraded: true, salvage: true, ..Options::default() };
@@ -96,7 +92,7 @@ fn open(disks: Vec<Arc<dyn Disk>>, args: &Args) -> Result<Arc<Volume>> {
     volume.close()?;
     let Some(salvaged) = salvaged else { return Err(refusal.into()) };
     // Rebuilding gives the lost records up for good, and an absent disk may still have them.
-    let is_whole = status.disks.iter().all(works);
+    let is_whole = status.disks.iter().all(|disk| disk.state.works());
     if !is_whole && !args.force {
         println!("A disk is absent that may hold a good copy. If it is gone for good, add --force.");
         return Err(PoolError::Damaged(salvaged.cause).into());
@@ -118,7 +114,7 @@ fn check(disks: Vec<Arc<dyn Disk>>, args: &Args) -> Result<u8> {
         }
     }
     let mut jobs = vec![work(&volume, Task::Scrub, "Checking")?];
-    if repair && at_start.disks.iter().all(works) && jobs[0].lost == 0 {
+    if repair && at_start.disks.iter().all(|disk| disk.state.works()) && jobs[0].lost == 0 {
         jobs.push(work(&volume, Task::Tidy, "Restoring copies")?);
     }
     let status = volume.with(|e| e.status(None));
@@ -135,7 +131,9 @@ fn check(disks: Vec<Arc<dyn Disk>>, args: &Args) -> Result<u8> {
     status.problems.iter().chain(unfinished.iter().copied()).for_each(|problem| println!("{problem}"));
 
     // A disk's past is worth a warning, but is no error in the pool.
-    let is_sound = status.disks.iter().all(works) && status.damaged_files.is_empty() && unfinished.is_empty();
+    let is_sound = status.disks.iter().all(|disk| disk.state.works())
+        && status.damaged_files.is_empty()
+        && unfinished.is_empty();
     let mendable =
         metadata + data > 0 || salvaged.is_some() || at_start.unprotected_bytes > status.unprotected_bytes;
     let left = !is_sound || status.unprotected_bytes.0 > 0 || (mendable && !repair);

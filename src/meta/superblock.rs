@@ -237,7 +237,8 @@ impl Superblock {
         self.pool.member(self.disk).map_or(0, |member| member.size.0)
     }
 
-    /// The newer of a disk's two, and the address of the other if that is damaged. Everything that asks whose a disk is asks here.
+    /// The newer of a disk's two, and the address of the other if that is damaged.
+    /// Everything that asks whose a disk is asks here.
     pub fn read(disk: &dyn Disk) -> Result<(Superblock, Option<u64>), PoolError> {
         let name = || disk.name().to_owned();
         if disk.size() < 2 * SLOT {

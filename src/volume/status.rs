@@ -115,6 +115,12 @@ pub enum DiskState {
     Missing,
 }
 
+impl DiskState {
+    pub fn works(self) -> bool {
+        !matches!(self, DiskState::Failed | DiskState::Missing)
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct StreamStatus {
     pub program: String,

@@ -51,7 +51,7 @@ impl Engine {
             drain.last_batch.is_some_and(|last| oldest.is_none_or(|oldest| oldest > last))
         };
         let ended: Vec<Drain> = file.drains.extract_if(.., done).collect();
-        let lost = !ended.is_empty() && file.lost_write;
+        let lost = file.lost_write;
         for drain in ended {
             let error =
                 || Error::Io("a write was lost, because the bytes around it could not be read".into());
