@@ -1,6 +1,6 @@
 //! Block devices for tests.
 
-use super::is_root;
+use super::{is_root, succeeds};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -8,15 +8,14 @@ use std::process::Command;
 pub struct LoopDevice(pub PathBuf);
 
 impl LoopDevice {
-    /// None, which is said, where there can be no loop devices.
+    /// None, which is said, without root.
     pub fn over(image: &Path) -> Option<LoopDevice> {
-        let attach = || Command::new("losetup").args(["--find", "--show", "--partscan"]).arg(image).output();
-        let output = is_root().then(attach).and_then(Result::ok);
-        let Some(output) = output.filter(|output| output.status.success()) else {
-            println!("skipped: no loop device can be made here");
+        if !is_root() {
+            println!("skipped: loop devices need root");
             return None;
-        };
-        Some(LoopDevice(String::from_utf8(output.stdout).unwrap().trim().into()))
+        }
+        let name = succeeds(Command::new("losetup").args(["--find", "--show", "--partscan"]).arg(image));
+        Some(LoopDevice(name.trim().into()))
     }
 
     pub fn over_each(images: &[PathBuf]) -> Option<Vec<LoopDevice>> {

@@ -120,8 +120,7 @@ impl Pool {
     pub fn try_mount(&mut self, options: &str) -> Result<(), String> {
         assert!(self.daemon.is_none(), "already mounted");
         let log = File::create(self.scratch("daemon.log")).unwrap();
-        let as_fuseblk =
-            strain() == Strain::NearlyFull && is_root() && File::open("/dev/loop-control").is_ok();
+        let as_fuseblk = strain() == Strain::NearlyFull && is_root();
         let mut command =
             self.mount_command(&format!("{}{options}", if as_fuseblk { "fuseblk," } else { "" }));
         let mut daemon = Running::spawn(command.arg("--foreground").stderr(log));

@@ -135,7 +135,8 @@ fn damage_and_errors_outlast_a_remount_until_they_are_dealt_with() {
     fs::read(pool.path("film")).unwrap_err();
     pool.remount("");
     let status = pool.status();
-    assert!(status["damaged_files"][0] == "/film" && status["disks"][0]["checksum_errors"] != 0, "{status}");
+    assert_eq!(status["damaged_files"][0], "/film");
+    assert!(status["disks"][0]["checksum_errors"].as_u64().unwrap() > 0, "{status}");
 
     fs::write(pool.path("film"), noise(7, FILM)).unwrap();
     succeeds(on(&pool, &["disk", "clear"]).arg("0"));

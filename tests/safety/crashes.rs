@@ -111,8 +111,8 @@ fn on_block_devices_the_cable_may_be_pulled_when_umount_or_sync_returns() {
 #[test]
 fn the_loop_device_of_a_mount_goes_with_it() {
     let mut pool = Pool::format(&[DISK], &[]);
-    if LoopDevice::over(&pool.disks[0]).is_none() {
-        return;
+    if !is_root() {
+        return println!("skipped: fuseblk needs root");
     }
     pool.mount("fuseblk");
     let device = PathBuf::from(format!("/sys/dev/block/{}", pool.findmnt("MAJ:MIN")));
@@ -127,8 +127,8 @@ fn the_loop_device_of_a_mount_goes_with_it() {
 #[test]
 fn a_daemon_that_is_the_last_in_its_mount_namespace_can_be_killed() {
     let pool = Pool::format(&[DISK], &[]);
-    if LoopDevice::over(&pool.disks[0]).is_none() {
-        return;
+    if !is_root() {
+        return println!("skipped: fuseblk needs root");
     }
     let script = "trap - EXIT
         cmfs mount --foreground -o fuseblk disk0.img pool >/dev/null 2>&1 &
