@@ -39,6 +39,12 @@ impl Span {
 #[derive(Clone, Default)]
 pub struct Data(pub SmallVec<[Span; 2]>);
 
+impl std::fmt::Debug for Data {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{} bytes with checksum {:08x}", self.len(), self.checksum())
+    }
+}
+
 impl Data {
     pub fn len(&self) -> usize {
         self.0.iter().map(|span| length(&span.range) as usize).sum()

@@ -283,8 +283,7 @@ impl Tree {
 pub const MAX_XATTRS: usize = 1024;
 
 /// The first record of a new pool.
-pub fn root_record(copies: u8, uid: u32, gid: u32) -> Record {
-    let now = Timestamp::now();
+pub fn root_record(copies: u8, uid: u32, gid: u32, now: Timestamp) -> Record {
     let attributes = Attributes {
         mode: 0o755,
         uid,

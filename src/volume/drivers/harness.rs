@@ -14,6 +14,7 @@ use crate::volume::{Engine, Error, Node, Options, PoolError, Reply, Result};
 use parking_lot::Mutex;
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
+use std::fmt::Debug;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -45,6 +46,8 @@ pub struct Harness {
 
 impl Harness {
     fn start(engine: Engine, timing: Option<Timing>) -> std::result::Result<Harness, PoolError> {
+        #[cfg(test)]
+        super::trace::note(Time(0), format_args!("mount"));
         let mut harness = Harness {
             engine,
             now: Time(0),
@@ -77,7 +80,11 @@ impl Harness {
             Timestamp { secs: EPOCH + since.as_secs() as i64, nanos: since.subsec_nanos() },
         );
         let result = event(&mut self.engine);
-        self.engine.end_turn().into_iter().for_each(|answer| answer());
+        for answer in self.engine.end_turn() {
+            #[cfg(test)]
+            super::trace::note(self.now, format_args!("answer"));
+            answer();
+        }
         while let Some(disk) = self.engine.drives.woken.pop() {
             self.feed(disk);
         }
@@ -95,6 +102,8 @@ impl Harness {
                 Some(Direction::Write) => Access::Write { address, len },
                 None => Access::Flush,
             };
+            #[cfg(test)]
+            super::trace::note(self.now, format_args!("{disk:?} {access:?}"));
             let takes = self
                 .timing
                 .as_mut()
@@ -129,11 +138,15 @@ impl Harness {
         true
     }
 
-    pub fn wait<T: Send + 'static>(&mut self, event: impl FnOnce(&mut Engine, Reply<T>)) -> Result<T> {
+    pub fn wait<T: Debug + Send + 'static>(
+        &mut self, event: impl FnOnce(&mut Engine, Reply<T>),
+    ) -> Result<T> {
         let (slot, until) = (Arc::new(Mutex::new(None)), self.now + PATIENCE);
         let filled = slot.clone();
         self.with(|engine| event(engine, Box::new(move |result| *filled.lock() = Some(result))));
         while slot.lock().is_none() && self.step(until) {}
+        #[cfg(test)]
+        super::trace::note(self.now, format_args!("{:?}", slot.lock()));
         slot.lock().take().unwrap_or_else(|| Err(Error::timed_out()))
     }
 

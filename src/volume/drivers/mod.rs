@@ -4,3 +4,5 @@ pub mod harness;
 mod lane;
 mod prober;
 pub mod threads;
+#[cfg(test)]
+mod trace;

@@ -7,6 +7,7 @@ use crate::disk::profile::Profile;
 use crate::disk::{Disk, PAGE, signature};
 use crate::layout::extent::{MAX_COPIES, Place};
 use crate::meta::error::PoolError;
+use crate::meta::inode::Timestamp;
 use crate::meta::page::Shape;
 use crate::meta::segment::Segment;
 use crate::meta::superblock::{
@@ -143,8 +144,13 @@ pub fn format(
         disks.iter().map(|(disk, profile)| (disk.name().to_owned(), Bytes(disk.size()), profile.clone()));
     let mut pool = new_pool(described, settings, uuid)?;
     let mut payload = Vec::new();
-    root_record(pool.settings.copies, nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw())
-        .encode(&mut payload);
+    root_record(
+        pool.settings.copies,
+        nix::unistd::geteuid().as_raw(),
+        nix::unistd::getegid().as_raw(),
+        Timestamp { nanos: 0, ..Timestamp::now() },
+    )
+    .encode(&mut payload);
     let first = pool.each_member().take(usize::from(MAX_COPIES)).map(|(disk, _)| Place::new(disk, SLOT));
     let far_end = Place::new(DiskId(0), disks[0].0.size() - SLOT - PAGE);
     let places = first.chain((disks.len() == 1).then_some(far_end)).collect();

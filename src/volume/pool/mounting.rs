@@ -162,7 +162,7 @@ impl Engine {
         let (tree, devices, root) = (
             Tree::new(0),
             vec![(None, Condition::Online); pool.members.len()],
-            root_record(pool.settings.copies, 0, 0),
+            root_record(pool.settings.copies, 0, 0, Timestamp::default()),
         );
         let free = free_spaces(&pool, &tree)?;
         let mut engine = Engine::new(pool, tree, free, devices, options, true)?;

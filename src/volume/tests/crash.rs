@@ -56,25 +56,25 @@ fn mixed_workload(seed: u64) -> u64 {
     history.crash_everywhere(&mut rng).unwrap()
 }
 
-/// Draws seeds, on two threads, until that many crashes have been tried.
+/// Tries that many crashes, half of them on each of two threads.
 fn survive(wanted: u64) {
-    let shared = parking_lot::Mutex::new((seeds(u64::MAX), 0));
-    let next = |tried: u64| {
-        let (seeds, total) = &mut *shared.lock();
-        *total += tried;
-        if *total < wanted { seeds.next() } else { None }
-    };
-    let work = || {
+    let work = |half: u64| {
         let mut tried = 0;
-        while let Some(seed) = next(tried) {
-            tried = std::panic::catch_unwind(|| mixed_workload(seed)).unwrap_or_else(|_| {
-                next(wanted);
-                panic!("it failed with CMFS_SEED={seed}")
-            });
+        for seed in seeds(u64::MAX).filter(|seed| seed % 2 == half) {
+            let outcome = std::panic::catch_unwind(|| mixed_workload(seed));
+            tried += outcome.unwrap_or_else(|_| panic!("it failed with CMFS_SEED={seed}"));
+            if tried >= wanted / 2 {
+                break;
+            }
         }
+        println!("{tried} crashes");
     };
-    std::thread::scope(|scope| drop([scope.spawn(work), scope.spawn(work)]));
-    println!("{} crashes", shared.lock().1);
+    std::thread::scope(|scope| {
+        for half in 0..2 {
+            let thread = std::thread::Builder::new().name(format!("crashes-{half}"));
+            thread.spawn_scoped(scope, move || work(half)).unwrap();
+        }
+    });
 }
 
 #[test]
