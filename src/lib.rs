@@ -14,6 +14,7 @@ mod meta;
 mod mkfs;
 mod panics;
 mod plan;
+mod promises;
 mod scheduler;
 mod sim;
 mod stream;

@@ -70,7 +70,7 @@ fn is_finding(error: &PoolError) -> bool {
 /// A mount mends bad copies of metadata and copes with a missing disk, so neither may stop a boot.
 fn preen(disks: Vec<Arc<dyn Disk>>) -> Result<u8> {
     let volume = Volume::open(disks, Options { read_only: true, ..Options::default() })?;
-    let status = volume.with(|e| e.status(None));
+    let status = volume.with(|e| e.report().status(None));
     volume.close()?;
     status.problems.iter().for_each(|problem| println!("{problem}"));
     println!("{}: ready to mount", describe(&status));
@@ -88,7 +88,7 @@ fn open(disks: Vec<Arc<dyn Disk>>, args: &Args) -> Result<Arc<Volume>> {
         outcome => return Ok(outcome?),
     };
     let volume = Volume::open(disks.clone(), look)?;
-    let (status, salvaged) = volume.with(|e| (e.status(None), e.salvage_report()));
+    let (status, salvaged) = volume.with(|e| (e.report().status(None), e.report().salvage_report()));
     volume.close()?;
     let Some(salvaged) = salvaged else { return Err(refusal.into()) };
     // Rebuilding gives the lost records up for good, and an absent disk may still have them.
@@ -102,7 +102,7 @@ fn open(disks: Vec<Arc<dyn Disk>>, args: &Args) -> Result<Arc<Volume>> {
 
 fn check(disks: Vec<Arc<dyn Disk>>, args: &Args) -> Result<u8> {
     let (volume, repair) = (open(disks, args)?, args.repair);
-    let (at_start, salvaged) = volume.with(|e| (e.status(None), e.salvage_report()));
+    let (at_start, salvaged) = volume.with(|e| (e.report().status(None), e.report().salvage_report()));
     if let Some(report) = &salvaged {
         print!("{}", salvage::describe(report));
         match repair.then(|| salvage::store(&volume, report)) {
@@ -115,9 +115,9 @@ fn check(disks: Vec<Arc<dyn Disk>>, args: &Args) -> Result<u8> {
     }
     let mut jobs = vec![work(&volume, Task::Scrub, "Checking")?];
     if repair && at_start.disks.iter().all(|disk| disk.state.works()) && jobs[0].lost == 0 {
-        jobs.push(work(&volume, Task::Tidy, "Restoring copies")?);
+        jobs.push(work(&volume, Task::Resync, "Restoring copies")?);
     }
-    let status = volume.with(|e| e.status(None));
+    let status = volume.with(|e| e.report().status(None));
     volume.close()?;
 
     let (metadata, data) = (at_start.counters.repairs, jobs[0].repaired);
@@ -164,11 +164,11 @@ fn describe(status: &Status) -> String {
 }
 
 fn work(volume: &Volume, task: Task, title: &'static str) -> Result<JobStatus> {
-    let id = volume.with(|e| e.start(task))?;
+    let id = volume.with(|e| e.jobs().start(task))?;
     let style = ProgressStyle::with_template("{msg} {wide_bar} {percent:>3}%, {eta} left")?;
     let bar = ProgressBar::new(0).with_style(style).with_message(title);
     loop {
-        let job = volume.with(|e| e.job(id)).context("lost sight of the check; run it again")?;
+        let job = volume.with(|e| e.jobs().job(id)).context("lost sight of the check; run it again")?;
         if job.finished {
             bar.finish_and_clear();
             return Ok(job);

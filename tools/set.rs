@@ -112,7 +112,7 @@ fn apply(path: &Path, setting: Setting, value: Option<&str>) -> Result<()> {
 
 /// The pool starts the work by itself. Asking for it too, where allowed, takes up what an earlier try left.
 fn rewrite(client: &Client, detach: bool) -> Result<()> {
-    let asked = client.require_privilege().is_ok().then(|| client.start(Task::Tidy)).transpose()?;
+    let asked = client.require_privilege().is_ok().then(|| client.start(Task::Resync)).transpose()?;
     let is_rewriting = |job: &JobStatus| !job.finished && ["copies", "restripe"].contains(&job.kind.as_str());
     let running = client.status()?.jobs.into_iter().filter(is_rewriting).map(|job| job.id);
     for id in running.chain(asked).collect::<BTreeSet<_>>() {

@@ -4,14 +4,15 @@
 //! busiest disk and the part of each stream that falls on it.
 
 use super::stats::Moments;
-use super::{BACKGROUND_FLOOR, COMMIT_COST, Demand, DiskView, Situation};
+use super::{COMMIT_COST, Demand, DiskView, Situation};
 use crate::disk::profile::Profile;
+use crate::promises::BACKGROUND_FLOOR;
 use crate::units::{Bytes, Direction};
 
 /// Streams are pooled into this many bands of the disk's surface.
 const BANDS: usize = 32;
 /// A disk that seems much faster than its profile is answering from its own cache, which will not last.
-const LEAST_SLOWDOWN: f64 = 0.9;
+pub const LEAST_SLOWDOWN: f64 = 0.9;
 
 /// How a stream's accesses find their disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -20,11 +20,10 @@ mod tests;
 pub mod trac;
 
 pub use config::{Config, PolicyName};
+pub use cost::LEAST_SLOWDOWN;
 pub use gate::Gate;
 pub use situation::*;
 
-/// The part of each disk's time that every policy leaves to background work.
-pub const BACKGROUND_FLOOR: f64 = 0.05;
 /// The part of each disk's time that commits take while anything records.
 pub const COMMIT_COST: f64 = 0.04;
 

@@ -4,6 +4,7 @@
 use crate::admission::{Demand, Supply};
 use crate::disk::buffer::SLAB;
 use crate::layout::CELL;
+use crate::promises::{HELD_AFTER_WRITE_BACK, WRITE_BACK_AGE};
 use crate::units::{Bytes, Direction, Ino, seconds};
 use std::ops::Range;
 use std::time::Duration;
@@ -19,9 +20,6 @@ const GOOD_LEAD: f64 = 2.5;
 const AMPLE_LEAD: f64 = 6.0;
 /// An access holds up to this many seconds: whole blocks for films, parts of blocks for music.
 const ACCESS_SECONDS: f64 = 16.0;
-/// A recording is written this often if no block fills sooner, and stays in memory a while after.
-pub const RECORDING_SECONDS: f64 = 3.4;
-const HELD_UNTIL_FLUSHED: f64 = 1.5;
 /// A follower counts on the cache when this much of its gap is there.
 const RESIDENT_PART: f64 = 0.9;
 
@@ -40,14 +38,14 @@ fn access(demand: &Demand, cap: u64) -> u64 {
         Direction::Read => {
             ((demand.mean.as_f64() * ACCESS_SECONDS) as u64).next_power_of_two().max(CELL).min(cap)
         }
-        Direction::Write => ((demand.mean.as_f64() * RECORDING_SECONDS) as u64).clamp(1, cap),
+        Direction::Write => ((demand.mean.as_f64() * WRITE_BACK_AGE.as_secs_f64()) as u64).clamp(1, cap),
     }
 }
 
 /// The bytes that a stream served by the disks holds on average.
 fn need(demand: &Demand, cap: u64, lead: f64) -> f64 {
     let access = access(demand, cap);
-    let ahead = if demand.direction == Direction::Read { lead } else { HELD_UNTIL_FLUSHED };
+    let ahead = if demand.direction == Direction::Read { lead } else { HELD_AFTER_WRITE_BACK.as_secs_f64() };
     (access + access.min(SLAB)) as f64 / 2.0 + demand.mean.as_f64() * ahead
 }
 

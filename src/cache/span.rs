@@ -1,6 +1,6 @@
 //! File bytes in memory, shared without copying between the cache, the disks and replies.
 
-use crate::disk::buffer::{Buffer, SLAB};
+use crate::disk::buffer::{Buffer, Memory, SLAB};
 use crate::layout::{length, split};
 use smallvec::SmallVec;
 use std::borrow::Cow;
@@ -14,6 +14,12 @@ static ZEROS: LazyLock<Box<[u8]>> = LazyLock::new(|| vec![0; SLAB as usize].into
 pub struct Block {
     pub buffer: Arc<Buffer>,
     pub base: u64,
+}
+
+impl Block {
+    pub fn end(&self) -> u64 {
+        self.base + self.buffer.size() as u64
+    }
 }
 
 #[derive(Clone)]
@@ -46,6 +52,19 @@ impl std::fmt::Debug for Data {
 }
 
 impl Data {
+    /// `bytes`, which lie at `offset` of their file, in one buffer for each of `pieces`.
+    pub fn copy_of(
+        memory: &Arc<Memory>, offset: u64, bytes: &[u8], pieces: impl Iterator<Item = Range<u64>>,
+    ) -> Data {
+        let span = |range: Range<u64>| {
+            let mut buffer = memory.take(length(&range) as usize);
+            let filled = buffer.len();
+            buffer.copy_from_slice(&bytes[(range.start - offset) as usize..][..filled]);
+            Span { block: Some(Block { buffer: Arc::new(buffer), base: range.start }), range }
+        };
+        Data(pieces.map(span).collect())
+    }
+
     pub fn len(&self) -> usize {
         self.0.iter().map(|span| length(&span.range) as usize).sum()
     }

@@ -25,7 +25,8 @@ pub enum Request {
 pub enum Task {
     Scrub,
     /// Makes copies and layouts match their settings.
-    Tidy,
+    #[serde(rename = "Tidy")]
+    Resync,
     Restripe(Ino),
     Remove(DiskId),
 }

@@ -38,7 +38,7 @@ pub fn serve(
     })?;
     let desk = Arc::new(Desk { volume, emulate, next_stranger: Mutex::new(Instant::now()) });
     let scraped = desk.clone();
-    let page = move || metrics::render(&scraped.in_turn(|| scraped.volume.with(|e| e.status(None))));
+    let page = move || metrics::render(&scraped.in_turn(|| scraped.volume.with(|e| e.report().status(None))));
     let answer = move |caller: Caller, request| match caller.privileged {
         true => desk.answer(caller, request),
         false => desk.in_turn(|| desk.answer(caller, request)),
@@ -76,24 +76,28 @@ impl Desk {
                 let emulate = self.emulate.map(|model| model.to_string());
                 encode(Greeting { privileged: caller.privileged, emulate })
             }
-            Request::Status => encode(volume.with(|e| e.status((!caller.privileged).then_some(caller.uid)))),
-            Request::Describe(ino) => encode(volume.with(|e| e.describe(ino)).map_err(failure)?),
+            Request::Status => {
+                encode(volume.with(|e| e.report().status((!caller.privileged).then_some(caller.uid))))
+            }
+            Request::Describe(ino) => encode(volume.with(|e| e.report().describe(ino)).map_err(failure)?),
             Request::DeclareIndex { ino, format, index } => {
                 if !index.is_sane() {
                     return Err(failure("the index is not a rising map from time to offset"));
                 }
-                encode(volume.with(|e| e.declare_index(ino, &format, index)).map_err(failure)?)
+                encode(volume.with(|e| e.files().declare_index(ino, &format, index)).map_err(failure)?)
             }
             Request::SetCalibration(rows) => {
-                encode(volume.with(|e| e.set_calibration(rows)).map_err(failure)?)
+                encode(volume.with(|e| e.jobs().set_calibration(rows)).map_err(failure)?)
             }
-            Request::Start(task) => encode(volume.with(|e| e.start(task.into())).map_err(failure)?),
+            Request::Start(task) => encode(volume.with(|e| e.jobs().start(task.into())).map_err(failure)?),
             Request::Job(id) => encode(
-                volume.with(|e| e.job(id)).ok_or_else(|| failure(format!("the pool has no job {id}")))?,
+                volume
+                    .with(|e| e.jobs().job(id))
+                    .ok_or_else(|| failure(format!("the pool has no job {id}")))?,
             ),
             Request::ClearErrors(disk) => {
-                volume.with(|e| e.clear_errors(disk)).map_err(failure)?;
-                encode(volume.wait(|e, reply| e.sync_metadata(reply)).map_err(failure)?)
+                volume.with(|e| e.jobs().clear_errors(disk)).map_err(failure)?;
+                encode(volume.wait(|e, reply| e.files().sync_metadata(reply)).map_err(failure)?)
             }
             Request::AddDisk { path, profile, replaces } => {
                 if !profile.is_sane() {
@@ -109,7 +113,7 @@ impl Desk {
 
     /// Other users may look at the pool, look at files that they can read, and recut files that they own.
     fn is_open_to(&self, caller: Caller, request: &Request) -> bool {
-        let stat = |ino: Ino| self.volume.with(|e| e.stat(ino));
+        let stat = |ino: Ino| self.volume.with(|e| e.files().stat(ino));
         match *request {
             Request::Greet | Request::Status | Request::Job(_) => true,
             Request::Describe(ino) => stat(ino).is_ok_and(|file| {
@@ -131,7 +135,7 @@ impl From<Task> for volume::Task {
     fn from(task: Task) -> Self {
         match task {
             Task::Scrub => Self::Scrub,
-            Task::Tidy => Self::Tidy,
+            Task::Resync => Self::Resync,
             Task::Restripe(ino) => Self::Restripe(ino),
             Task::Remove(disk) => Self::Remove(disk),
         }

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 /// The largest buffer that is recycled, and the largest read that FUSE sends.
 pub const SLAB: u64 = 1 << 20;
 /// Smaller buffers come from the heap; these and larger are mapped, so that freeing them shrinks the process.
-const SMALLEST_MAPPED: usize = 64 << 10;
+pub const SMALLEST_MAPPED: usize = 64 << 10;
 /// Freed slabs are kept for reuse, since mapping and unmapping cost more than filling them. Together with
 /// the buffers in use they may exceed the budget by this much.
 const SPARE_EXCESS: u64 = 16 << 20;

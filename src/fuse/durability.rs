@@ -32,8 +32,8 @@ pub fn when_durable<T: Send + 'static>(
         }
     });
     volume.with(|engine| match wait {
-        Wait::File(ino) => engine.fsync(ino, reply),
-        _ => engine.sync_metadata(reply),
+        Wait::File(ino) => engine.files().fsync(ino, reply),
+        _ => engine.files().sync_metadata(reply),
     });
 }
 

@@ -48,7 +48,7 @@ impl Filesystem {
 
     /// Runs an operation that gives the kernel one more reference to an inode.
     fn pinned(&self, find: impl FnOnce(&mut Engine) -> Result<Stat, Error>) -> Result<Stat, Error> {
-        self.volume.with(|engine| find(engine).inspect(|stat| engine.pin(stat.ino)))
+        self.volume.with(|engine| find(engine).inspect(|stat| engine.files().pin(stat.ino)))
     }
 
     fn wait_for_names(&self) -> Wait {
@@ -60,14 +60,14 @@ impl Filesystem {
     }
 
     fn add_name(&self, add: impl FnOnce(&mut Engine) -> Result<Stat, Error>, reply: ReplyEntry) {
-        let unpin = |engine: &mut Engine, stat: Stat| engine.unpin(stat.ino, 1);
+        let unpin = |engine: &mut Engine, stat: Stat| engine.files().unpin(stat.ino, 1);
         when_durable(&self.volume, self.wait_for_names(), self.pinned(add), unpin, |outcome| {
             entry(reply, outcome)
         });
     }
 
     fn make(&self, parent: INodeNo, name: &OsStr, node: Node, reply: ReplyEntry) {
-        self.add_name(|engine| engine.make(Ino(parent.0), name.as_bytes(), node), reply);
+        self.add_name(|engine| engine.files().make(Ino(parent.0), name.as_bytes(), node), reply);
     }
 
     /// For the outcome of a change that gives the kernel nothing to hold.
@@ -106,11 +106,11 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        self.volume.with(|engine| engine.sync(done_later(reply)));
+        self.volume.with(|engine| engine.files().sync(done_later(reply)));
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        match self.pinned(|engine| engine.lookup(Ino(parent.0), name.as_bytes())) {
+        match self.pinned(|engine| engine.files().lookup(Ino(parent.0), name.as_bytes())) {
             Err(Error::NotFound) => reply.entry(&TTL, &NO_ENTRY, GENERATION),
             outcome => entry(reply, outcome),
         }
@@ -118,11 +118,11 @@ impl fuser::Filesystem for Filesystem {
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
         self.router.forget(Ino(ino.0));
-        self.volume.with(|engine| engine.unpin(Ino(ino.0), count));
+        self.volume.with(|engine| engine.files().unpin(Ino(ino.0), count));
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        attr(reply, self.volume.with(|engine| engine.stat(Ino(ino.0))));
+        attr(reply, self.volume.with(|engine| engine.files().stat(Ino(ino.0))));
     }
 
     fn setattr(
@@ -144,19 +144,19 @@ impl fuser::Filesystem for Filesystem {
             mtime: mtime.map(convert::timestamp),
         };
         let outcome = self.volume.with(|engine| {
-            let stat = engine.change(ino, change)?;
+            let stat = engine.files().change(ino, change)?;
             let set_id = kill_set_id || (empty && [Some(0), Some(stat.uid)].contains(&request.uid()));
             if stat.kind == Kind::Directory || !(set_id || size.is_some()) {
                 return Ok(stat);
             }
             privileges::revoke(engine, ino, set_id)?;
-            engine.stat(ino)
+            engine.files().stat(ino)
         });
         when_durable(&self.volume, wait, outcome, nothing_to_undo, |outcome| attr(reply, outcome));
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        match self.volume.with(|engine| engine.read_link(Ino(ino.0))) {
+        match self.volume.with(|engine| engine.files().read_link(Ino(ino.0))) {
             Ok(target) => reply.data(&target),
             Err(error) => reply.error(errno(error)),
         }
@@ -184,15 +184,23 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.add_name(|engine| engine.link(Ino(ino.0), Ino(parent.0), name.as_bytes()), reply);
+        self.add_name(|engine| engine.files().link(Ino(ino.0), Ino(parent.0), name.as_bytes()), reply);
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.change(self.wait_for_names(), |engine| engine.unlink(Ino(parent.0), name.as_bytes()), reply);
+        self.change(
+            self.wait_for_names(),
+            |engine| engine.files().unlink(Ino(parent.0), name.as_bytes()),
+            reply,
+        );
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.change(self.wait_for_names(), |engine| engine.rmdir(Ino(parent.0), name.as_bytes()), reply);
+        self.change(
+            self.wait_for_names(),
+            |engine| engine.files().rmdir(Ino(parent.0), name.as_bytes()),
+            reply,
+        );
     }
 
     fn rename(
@@ -205,6 +213,7 @@ impl fuser::Filesystem for Filesystem {
         self.volume.with(|engine| {
             let moved = [(from, name), (to, to_name)].map(|(dir, name)| {
                 engine
+                    .files()
                     .lookup(dir, name.as_bytes())
                     .ok()
                     .filter(|stat| stat.kind == Kind::Directory && from != to)
@@ -217,7 +226,7 @@ impl fuser::Filesystem for Filesystem {
                 }
                 answer(outcome);
             });
-            engine.rename(from, name.as_bytes(), to, to_name.as_bytes(), how, answer)
+            engine.files().rename(from, name.as_bytes(), to, to_name.as_bytes(), how, answer)
         });
     }
 
@@ -232,7 +241,7 @@ impl fuser::Filesystem for Filesystem {
             }
             Err(error) => reply.error(errno(error)),
         });
-        self.volume.with(|engine| engine.open(ino, mode, &opener, answer));
+        self.volume.with(|engine| engine.files().open(ino, mode, &opener, answer));
     }
 
     fn create(
@@ -242,12 +251,12 @@ impl fuser::Filesystem for Filesystem {
         let (mode, opener) = (convert::mode(OpenFlags(flags)), self.opener(request));
         let node = convert::node(Kind::File, permissions, owner);
         let outcome = self.volume.with(|engine| {
-            let created = engine.create(Ino(parent.0), name.as_bytes(), node, mode, &opener);
-            created.inspect(|(stat, _)| engine.pin(stat.ino))
+            let created = engine.files().create(Ino(parent.0), name.as_bytes(), node, mode, &opener);
+            created.inspect(|(stat, _)| engine.files().pin(stat.ino))
         });
         let undo = |engine: &mut Engine, (stat, opened): (Stat, Opened)| {
-            engine.release(opened.handle);
-            engine.unpin(stat.ino, 1);
+            engine.files().release(opened.handle);
+            engine.files().unpin(stat.ino, 1);
         };
         let router = self.router.clone();
         when_durable(&self.volume, self.wait_for_names(), outcome, undo, move |outcome| match outcome {
@@ -267,7 +276,7 @@ impl fuser::Filesystem for Filesystem {
             Ok(data) => reply.data(&data.contiguous()),
             Err(error) => reply.error(errno(error)),
         });
-        self.volume.with(|engine| engine.read(page_cache::handle(fh), offset, length, answer));
+        self.volume.with(|engine| engine.files().read(page_cache::handle(fh), offset, length, answer));
     }
 
     fn write(
@@ -281,12 +290,13 @@ impl fuser::Filesystem for Filesystem {
         let answer: Reply<u32> = Box::new(move |outcome| {
             when_durable(&volume, wait, outcome, nothing_to_undo, |outcome| written(reply, outcome))
         });
+        let source = self.volume.stage(offset, data);
         let refused = self.volume.with(|engine| {
             match privileges::revoke(engine, ino, how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)) {
                 Ok(()) if how.contains(WriteFlags::FUSE_WRITE_CACHE) => {
-                    engine.write_back(handle, offset, data, answer)
+                    engine.files().write_mapped(handle, source, answer)
                 }
-                Ok(()) => engine.write(handle, offset, data, answer),
+                Ok(()) => engine.files().write(handle, source, answer),
                 Err(error) => return Some((answer, error)),
             }
             None
@@ -306,12 +316,12 @@ impl fuser::Filesystem for Filesystem {
         reply: ReplyEmpty,
     ) {
         self.router.release(Ino(ino.0), fh);
-        self.volume.with(|engine| engine.release(page_cache::handle(fh)));
+        self.volume.with(|engine| engine.files().release(page_cache::handle(fh)));
         reply.ok();
     }
 
     fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.volume.with(|engine| engine.fsync(Ino(ino.0), done_later(reply)));
+        self.volume.with(|engine| engine.files().fsync(Ino(ino.0), done_later(reply)));
     }
 
     fn fsyncdir(&self, request: &Request, ino: INodeNo, fh: FileHandle, data_only: bool, reply: ReplyEmpty) {
@@ -328,7 +338,7 @@ impl fuser::Filesystem for Filesystem {
     ) {
         let outcome = self.volume.with(|engine| {
             let mut referenced = Vec::new();
-            engine.list(Ino(ino.0), after, |cookie, name, stat| {
+            engine.files().list(Ino(ino.0), after, |cookie, name, stat| {
                 let attr = attributes(stat);
                 let full =
                     reply.add(attr.ino, cookie, OsStr::from_bytes(name), &ttl(stat), &attr, GENERATION);
@@ -337,7 +347,7 @@ impl fuser::Filesystem for Filesystem {
                 }
                 !full
             })?;
-            referenced.into_iter().for_each(|ino| engine.pin(ino));
+            referenced.into_iter().for_each(|ino| engine.files().pin(ino));
             Ok(())
         });
         match outcome {
@@ -347,7 +357,7 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let space = self.volume.with(|engine| engine.space());
+        let space = self.volume.with(|engine| engine.report().space());
         let [total, free] = [space.total, space.available].map(|bytes| bytes.0 / u64::from(STATFS_UNIT));
         let (files, longest) = (space.files + space.files_available, limits::MAX_NAME as u32);
         reply.statfs(total, free, free, files, space.files_available, STATFS_UNIT, longest, STATFS_UNIT);
@@ -357,11 +367,11 @@ impl fuser::Filesystem for Filesystem {
         if !privileges::is_supported(name.as_bytes()) {
             return reply.error(Errno::EOPNOTSUPP);
         }
-        xattr(reply, room, self.volume.with(|engine| engine.get_xattr(Ino(ino.0), name.as_bytes())));
+        xattr(reply, room, self.volume.with(|engine| engine.files().get_xattr(Ino(ino.0), name.as_bytes())));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
-        let list = self.volume.with(|engine| engine.list_xattrs(Ino(ino.0))).map(|names| {
+        let list = self.volume.with(|engine| engine.files().list_xattrs(Ino(ino.0))).map(|names| {
             let listed = names.into_iter().filter(|name| privileges::is_listed_for(request.uid(), name));
             listed.flat_map(|name| name.into_iter().chain([0])).collect()
         });
@@ -375,19 +385,16 @@ impl fuser::Filesystem for Filesystem {
         if !privileges::is_supported(name.as_bytes()) {
             return reply.error(Errno::EOPNOTSUPP);
         }
-        let set = |engine: &mut Engine| engine.set_xattr(Ino(ino.0), name.as_bytes(), value, how);
-        self.change(self.wait_for_file(ino), set, reply);
+        let answer = self.changed(self.wait_for_file(ino), reply);
+        self.volume.with(|engine| engine.files().set_xattr(Ino(ino.0), name.as_bytes(), value, how, answer));
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         if !privileges::is_supported(name.as_bytes()) {
             return reply.error(Errno::EOPNOTSUPP);
         }
-        self.change(
-            self.wait_for_file(ino),
-            |engine| engine.remove_xattr(Ino(ino.0), name.as_bytes()),
-            reply,
-        );
+        let answer = self.changed(self.wait_for_file(ino), reply);
+        self.volume.with(|engine| engine.files().remove_xattr(Ino(ino.0), name.as_bytes(), answer));
     }
 
     fn fallocate(
@@ -400,7 +407,7 @@ impl fuser::Filesystem for Filesystem {
             return reply.error(errno(error));
         }
         let answer = self.changed(self.wait_for_file(ino), reply);
-        self.volume.with(|engine| engine.allocate(Ino(ino.0), offset, length, how, answer));
+        self.volume.with(|engine| engine.files().allocate(Ino(ino.0), offset, length, how, answer));
     }
 
     fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
@@ -410,7 +417,7 @@ impl fuser::Filesystem for Filesystem {
             _ => return reply.error(Errno::EINVAL),
         };
         let Ok(offset) = u64::try_from(offset) else { return reply.error(Errno::ENXIO) };
-        match self.volume.with(|engine| engine.seek(Ino(ino.0), offset, find)) {
+        match self.volume.with(|engine| engine.files().seek(Ino(ino.0), offset, find)) {
             Ok(found) => reply.offset(found as i64),
             Err(error) => reply.error(errno(error)),
         }

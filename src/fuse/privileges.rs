@@ -16,10 +16,10 @@ pub fn without_set_id(stat: &Stat) -> Option<u16> {
 
 /// Clears the file's capabilities, and with `set_id` its set-id bits.
 pub fn revoke(engine: &mut Engine, ino: Ino, set_id: bool) -> Result<(), Error> {
-    if set_id && let Some(mode) = without_set_id(&engine.stat(ino)?) {
-        engine.change(ino, Change { mode: Some(mode), ..Change::default() })?;
+    if set_id && let Some(mode) = without_set_id(&engine.files().stat(ino)?) {
+        engine.files().change(ino, Change { mode: Some(mode), ..Change::default() })?;
     }
-    match engine.remove_xattr(ino, b"security.capability") {
+    match engine.files().drop_xattr(ino, b"security.capability") {
         Err(Error::NoAttribute) => Ok(()),
         outcome => outcome,
     }

@@ -36,13 +36,13 @@ impl Place {
     }
 }
 
-/// A *segment* is the part of an extent within one cell. It has one checksum, so it is read whole.
+/// A *chunk* is the part of an extent within one cell. It has one checksum, so it is read whole.
 /// Part of the on-disk format.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Extent {
     /// In the file; a whole page.
     pub offset: u64,
-    /// The bytes that belong to the file. They reach into the last segment.
+    /// The bytes that belong to the file. They reach into the last chunk.
     pub len: u32,
     /// The whole pages on disk. Past `len` is padding, or what a truncation cut off.
     pub stored: u32,
@@ -78,18 +78,22 @@ impl Extent {
             && self.sums.len() == cells_in(&self.stored_range())
     }
 
-    /// The whole segments that hold any of `range`.
-    pub fn segments_around(&self, range: &Range<u64>) -> Range<u64> {
+    /// The whole chunks that hold any of `range`.
+    pub fn chunks_around(&self, range: &Range<u64>) -> Range<u64> {
         common(&(round_down(range.start, CELL)..range.end.next_multiple_of(CELL)), &self.stored_range())
     }
 
-    /// The checksum of `segment`, if that is exactly one of this extent's.
-    pub fn sum_of(&self, segment: &Range<u64>) -> Option<u32> {
-        (self.segments_around(segment) == *segment).then(|| self.sums[self.cell_of(segment.start)])
+    /// The checksum of `chunk`, if that is exactly one of this extent's.
+    pub fn sum_of(&self, chunk: &Range<u64>) -> Option<u32> {
+        (self.chunks_around(chunk) == *chunk).then(|| self.sums[self.cell_of(chunk.start)])
     }
 
     fn cell_of(&self, offset: u64) -> usize {
         (offset / CELL - self.offset / CELL) as usize
+    }
+
+    pub fn disks(&self) -> impl Iterator<Item = DiskId> {
+        self.places.iter().map(|place| place.disk())
     }
 
     /// Where each copy keeps the byte at `offset`.
@@ -99,7 +103,7 @@ impl Extent {
 
     /// What is left when everything from `end` on is cut off.
     pub fn before(&self, end: u64) -> Extent {
-        let kept = self.segments_around(&(self.offset..end));
+        let kept = self.chunks_around(&(self.offset..end));
         Extent {
             offset: self.offset,
             len: (end - self.offset) as u32,
@@ -134,7 +138,7 @@ impl Extent {
         sums.extend_from_slice(&self.sums);
         let shares_cell = !next.offset.is_multiple_of(CELL);
         if shares_cell {
-            let head = next.segments_around(&(next.offset..next.offset + 1));
+            let head = next.chunks_around(&(next.offset..next.offset + 1));
             let last = sums.last_mut()?;
             *last = checksum::concatenated(*last, next.sums[0], (head.end - head.start) as u32);
         }

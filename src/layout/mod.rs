@@ -42,3 +42,8 @@ pub fn split(range: Range<u64>, unit: u64) -> impl Iterator<Item = Range<u64>> {
         (start < range.end).then_some(start..at)
     })
 }
+
+/// A change to `range` can reach this far, since it replaces whole chunks.
+pub fn with_neighbouring_cells(range: &Range<u64>) -> Range<u64> {
+    range.start.saturating_sub(CELL)..range.end.saturating_add(CELL)
+}

@@ -3,7 +3,9 @@
 use super::round_down;
 use crate::disk::PAGE;
 use crate::units::DiskId;
+use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
+use std::collections::BTreeSet;
 
 /// Disks whose weights are this close to the heaviest are dealt every round, so that alike disks
 /// get strict permutations.
@@ -33,6 +35,55 @@ pub fn capacity(free: impl Iterator<Item = u64>, copies: usize) -> u64 {
         rest -= largest;
     }
     0
+}
+
+/// Some of the disks, in order of a number of bytes that each has.
+#[derive(Default)]
+pub struct Ranking {
+    order: BTreeSet<(u64, DiskId)>,
+    bytes: FxHashMap<DiskId, u64>,
+    total: u64,
+}
+
+impl FromIterator<(DiskId, u64)> for Ranking {
+    fn from_iter<I: IntoIterator<Item = (DiskId, u64)>>(disks: I) -> Ranking {
+        let bytes = FxHashMap::from_iter(disks);
+        Ranking {
+            order: bytes.iter().map(|(&disk, &bytes)| (bytes, disk)).collect(),
+            total: bytes.values().sum(),
+            bytes,
+        }
+    }
+}
+
+impl Ranking {
+    pub fn count(&self) -> usize {
+        self.order.len()
+    }
+
+    /// Does nothing for a disk that is not ranked.
+    pub fn update(&mut self, disk: DiskId, bytes: u64) {
+        if let Some(old) = self.bytes.get_mut(&disk).filter(|old| **old != bytes) {
+            self.order.remove(&(*old, disk));
+            self.order.insert((bytes, disk));
+            self.total = self.total - std::mem::replace(old, bytes) + bytes;
+        }
+    }
+
+    /// The bytes that fit when each needs `width` different disks, and every disk keeps `reserve` back.
+    pub fn capacity(&self, reserve: u64, width: usize) -> u64 {
+        let lacking: u64 = self.order.iter().map_while(|&(bytes, _)| reserve.checked_sub(bytes)).sum();
+        let mut rest = self.total + lacking - reserve * self.count() as u64;
+        // A disk larger than the answer holds one copy of everything, and the others share the remainder.
+        for (held, &(bytes, _)) in self.order.iter().rev().enumerate().take(width) {
+            let (largest, even) = (bytes.saturating_sub(reserve), rest / (width - held) as u64);
+            if largest <= even {
+                return even;
+            }
+            rest -= largest;
+        }
+        0
+    }
 }
 
 /// One file's random permutation of the disks. Independent draws would overload single disks.

@@ -256,7 +256,7 @@ impl Reader<'_> {
         if shape.pages() as usize != pages.len() {
             return Ok(());
         }
-        let mut whole = shape.lay_out(&payload);
+        let mut whole = shape.lay_out(&payload, 0..shape.pages());
         open.stamp(first, &mut whole);
         for ((number, bytes), page) in (u64::from(first)..).zip(whole.chunks(PAGE as usize)).zip(pages) {
             let places = open.places.iter().filter(|_| page.is_none());

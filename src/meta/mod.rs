@@ -12,3 +12,4 @@ pub mod salvage;
 pub mod segment;
 pub mod superblock;
 pub mod tree;
+pub mod walk;

@@ -43,11 +43,12 @@ impl Shape {
         self.records.saturating_add(self.parity)
     }
 
-    /// The pages, all but their checksums.
-    pub fn lay_out(self, payload: &[u8]) -> Vec<u8> {
-        let mut pages = vec![0; self.pages() as usize * SIZE];
-        let parts = payload.chunks(PAYLOAD).chain(std::iter::repeat(&NO_RECORD[..]));
-        for ((number, page), part) in (0..).zip(pages.chunks_mut(SIZE)).zip(parts) {
+    /// The pages with these `numbers`, all but their checksums.
+    pub fn lay_out(self, payload: &[u8], numbers: std::ops::Range<u32>) -> Vec<u8> {
+        let mut pages = vec![0; numbers.len() * SIZE];
+        let parts =
+            payload.chunks(PAYLOAD).skip(numbers.start as usize).chain(std::iter::repeat(&NO_RECORD[..]));
+        for ((number, page), part) in numbers.zip(pages.chunks_mut(SIZE)).zip(parts) {
             let length = part.len() as u16 | if number + 1 == self.pages() { LAST } else { 0 };
             page[4..HEADER].copy_from_slice(&length.to_le_bytes());
             page[HEADER..][..part.len()].copy_from_slice(part);
@@ -120,7 +121,7 @@ mod tests {
             fastrand::Rng::with_seed(len as u64).fill(&mut payload);
             let shape = Shape::of(&payload, true);
             let without = |lost: std::ops::Range<u32>| {
-                let pages = shape.lay_out(&payload);
+                let pages = shape.lay_out(&payload, 0..shape.pages());
                 let kept = (0..)
                     .zip(pages.chunks(SIZE))
                     .map(|(n, page)| Page::decode(page).filter(|_| !lost.contains(&n)));

@@ -74,7 +74,7 @@ pub struct Ledger {
     /// An unfinished scrub has checked every file before this one.
     pub scrub: Option<Ino>,
     /// Some extent may lack copies, or be cut by the wrong rule.
-    pub untidy: bool,
+    pub needs_resync: bool,
 }
 
 impl Record {
@@ -119,21 +119,25 @@ impl Record {
     }
 }
 
-/// The records that rebuild one inode from nothing.
-pub fn encode_image(ino: Ino, inode: &Inode, out: &mut Vec<u8>) {
+/// The records that rebuild one inode from nothing, but for a directory's entries.
+pub fn inode_records(ino: Ino, inode: &Inode) -> impl Iterator<Item = Record> {
     let target = inode.target().unwrap_or_default().into();
-    Record::Create { ino, kind: inode.kind(), attributes: inode.attributes, rdev: inode.rdev(), target }
-        .encode(out);
-    for (name, value) in inode.all_xattrs() {
-        Record::Xattr { ino, name: name.into(), value: Some(value.into()) }.encode(out);
-    }
-    for (_, name, child) in inode.directory().into_iter().flat_map(|directory| directory.after(0)) {
-        Record::Link { ino, name: name.into(), child }.encode(out);
-    }
-    for extent in inode.extents().into_iter().flat_map(|extents| extents.from(0)) {
-        Record::put(ino, extent.clone(), [false; 2]).encode(out);
-    }
-    if let Some(media) = inode.media().filter(|media| **media != Media::Unknown) {
-        Record::Media { ino, media: media.clone() }.encode(out);
-    }
+    let create =
+        Record::Create { ino, kind: inode.kind(), attributes: inode.attributes, rdev: inode.rdev(), target };
+    let xattrs = inode.all_xattrs().map(move |(name, value)| Record::Xattr {
+        ino,
+        name: name.into(),
+        value: Some(value.into()),
+    });
+    let extents = inode.extents().into_iter().flat_map(|extents| extents.from(0));
+    let media = inode.media().filter(|media| **media != Media::Unknown);
+    (std::iter::once(create).chain(xattrs))
+        .chain(extents.map(move |extent| Record::put(ino, extent.clone(), [false; 2])))
+        .chain(media.map(|media| Record::Media { ino, media: media.clone() }))
+}
+
+/// The records for a directory's entries after the cookie `after`, each with its cookie.
+pub fn entry_records(ino: Ino, inode: &Inode, after: u64) -> impl Iterator<Item = (u64, Record)> {
+    let entries = inode.directory().into_iter().flat_map(move |directory| directory.after(after));
+    entries.map(move |(cookie, name, child)| (cookie, Record::Link { ino, name: name.into(), child }))
 }

@@ -78,7 +78,7 @@ struct Appendix {
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Role {
-    Settled,
+    Active,
     /// Newly added, and still owed its share of the old blocks.
     Filling,
     Leaving {
@@ -105,6 +105,12 @@ pub struct Pool {
 pub struct Superblock {
     pub disk: DiskId,
     pub pool: Pool,
+}
+
+impl Role {
+    pub fn successor(self) -> Option<DiskId> {
+        if let Role::Leaving { successor } = self { successor } else { None }
+    }
 }
 
 impl Settings {

@@ -4,10 +4,11 @@ use super::directory::{Directory, NameHasher, is_valid_name};
 use super::inode::{Attributes, Body, Inode, Kind, Media, ROOT, Timestamp};
 use super::record::{Ledger, Record};
 use crate::layout::CELL;
-use crate::layout::extent::{MAX_COPIES, MAX_FILE_SIZE};
+use crate::layout::extent::{Extent, MAX_COPIES, MAX_FILE_SIZE};
 use crate::layout::extents::{Extents, Freed};
 use crate::units::Ino;
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 pub const MAX_INO: u64 = 1 << 62;
 /// A path longer than this is shown by its end.
@@ -80,6 +81,14 @@ impl Tree {
         self.get(ino)?.extents()
     }
 
+    pub fn extents_within(&self, ino: Ino, range: &Range<u64>) -> impl Iterator<Item = &Extent> + use<'_> {
+        self.extents(ino).map(|extents| extents.within(range)).into_iter().flatten()
+    }
+
+    pub fn extent_at(&self, ino: Ino, offset: u64) -> Option<&Extent> {
+        self.extents(ino)?.at(offset)
+    }
+
     pub fn from(&self, first: Ino) -> impl Iterator<Item = (Ino, &Inode)> {
         self.inodes.range(first..).map(|(&ino, inode)| (ino, &**inode))
     }
@@ -103,22 +112,6 @@ impl Tree {
             Some((inode.parent, self.get(inode.parent).filter(|_| ino != ROOT)?))
         };
         std::iter::successors(self.get(ino).map(|inode| (ino, inode)), parent)
-    }
-
-    /// `top` and everything below it, leaving out whole branches that `enter` declines.
-    pub fn descendants(&self, top: Ino, enter: impl Fn(&Inode) -> bool) -> Vec<Ino> {
-        let (mut found, mut next) = (vec![top], 0);
-        while let Some(&ino) = found.get(next) {
-            let entries =
-                self.get(ino).and_then(Inode::directory).into_iter().flat_map(|directory| directory.after(0));
-            found.extend(
-                entries.map(|(_, _, child)| child).filter(|&child| self.get(child).is_some_and(&enter)),
-            );
-            next += 1;
-        }
-        found.sort_unstable();
-        found.dedup();
-        found
     }
 
     /// From the pool's root, for messages. None if the name that it was last given is gone.

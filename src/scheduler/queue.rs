@@ -5,6 +5,7 @@ use super::order::{self, Order};
 use super::request::{Flow, Haste, Piece, Request, RequestId, Urgency};
 use crate::disk::profile::Profile;
 use crate::layout::{CELL, round_down};
+use crate::promises::{BACKGROUND_FLOOR, WRITE_GRACE};
 use crate::units::{Bytes, Direction, Time};
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::collections::BTreeSet;
@@ -21,10 +22,7 @@ const SPARE_FOR_PROMPT: f64 = 0.6;
 const SPARE_FOR_ORDER: f64 = 0.25;
 /// A disk is behind when less than this part is left of the lead that admission counts on.
 pub const BEHIND_BELOW: f64 = 0.5;
-/// Seconds that a write may be late before its commit is.
-const WRITE_GRACE: f64 = 0.6;
-/// Background work gets this part of the disk's time in bursts, however little the deadlines have to spare.
-const FLOOR: f64 = 0.05;
+/// Background work gets its floor in bursts of this many seconds, however little the deadlines have to spare.
 const FLOOR_BURST: f64 = 0.05;
 /// While a burst would make a stream late, only one in five is served: enough that nothing waits for ever.
 const FLOOR_OVERDUE: f64 = 5.0 * FLOOR_BURST;
@@ -182,8 +180,8 @@ impl Queue {
 
     /// The next piece for the device. The disk is never left idle while there is work.
     pub fn next(&mut self, now: Time) -> Option<Piece> {
-        self.floor_credit =
-            (self.floor_credit + now.since(self.floor_at).as_secs_f64() * FLOOR).min(FLOOR_OVERDUE);
+        self.floor_credit = (self.floor_credit + now.since(self.floor_at).as_secs_f64() * BACKGROUND_FLOOR)
+            .min(FLOOR_OVERDUE);
         self.floor_at = now;
         let (id, claim) = self.choose(now)?;
         let mut rest = self.remove(id)?;
@@ -234,7 +232,7 @@ impl Queue {
         let harmless = self.deadlines(now).map(|(request, spare)| match request.direction {
             Some(Direction::Read) => spare,
             // Writes have short deadlines by design, so only a late one is a sign of backlog.
-            _ if spare < 0.0 => spare + WRITE_GRACE,
+            _ if spare < 0.0 => spare + WRITE_GRACE.as_secs_f64(),
             _ => f64::INFINITY,
         });
         harmless.fold(self.assured_lead.as_secs_f64(), f64::min)

@@ -1,6 +1,7 @@
 //! What a disk is asked to do, and how soon.
 
 use crate::units::{Direction, Ino, Rate, StreamId, Time};
+use std::ops::Range;
 use std::time::Duration;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -56,6 +57,13 @@ pub struct Request {
     /// In the file. Pieces are cut at round file offsets, so that each holds whole checksums.
     pub offset: u64,
     pub urgency: Urgency,
+}
+
+impl Request {
+    /// In the file.
+    pub fn range(&self) -> Range<u64> {
+        self.offset..self.offset + self.len
+    }
 }
 
 /// The part of a request that goes to the device in one call.

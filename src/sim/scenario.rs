@@ -57,7 +57,7 @@ impl Scenario {
         if let Some(Rate(bytes)) = self.memory_rate {
             let point =
                 Calibration { rate: Rate(bytes.div_ceil(1000)), single_file: 1000, unique_files: 1000 };
-            stage.harness.with(|e| e.set_calibration(vec![point]))?;
+            stage.harness.with(|e| e.jobs().set_calibration(vec![point]))?;
         }
         let mut library = Vec::new();
         for (i, title) in self.titles.iter().enumerate() {

@@ -6,7 +6,7 @@ use crate::disk::model::{Arm, Model};
 use crate::units::{Bytes, Direction, DiskId, Rate, Time};
 use crate::volume::{
     Access, Data, Error, HandleId, Harness, Kind, Mode, Node, Opened, Opener, Options, Priority, ROOT, Reply,
-    Settings, XattrMode,
+    Settings, Source, XattrMode,
 };
 use crossbeam_channel::{Receiver, Sender, unbounded};
 use parking_lot::Mutex;
@@ -99,7 +99,7 @@ impl Stage {
             sender,
         };
         let start = self.harness.now();
-        let before = self.harness.with(|e| e.counters());
+        let before = self.harness.with(|e| e.report().counters());
         *self.meter.lock() = Meter::default();
         let (mut timeline, mut read) = (Vec::new(), 0);
         for sample in 1..=SAMPLES {
@@ -113,15 +113,15 @@ impl Stage {
                 time_s: until.since(start).as_secs_f64(),
                 streams: present.filter(|(actor, _)| actor.part.is_stream()).count() as u64,
                 disk_use: (meter.busy.div_duration_f64(length / SAMPLES) / self.disks as f64).min(1.0),
-                cache_used: self.harness.with(|e| e.cache_status()).used,
+                cache_used: self.harness.with(|e| e.report().cache_status()).used,
             });
         }
-        let after = self.harness.with(|e| e.counters());
+        let after = self.harness.with(|e| e.report().counters());
         let now = self.harness.now();
         for (actor, handle) in cast.actors.iter_mut().zip(cast.handles) {
             if let Some(handle) = handle {
                 actor.stalls += u64::from(actor.is_starved(now));
-                self.harness.with(|e| e.release(handle));
+                self.harness.with(|e| e.files().release(handle));
             }
         }
         Outcome::new(cast.actors, timeline, [before, after], Bytes(read))
@@ -172,10 +172,10 @@ impl Stage {
                 let len = u32::try_from(len).unwrap_or(u32::MAX);
                 if matches!(cast.actors[i].part.role, Role::Viewer(..) | Role::CopyOut(..)) {
                     let reply = cast.reply(i, |data: Data| Answer::Moved(data.len() as u64));
-                    self.harness.with(|e| e.read(handle, offset, len, reply));
+                    self.harness.with(|e| e.files().read(handle, offset, len, reply));
                 } else {
                     let reply = cast.reply(i, |written: u32| Answer::Moved(written.into()));
-                    self.harness.with(|e| e.write_hollow(handle, offset, len, reply));
+                    self.harness.with(|e| e.files().write(handle, Source::hollow(offset, len.into()), reply));
                 }
             }
         }
@@ -195,7 +195,9 @@ impl Stage {
         let created = match part.role {
             Role::Viewer(ino, _) | Role::CopyOut(ino, _) => {
                 let reply = cast.reply(i, |opened: Opened| Answer::Opened(opened.handle));
-                return self.harness.with(|e| e.open(ino, Mode { read: true, write: false }, &opener, reply));
+                return self
+                    .harness
+                    .with(|e| e.files().open(ino, Mode { read: true, write: false }, &opener, reply));
             }
             Role::Recorder(rate) => self.create(Some(rate), &opener),
             Role::CopyIn(_) => self.create(None, &opener),
@@ -206,19 +208,20 @@ impl Stage {
     /// A new file in a directory of its own, which declares its rate.
     fn create(&mut self, rate: Option<Rate>, opener: &Opener) -> Result<HandleId, Error> {
         let node = |kind| Node { kind, mode: 0o755, uid: opener.uid, gid: 0, rdev: 0, target: Vec::new() };
-        self.harness.with(|e| {
-            let home = e.make(ROOT, format!("writer-{}", opener.pid).as_bytes(), node(Kind::Directory))?.ino;
-            if let Some(rate) = rate {
-                e.set_xattr(home, b"user.cmfs.rate", rate.0.to_string().as_bytes(), XattrMode::Any)?;
-            }
-            let mode = Mode { read: false, write: true };
-            Ok(e.create(home, b"file", node(Kind::File), mode, opener)?.1.handle)
-        })
+        let name = format!("writer-{}", opener.pid);
+        let home = self.harness.with(|e| e.files().make(ROOT, name.as_bytes(), node(Kind::Directory)))?.ino;
+        if let Some(rate) = rate.map(|rate| rate.0.to_string()) {
+            self.harness.wait(|e, reply| {
+                e.files().set_xattr(home, b"user.cmfs.rate", rate.as_bytes(), XattrMode::Any, reply)
+            })?;
+        }
+        let mode = Mode { read: false, write: true };
+        Ok(self.harness.with(|e| e.files().create(home, b"file", node(Kind::File), mode, opener))?.1.handle)
     }
 
     fn leave(&mut self, cast: &mut Cast, i: usize) {
         if let Some(handle) = cast.handles[i].take() {
-            self.harness.with(|e| e.release(handle));
+            self.harness.with(|e| e.files().release(handle));
         }
     }
 }

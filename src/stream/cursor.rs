@@ -8,7 +8,8 @@ use std::time::Duration;
 
 /// Reads this close count as going on from the same place: players and the kernel reorder a little.
 const NEAR: u64 = 4 * CELL;
-const STALE: Duration = Duration::from_secs(30);
+/// A reader that rests this long is taken to be gone: it loses its read-ahead and its reservation.
+pub const LAPSE_AFTER: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Debug)]
 pub struct Cursor {
@@ -45,7 +46,7 @@ impl Cursor {
 
     /// Unused for so long that what it read ahead is no longer kept for it.
     pub fn is_stale(&self, now: Time) -> bool {
-        now.since(self.last_read) > STALE
+        now.since(self.last_read) > LAPSE_AFTER
     }
 
     /// Whether a read at `offset` goes on from here. A skip within what is read ahead does.

@@ -1,178 +1,171 @@
-//! The engine's state, and the turn in which a driver hands it one event.
+//! Holds the components, lends each the ones below it, and carries events upwards between them.
+//!
+//! A component's state is a struct with private fields, such as [`Blocks`]. Its calls are methods of a context,
+//! such as [`BlocksCtx`], which borrows that state and the components below. Nothing above can be reached from
+//! there, so what goes up is a returned value or an event.
 
-use super::error::{Error, Result};
+use super::blocks::{Blocks, BlocksCtx};
+use super::buffers::{Buffers, BuffersCtx};
+use super::catalog::{Catalog, CatalogCtx};
+use super::disks::{Disks, Io};
+use super::env::{Answer, Env};
 use super::events::Event;
-use super::files::handles::Handles;
-use super::files::indexing::Indexing;
-use super::files::orphans::Orphans;
-use super::io::file::FileIo;
-use super::io::start::Starts;
-use super::io::store::Stores;
-use super::io::transfer::Transfer;
-use super::io::writeback::Writeback;
-use super::jobs::Jobs;
-use super::options::Options;
-use super::pool::census::Census;
-use super::pool::commit::Journal;
-use super::pool::damage::Damage;
-use super::pool::drive::Drives;
-use super::pool::history::Saving;
-use super::pool::space::Promises;
-use super::status::Counters;
-use super::streams::Streams;
-use crate::cache::store::Cache;
-use crate::disk::buffer::Memory;
-use crate::meta::inode::{Inode, Timestamp};
-use crate::meta::salvage;
-use crate::meta::superblock::Pool;
-use crate::meta::tree::Tree;
-use crate::scheduler::request::RequestId;
-use crate::text::printable;
-use crate::units::{DiskId, Ino, Time};
-use rustc_hash::FxHashMap;
-use std::collections::VecDeque;
-use std::sync::Arc;
-
-/// Called once, outside the engine, on any thread.
-pub type Reply<T> = Box<dyn FnOnce(Result<T>) + Send>;
-/// The rest of an operation that has to wait.
-pub(super) type Then<T> = Box<dyn FnOnce(&mut Engine, Result<T>) + Send>;
-pub(super) type Answer = Box<dyn FnOnce() + Send>;
-type Continuation = Box<dyn FnOnce(&mut Engine) + Send>;
+use super::files::{Files, FilesCtx};
+use super::jobs::{Jobs, JobsCtx};
+use super::report::Report;
+use super::space::Space;
+use super::streams::{Streams, StreamsCtx};
+use crate::meta::inode::Timestamp;
+use crate::units::{DiskId, Time};
 
 pub struct Engine {
-    pub(super) now: Time,
-    pub(super) wall: Timestamp,
-    pub(super) options: Options,
-    pub(super) rng: fastrand::Rng,
-    pub(super) pool: Pool,
-    pub(super) tree: Tree,
-    pub(super) journal: Journal,
-    pub(super) drives: Drives,
-    pub(super) promises: Promises,
-    pub(super) memory: Arc<Memory>,
-    pub(super) cache: Cache,
-    /// Only files that are open or have work under way.
-    pub(super) files: FxHashMap<Ino, FileIo>,
-    pub(super) handles: Handles,
-    pub(super) streams: Streams,
-    pub(super) transfers: FxHashMap<RequestId, Transfer>,
-    pub(super) starts: Starts,
-    pub(super) stores: Stores,
-    pub(super) writeback: Writeback,
-    pub(super) indexing: Indexing,
-    pub(super) jobs: Jobs,
-    pub(super) counters: Counters,
-    pub(super) orphans: Orphans,
-    pub(super) census: Census,
-    pub(super) damage: Damage,
-    pub(super) saving: Saving,
-    pub(super) salvaged: Option<salvage::Report>,
-    /// For the driver to take.
-    pub(super) events: Vec<Event>,
-    pub(super) last_id: u64,
-    pub(super) continuations: VecDeque<Continuation>,
-    pub(super) answers: Vec<Answer>,
+    env: Env,
+    disks: Disks,
+    space: Space,
+    catalog: Catalog,
+    blocks: Blocks,
+    buffers: Buffers,
+    streams: Streams,
+    files: Files,
+    jobs: Jobs,
 }
 
 impl Engine {
-    /// For requests, stores, streams, handles and jobs alike. They rise, so they also give an order.
-    pub(super) fn fresh_id(&mut self) -> u64 {
-        self.last_id += 1;
-        self.last_id
+    pub(super) fn new(env: Env, disks: Disks, space: Space, catalog: Catalog, blocks: Blocks) -> Engine {
+        let (buffers, streams) = (Buffers::new(&env), Streams::new(&env));
+        let (files, jobs) = Default::default();
+        Engine { env, disks, space, catalog, blocks, buffers, streams, files, jobs }
     }
 
-    pub(super) fn inode(&self, ino: Ino) -> Result<&Inode> {
-        self.tree.get(ino).ok_or(Error::NotFound)
+    fn catalog(&mut self) -> CatalogCtx<'_> {
+        let Engine { env, disks, space, catalog, .. } = self;
+        CatalogCtx { env, disks, space, catalog }
     }
 
-    /// A file's name for messages, safe to print.
-    pub(super) fn name_of(&self, ino: Ino) -> String {
-        self.tree
-            .path(ino)
-            .filter(|path| !path.is_empty())
-            .map_or_else(|| format!("inode {}", ino.0), printable)
+    fn blocks(&mut self) -> BlocksCtx<'_> {
+        let Engine { env, disks, space, catalog, blocks, .. } = self;
+        BlocksCtx { env, disks, space, catalog, blocks }
     }
 
-    /// A disk's name for messages: its number, its path, and what is printed on the drive.
-    pub(super) fn disk_name(&self, disk: DiskId) -> String {
-        let drive = &self.drives[disk];
-        let drive_id = drive.history.drive_id.as_ref().map(|id| format!(", {id}")).unwrap_or_default();
-        format!("disk {} ({}{drive_id})", disk.0, drive.name)
+    fn buffers(&mut self) -> BuffersCtx<'_> {
+        let Engine { env, disks, space, catalog, blocks, buffers, .. } = self;
+        BuffersCtx { env, disks, space, catalog, blocks, buffers }
     }
 
-    pub(super) fn answer<T: Send + 'static>(&mut self, reply: Reply<T>, result: Result<T>) {
-        self.answers.push(Box::new(move || reply(result)));
+    fn streams(&mut self) -> StreamsCtx<'_> {
+        let Engine { env, disks, space, catalog, blocks, buffers, streams, .. } = self;
+        StreamsCtx { env, disks, space, catalog, blocks, buffers, streams }
     }
 
-    pub(super) fn answering<T: Send + 'static>(reply: Reply<T>) -> Then<T> {
-        Box::new(move |engine, result| engine.answer(reply, result))
+    /// The calls that programs make.
+    pub fn files(&mut self) -> FilesCtx<'_> {
+        let Engine { env, disks, space, catalog, blocks, buffers, streams, files, .. } = self;
+        FilesCtx { env, disks, space, catalog, blocks, buffers, streams, files }
     }
 
-    /// Goes on with `then` later in this turn, when no other operation is half done.
-    pub(super) fn resume<T: Send + 'static>(&mut self, then: Then<T>, result: Result<T>) {
-        self.continuations.push_back(Box::new(move |engine| then(engine, result)));
+    /// The calls that administer the pool.
+    pub fn jobs(&mut self) -> JobsCtx<'_> {
+        let Engine { env, disks, space, catalog, blocks, buffers, streams, files, jobs } = self;
+        JobsCtx { env, disks, space, catalog, blocks, buffers, streams, files, jobs }
+    }
+
+    /// What the pool says about itself.
+    pub fn report(&mut self) -> Report<'_> {
+        Report::new(self.jobs())
+    }
+
+    /// The highest component goes first, so that all consequences of one event come before the next event.
+    fn dispatch(&mut self) {
+        loop {
+            if self.files.has_follow_up() {
+                self.files().follow_up();
+            } else if let Some(event) = self.files.next_event() {
+                self.jobs().on_file_event(&event);
+            } else if let Some(event) = self.streams.next_event() {
+                self.files().on_stream_event(&event);
+            } else if let Some(event) = self.buffers.next_event() {
+                self.streams.on_buffer_event(&event);
+            } else if let Some(event) = self.blocks.next_event() {
+                self.buffers().on_block_event(&event);
+                self.streams.on_block_event(&event);
+                self.files().on_block_event(&event);
+                self.jobs().on_block_event(&event);
+            } else if let Some(event) = self.disks.next_event() {
+                self.space.on_disk_event(&self.disks, &event);
+                self.blocks().on_disk_event(&event);
+                self.catalog().on_disk_event(&event);
+                self.streams().on_disk_event(&event);
+                self.jobs().on_disk_event(&event);
+            } else if let Some(completion) = self.env.next_completion() {
+                self.files().on_completion(&completion);
+                self.jobs().on_completion(completion);
+            } else {
+                return;
+            }
+        }
     }
 
     pub(super) fn begin_turn(&mut self, now: Time, wall: Timestamp) {
-        (self.now, self.wall) = (self.now.max(now), wall);
+        (self.env.now, self.env.wall) = (self.env.now.max(now), wall);
     }
 
-    /// A commit starts only here, so the records of one operation are never parted.
+    /// A commit begins only here, so the records of one operation are never parted.
     pub(super) fn end_turn(&mut self) -> Vec<Answer> {
-        loop {
-            while let Some(continuation) = self.continuations.pop_front() {
-                continuation(self);
-            }
-            self.commit_if_due();
-            if self.continuations.is_empty() {
-                return std::mem::take(&mut self.answers);
-            }
+        self.dispatch();
+        while self.catalog().commit_if_due() {
+            self.dispatch();
         }
+        self.env.take_answers()
     }
 
     /// When [`Self::run_timers`] next has something to do. An idle pool says never.
     pub(super) fn next_timer(&self) -> Time {
-        let own = [
-            self.stores.barrier_by,
-            self.drives.next_check,
-            self.jobs.next_step,
-            self.streams.next_round,
-            self.saving.due,
-        ];
-        let asked = [
-            self.journal.next_timer(),
-            self.writeback.next_timer(),
-            self.handles.next_timer(),
-            self.starts.next_timer(),
-        ];
-        own.into_iter().chain(asked).min().unwrap_or(Time::NEVER)
+        (self.disks.next_timer().min(self.streams.next_timer()).min(self.files.next_timer()))
+            .min(self.blocks.next_timer().min(self.jobs.next_timer()).min(self.catalog.next_timer()))
     }
 
     pub(super) fn run_timers(&mut self) {
-        let now = self.now;
-        if self.drives.next_check <= now {
-            self.check_health();
+        let timers: [fn(&mut Engine); _] = [
+            |engine| engine.disks.run_timers(&engine.env),
+            |engine| engine.streams().run_timers(),
+            |engine| engine.files().run_timers(),
+            |engine| engine.blocks().run_timers(),
+            |engine| engine.jobs().run_timers(),
+            |engine| engine.catalog().run_timers(),
+        ];
+        for run in timers {
+            run(self);
+            self.dispatch();
         }
-        if self.streams.next_round <= now {
-            self.end_round();
-        }
-        if self.handles.next_timer() <= now {
-            self.retry_opens();
-        }
-        if self.starts.next_timer() <= now {
-            self.release_starts();
-        }
-        self.flush_aged();
-        if self.stores.barrier_by <= now {
-            self.barrier_everywhere();
-        }
-        if self.jobs.next_step <= now {
-            self.advance_jobs();
-        }
-        if self.saving.due <= now {
-            self.save_histories();
-        }
-        self.continue_checkpoint();
+    }
+
+    /// A disk that has been given work since this was last asked.
+    pub(super) fn next_woken(&mut self) -> Option<DiskId> {
+        self.disks.next_woken()
+    }
+
+    pub(super) fn next_io(&mut self, disk: DiskId) -> Option<Io> {
+        let io = self.disks.next_io(&self.env, disk);
+        self.dispatch();
+        io
+    }
+
+    pub(super) fn io_done(&mut self, io: Io) {
+        self.disks.io_done(&self.env, io);
+    }
+
+    pub(super) fn take_events(&mut self) -> Vec<Event> {
+        self.env.take_events()
+    }
+
+    #[cfg(test)]
+    pub(super) fn options(&mut self) -> &mut super::Options {
+        &mut self.env.options
+    }
+
+    /// Lets go of the devices. Calls that still arrive can change nothing.
+    pub(super) fn stop(&mut self) {
+        self.env.options.read_only = true;
+        self.disks.close_devices();
     }
 }

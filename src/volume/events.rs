@@ -1,7 +1,5 @@
 //! What people should hear of without having to ask.
 
-use super::Engine;
-
 /// Events that may wait for a listener. More are dropped; the log has them all.
 pub const MAX_EVENTS: usize = 1024;
 
@@ -38,20 +36,11 @@ impl EventKind {
         }
     }
 
-    fn level(self) -> log::Level {
+    pub(super) fn level(self) -> log::Level {
         match self {
             EventKind::JobFinished => log::Level::Info,
             EventKind::DiskReturned => log::Level::Warn,
             _ => log::Level::Error,
-        }
-    }
-}
-
-impl Engine {
-    pub(super) fn announce(&mut self, kind: EventKind, message: String) {
-        log::log!(kind.level(), "{message}");
-        if self.events.len() < MAX_EVENTS {
-            self.events.push(Event { kind, message });
         }
     }
 }

@@ -1,20 +1,25 @@
 //! The filesystem as a plain Rust API.
 //!
-//! [`Engine`] is one deterministic state machine, with no thread, clock or file of its own. Its folders each
-//! add one side of it: `files` the POSIX calls, `streams` who is let in, `io` the way to and from the disks,
-//! `pool` space, commits and disk health, and `jobs` the work done from slack. The `drivers` run it.
+//! [`Engine`] is one deterministic state machine, with no thread, clock or file of its own. Each folder here is
+//! one of its components, and the `drivers` run it. `docs/architecture.md` says how they fit together.
 
+mod blocks;
+mod buffers;
+mod catalog;
+mod disks;
 mod drivers;
 mod engine;
+mod env;
 mod error;
 mod events;
 mod files;
-mod io;
+mod format;
 mod jobs;
 pub mod limits;
+mod mounting;
 mod options;
-mod pool;
 mod report;
+mod space;
 pub mod status;
 mod streams;
 #[cfg(test)]
@@ -26,13 +31,16 @@ pub use crate::meta::inode::{Kind, ROOT, Timestamp};
 pub use crate::meta::salvage::Report as SalvageReport;
 pub use crate::meta::superblock::{MAX_DISKS, MIN_DISK_SIZE, Settings, uuid_text};
 pub use crate::stream::state::{Opener, Priority};
+pub use buffers::Source;
 pub use drivers::harness::{Access, Harness};
 pub use drivers::threads::Volume;
-pub use engine::{Engine, Reply};
+pub use engine::Engine;
+pub use env::Reply;
 pub use error::{Error, Result};
 pub use events::{Event, EventKind};
 pub use files::types::*;
+pub use format::{Contents, Identity, contents, erase, format, identify};
 pub use jobs::Task;
 pub use options::{Options, Overload, Service};
-pub use pool::format::{Contents, Identity, contents, erase, format, identify};
 pub use status::Space;
+pub use streams::Reuse;

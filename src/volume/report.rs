@@ -1,94 +1,116 @@
-//! Fills in what a pool says about itself.
+//! Puts together what the components say about themselves.
 
-use super::pool::drive::{Condition, Drive};
+use super::catalog::total_space;
+use super::error::Result;
+use super::jobs::JobsCtx;
 use super::status::*;
-use super::{Engine, Result};
+use super::streams::StreamsCtx;
 use crate::layout::length;
+use crate::meta::salvage;
 use crate::meta::superblock::{Member, uuid_text};
 use crate::stream::cursor::playing_time;
-use crate::stream::state::{Standing, Stream};
 use crate::text::printable;
-use crate::units::{Bytes, Direction, DiskId, Ino, Rate};
+use crate::units::{Bytes, DiskId, Ino};
 
-/// 8, 25 and 80 Mbit/s.
-const COMMON_RATES: [Rate; 3] = [Rate(1_000_000), Rate(3_125_000), Rate(10_000_000)];
-const MAX_LISTED: usize = 10_000;
-const HIDDEN: &str = "(hidden)";
+/// What a file costs in memory, for the count of files that still fit.
+const BYTES_A_FILE: u64 = 400;
 
-impl Engine {
+/// It looks at the whole pool, and so borrows what the highest component does.
+pub struct Report<'a>(JobsCtx<'a>);
+
+impl<'a> Report<'a> {
+    pub(super) fn new(pool: JobsCtx<'a>) -> Report<'a> {
+        Report(pool)
+    }
+
+    fn streams(&mut self) -> StreamsCtx<'_> {
+        let JobsCtx { env, disks, space, catalog, blocks, buffers, streams, .. } = &mut self.0;
+        StreamsCtx { env, disks, space, catalog, blocks, buffers, streams }
+    }
+
     /// For those who ask often: a whole status tries out many admissions.
     pub fn counters(&self) -> Counters {
-        self.counters
+        let JobsCtx { catalog, blocks, streams, files, .. } = &self.0;
+        let ((commits, checkpoints), late_writes) = (catalog.counts(), files.late_writes());
+        let (stream_reads, repairs) = (blocks.reads_by_deadline(), blocks.repairs());
+        Counters { stream_reads, late_writes, repairs, commits, checkpoints, ..streams.counters() }
     }
 
     pub fn cache_status(&self) -> CacheStatus {
+        let JobsCtx { env, files, .. } = &self.0;
         CacheStatus {
-            budget: self.options.cache,
-            used: Bytes(self.memory.used()),
-            unwritten: Bytes(self.writeback.unwritten),
+            budget: env.options.cache,
+            used: Bytes(env.memory.used()),
+            unwritten: Bytes(files.unwritten_bytes()),
+        }
+    }
+
+    pub fn salvage_report(&self) -> Option<salvage::Report> {
+        self.0.catalog.salvage_report().cloned()
+    }
+
+    pub fn space(&mut self) -> Space {
+        let (env, tree) = (self.0.env, self.0.catalog.tree());
+        let (files, by_memory) =
+            (tree.count(), env.options.metadata.0.saturating_sub(tree.weight().in_memory));
+        let total = total_space(self.0.disks.members(), env.settings.copies);
+        let available = self.0.blocks().available(env.settings.copies);
+        Space {
+            total,
+            available: Bytes(available.min(total.0)),
+            files,
+            files_available: by_memory.min(available) / BYTES_A_FILE,
         }
     }
 
     /// A `viewer` sees only the file names of their own streams; None sees all.
     pub fn status(&mut self, viewer: Option<u32>) -> Status {
-        let shown = |uid: u32, name: String| {
-            if viewer.is_none_or(|viewer| viewer == uid) { name } else { HIDDEN.into() }
+        let disk_status = |(disk, member): (DiskId, &Member)| {
+            self.0.disks[disk].status(
+                self.0.env,
+                disk,
+                Bytes(length(&member.area()) - self.0.space.unused(disk)),
+            )
         };
-        let reserved = self.demands(|stream| stream.standing == Standing::Reserved);
-        let load = self.ask_gate(&reserved, |gate, situation| gate.load(situation)).min(1e6);
-        let room = COMMON_RATES.map(|rate| Room { rate, streams: self.room_for_streams(rate) }).into();
-        let mut streams: Vec<&Stream> =
-            self.streams.all.values().filter(|stream| self.is_listed(stream)).collect();
-        streams.sort_unstable_by_key(|stream| (!stream.is_running(), stream.id));
-        let streams = streams
-            .into_iter()
-            .take(MAX_LISTED)
-            .map(|stream| self.stream_status(stream, shown(stream.opener.uid, self.name_of(stream.ino))));
-        let refusals = self.streams.refusals.iter().map(|refused| RefusalStatus {
-            seconds_ago: self.now.since(refused.at).as_secs_f64(),
-            program: printable(&refused.opener.program),
-            uid: refused.opener.uid,
-            file: shown(refused.opener.uid, refused.file.clone()),
-            needed: refused.needed,
-            short: refused.refusal.short.into(),
-            detail: refused.refusal.detail.clone(),
-        });
-        let disks: Vec<DiskStatus> =
-            self.pool.each_member().map(|(disk, member)| self.disk_status(disk, member)).collect();
-        let unprotected_bytes = self.census.unprotected(|disk| self.drives.is_online(disk));
-        let problems = self.problems(&disks, unprotected_bytes);
-        let damaged = (self.damage.files().take(MAX_LISTED))
-            .map(|ino| if viewer.is_none() { self.name_of(ino) } else { HIDDEN.into() });
+        let (env, disks) = (self.0.env, Vec::from_iter(self.0.disks.members().map(disk_status)));
+        let blocks = self.0.blocks();
+        let name = |ino| if viewer.is_none() { blocks.catalog.name_of(ino) } else { HIDDEN.into() };
+        let ((damaged, damaged_count), unprotected_bytes) = (blocks.damaged_files(), blocks.unprotected());
+        let damaged_files = damaged.take(MAX_LISTED).map(name).collect();
+        let problems = self.problems(&disks, unprotected_bytes, damaged_count);
         Status {
-            label: printable(&self.pool.settings.label),
-            uuid: uuid_text(self.pool.uuid),
+            label: printable(&env.settings.label),
+            uuid: uuid_text(self.0.catalog.pool().uuid),
             health: match problems.is_empty() {
-                _ if !self.can_commit() && !self.options.read_only => Health::Failed,
+                _ if !self.0.catalog().can_commit() && !env.options.read_only => Health::Failed,
                 true => Health::Healthy,
                 false => Health::Degraded,
             },
             problems,
-            copies: self.pool.settings.copies,
-            block_size: self.pool.settings.block,
-            admission: self.options.admission.policy.to_string(),
-            load,
+            copies: env.settings.copies,
+            block_size: env.settings.block,
+            admission: env.options.admission.policy.to_string(),
+            load: self.streams().load(),
             space: self.space(),
             cache: self.cache_status(),
-            counters: self.counters,
+            counters: self.counters(),
             disks,
-            streams: streams.collect(),
-            room,
-            jobs: self.jobs.statuses(self.now),
-            refusals: refusals.collect(),
-            damaged_files: damaged.collect(),
+            streams: self.streams().statuses(viewer),
+            room: COMMON_RATES
+                .map(|rate| Room { rate, streams: self.streams().room_for_streams(rate) })
+                .into(),
+            jobs: self.0.statuses(),
+            refusals: self.streams().refusals(viewer),
+            damaged_files,
             unprotected_bytes,
         }
     }
 
-    fn problems(&self, disks: &[DiskStatus], unprotected: Bytes) -> Vec<String> {
+    fn problems(&self, statuses: &[DiskStatus], unprotected: Bytes, damaged: usize) -> Vec<String> {
+        let JobsCtx { env, disks, catalog, jobs, .. } = &self.0;
         let problem = |&DiskStatus { id, state, slowdown, .. }: &DiskStatus| {
             let (name, replace) =
-                (self.disk_name(id), format!("`cmfs disk replace MOUNTPOINT {} NEW`", id.0));
+                (disks[id].describe(id), format!("`cmfs disk replace MOUNTPOINT {} NEW`", id.0));
             match state {
                 DiskState::Missing => {
                     Some(format!("{name} is missing; mount the pool with it, or use {replace}"))
@@ -100,121 +122,51 @@ impl Engine {
                 DiskState::Online | DiskState::Leaving => None,
             }
         };
-        let failing = disks.iter().filter_map(|disk| self.failing_message(disk.id));
-        let remedy = if !self.drives.each().all(|(_, drive)| drive.is_online()) {
+        let failing = statuses.iter().filter_map(|disk| disks[disk.id].failing_message(env, disk.id));
+        let remedy = if !disks.counts().all_online {
             "bring back or replace the disks that do not work"
-        } else if self.jobs.is_tidying() {
+        } else if jobs.is_resyncing() {
             "the others are being made"
-        } else if self.options.read_only {
+        } else if env.options.read_only {
             "they are made once the pool may be written"
         } else {
             "make room or add a disk, then run `cmfs scrub`"
         };
         let lacking = (unprotected.0 > 0)
             .then(|| format!("{unprotected} of files have fewer copies than they should; {remedy}"));
-        let damaged = Some(self.damage.count())
-            .filter(|&count| count > 0)
-            .map(|count| format!("{count} files have unreadable parts; restore or delete them"));
-        let stopped = self.check_recorded().err().map(|error| error.to_string());
+        let damaged =
+            (damaged > 0).then(|| format!("{damaged} files have unreadable parts; restore or delete them"));
+        let stopped = catalog.check_recorded().err().map(|error| error.to_string());
         stopped
             .into_iter()
-            .chain(disks.iter().filter_map(problem))
+            .chain(statuses.iter().filter_map(problem))
             .chain(failing)
             .chain(lacking)
             .chain(damaged)
             .collect()
     }
 
-    fn disk_status(&self, id: DiskId, member: &Member) -> DiskStatus {
-        let drive: &Drive = &self.drives[id];
-        DiskStatus {
-            id,
-            name: drive.name.clone(),
-            device: drive.path.clone(),
-            drive_id: drive.history.drive_id.clone(),
-            keeps_failing: self.keeps_failing(id).is_some(),
-            state: match drive.condition {
-                Condition::Missing => DiskState::Missing,
-                Condition::Failed => DiskState::Failed,
-                Condition::Online if drive.slow => DiskState::Slow,
-                Condition::Online if self.is_leaving(id) => DiskState::Leaving,
-                Condition::Online => DiskState::Online,
-            },
-            size: member.size,
-            used: Bytes(length(&member.area()) - drive.unused()),
-            load: drive.load.0,
-            queued: drive.queue.count() as u64,
-            service_ms: drive.timing.service().as_secs_f64() * 1e3,
-            slowdown: drive.timing.slowdown(),
-            busy_seconds: drive.timing.busy.as_secs_f64(),
-            read_bytes: drive.read_bytes,
-            written_bytes: drive.written_bytes,
-            io_errors: drive.history.io_errors,
-            checksum_errors: drive.history.checksum_errors,
-        }
-    }
-
-    /// Leaves out the traces of probes, and handles that have neither a rate nor moved anything.
-    fn is_listed(&self, stream: &Stream) -> bool {
-        stream.is_running() || (stream.closed.is_none() && (stream.index.is_some() || stream.moved > 0))
-    }
-
-    fn stream_status(&self, stream: &Stream, file: String) -> StreamStatus {
-        let at = stream.position();
-        let held = match stream.direction {
-            Direction::Read => self
-                .cache
-                .of(stream.ino)
-                .and_then(|cached| cached.gaps(&(at..u64::MAX)).next())
-                .map_or(at, |gap| gap.start),
-            Direction::Write => self.files.get(&stream.ino).map_or(0, |file| file.unwritten_bytes()),
-        };
-        StreamStatus {
-            program: printable(&stream.opener.program),
-            pid: stream.opener.pid,
-            uid: stream.opener.uid,
-            file,
-            direction: stream.direction,
-            class: match stream.standing {
-                Standing::Reserved if stream.closed.is_some() => Class::Lingering,
-                Standing::Reserved if stream.is_guaranteed() => Class::Guaranteed,
-                Standing::Reserved => Class::Stream,
-                Standing::Postponed => Class::Postponed,
-                Standing::Idle => Class::Idle,
-                Standing::Unrated | Standing::Background => Class::Background,
-            },
-            rate: stream.rate().unwrap_or_else(|| stream.pace.recent()),
-            buffered_s: stream
-                .index
-                .as_ref()
-                .map_or(0.0, |index| playing_time(index, at..held).as_secs_f64()),
-            from_cache: stream.supply.from_memory,
-            late_reads: stream.late,
-        }
-    }
-
-    pub fn describe(&self, ino: Ino) -> Result<FileStatus> {
-        let inode = self.inode(ino)?;
-        let rated = inode.extents().and_then(|_| self.rate_index(ino));
-        let (index, inherited) = (rated.as_ref().map(|(index, _)| &**index), self.declared_rate(ino));
-        let blocks =
-            inode.extents().into_iter().flat_map(|extents| extents.from(0)).map(|extent| BlockStatus {
-                offset: extent.offset,
-                length: Bytes(u64::from(extent.len)),
-                seconds: index.map(|index| playing_time(index, extent.range()).as_secs_f64()),
-                copies: (extent.places.iter())
-                    .map(|place| CopyStatus {
-                        disk: place.disk(),
-                        name: self.drives[place.disk()].name.clone(),
-                        address: place.address(),
-                    })
-                    .collect(),
-            });
+    pub fn describe(&mut self, ino: Ino) -> Result<FileStatus> {
+        let files = self.0.files();
+        let (inode, size, inherited) =
+            (files.catalog.inode(ino)?, Bytes(files.size(ino)), files.declared_rate(ino));
+        let (rated, attributes) = (inode.extents().and_then(|_| files.rate_index(ino)), inode.attributes);
+        let (index, format) = (
+            rated.as_ref().map(|(index, _)| &**index),
+            files.title(ino).map(|title| printable(&title.format)),
+        );
+        let blocks = self.0.blocks();
+        let blocks = blocks.catalog.tree().extents_within(ino, &(0..u64::MAX)).map(|extent| BlockStatus {
+            offset: extent.offset,
+            length: Bytes(u64::from(extent.len)),
+            seconds: index.map(|index| playing_time(index, extent.range()).as_secs_f64()),
+            copies: blocks.describe(extent),
+        });
         Ok(FileStatus {
-            size: Bytes(self.size(ino)),
-            copies: inode.attributes.copies,
-            layout: inode.attributes.layout.name().into(),
-            format: self.title(ino).map(|title| printable(&title.format)),
+            size,
+            copies: attributes.copies,
+            layout: attributes.layout.name().into(),
+            format,
             duration_s: index.map(|index| index.duration().as_secs_f64()),
             mean_rate: index.map(|index| index.mean()).or(inherited),
             peak_rate: index.map(|index| index.peak()),

@@ -4,6 +4,12 @@
 use crate::units::{Bytes, Direction, DiskId, Rate};
 use serde::{Deserialize, Serialize};
 
+/// 8, 25 and 80 Mbit/s, for which the room is worked out.
+pub const COMMON_RATES: [Rate; 3] = [Rate(1_000_000), Rate(3_125_000), Rate(10_000_000)];
+pub(super) const MAX_LISTED: usize = 10_000;
+/// Stands for a file name that the asker may not see.
+pub(super) const HIDDEN: &str = "(hidden)";
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Status {
     pub label: String,

@@ -13,12 +13,13 @@ use std::os::unix::fs::FileExt;
 pub fn copy(volume: &Volume, ino: Ino, to: &File, bar: &ProgressBar) -> Result<Vec<Range<u64>>> {
     let pid = std::process::id();
     let opener = Opener { uid: 0, pid, thread: pid, program: "cmfs".into(), priority: Priority::Background };
-    let opened = volume.wait(|e, reply| e.open(ino, Mode { read: true, write: false }, &opener, reply))?;
+    let opened =
+        volume.wait(|e, reply| e.files().open(ino, Mode { read: true, write: false }, &opener, reply))?;
     let outcome = to
         .set_len(opened.size)
         .map_err(Into::into)
         .and_then(|()| copy_data(volume, ino, opened.handle, to, bar));
-    volume.with(|e| e.release(opened.handle));
+    volume.with(|e| e.files().release(opened.handle));
     outcome
 }
 
@@ -26,11 +27,11 @@ fn copy_data(
     volume: &Volume, ino: Ino, handle: HandleId, to: &File, bar: &ProgressBar,
 ) -> Result<Vec<Range<u64>>> {
     let mut lost: Vec<Range<u64>> = Vec::new();
-    for block in volume.with(|e| e.describe(ino))?.blocks {
+    for block in volume.with(|e| e.report().describe(ino))?.blocks {
         // Each piece has one checksum, so that damage takes nothing sound with it.
         for piece in split(block.offset..block.offset + block.length.0, CELL) {
             let len = piece.end - piece.start;
-            match volume.wait(|e, reply| e.read(handle, piece.start, len as u32, reply)) {
+            match volume.wait(|e, reply| e.files().read(handle, piece.start, len as u32, reply)) {
                 Ok(data) => {
                     to.write_all_at(&data.contiguous(), piece.start)?;
                     bar.inc(data.len() as u64);

@@ -38,7 +38,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     })?;
     let options = Options { read_only: true, degraded: true, salvage: true, ..Options::default() };
     let volume = Volume::open(disks, options)?;
-    let salvaged = volume.with(|e| e.salvage_report());
+    let salvaged = volume.with(|e| e.report().salvage_report());
     let name = printable_path(&args.directory);
     let destination = open_empty(&args.directory).with_context(|| format!("cannot export into {name}"))?;
     let tally = tree::export(&volume, &destination)?;

@@ -47,7 +47,7 @@ struct Exporter<'a> {
 pub fn export(volume: &Volume, top: &File) -> Result<Tally> {
     let bar = ProgressBar::no_length();
     bar.set_style(ProgressStyle::with_template("Exported {binary_bytes}, {binary_bytes_per_sec}")?);
-    let directories = vec![(PathBuf::new(), volume.with(|e| e.stat(ROOT))?)];
+    let directories = vec![(PathBuf::new(), volume.with(|e| e.files().stat(ROOT))?)];
     let mut exporter =
         Exporter { volume, top, linked: HashMap::new(), directories, bar, tally: Tally::default() };
     let mut next = 0;
@@ -94,7 +94,7 @@ impl Exporter<'_> {
         let directory = self.open_directory(path)?;
         let mut entries: Vec<(OsString, Stat)> = Vec::new();
         self.volume.with(|e| {
-            e.list(ino, 0, |_, name, stat| {
+            e.files().list(ino, 0, |_, name, stat| {
                 if name != b"." && name != b".." {
                     entries.push((OsStr::from_bytes(name).into(), *stat));
                 }
@@ -141,7 +141,7 @@ impl Exporter<'_> {
                 self.finish(&fifo.into(), path, stat)?;
             }
             Kind::Symlink => {
-                symlinkat(&self.volume.with(|e| e.read_link(stat.ino))?[..], at, name)?;
+                symlinkat(&self.volume.with(|e| e.files().read_link(stat.ino))?[..], at, name)?;
                 let (uid, gid) = owner(stat);
                 let _ = fchownat(at, name, uid, gid, AtFlags::AT_SYMLINK_NOFOLLOW);
                 let _ = utimensat(
@@ -181,9 +181,9 @@ impl Exporter<'_> {
     /// What would grant privileges (set-id bits on files, capabilities) is left behind.
     fn finish(&self, file: &File, path: &Path, stat: &Stat) -> Result<()> {
         let mut kept = true;
-        for name in self.volume.with(|e| e.list_xattrs(stat.ino))? {
+        for name in self.volume.with(|e| e.files().list_xattrs(stat.ino))? {
             if name.starts_with(b"user.") || name.starts_with(b"system.posix_acl_") {
-                let value = self.volume.with(|e| e.get_xattr(stat.ino, &name))?;
+                let value = self.volume.with(|e| e.files().get_xattr(stat.ino, &name))?;
                 kept &= file.set_xattr(OsStr::from_bytes(&name), &value).is_ok();
             }
         }

@@ -78,7 +78,7 @@ pub fn salvage(assembly: &Assembly, cause: String) -> Result<(Replay, Report), P
         Ok(())
     })?;
     survey.needs_checkpoint = true;
-    salvage.settle_space(assembly);
+    salvage.resolve_space(assembly);
     let lost_and_found = salvage.restore_names();
 
     let Salvage { tree, mut doubts, complete, lost, .. } = salvage;

@@ -12,7 +12,7 @@ use std::cmp::Reverse;
 use std::io::IoSliceMut;
 use std::ops::Range;
 
-/// One copy of an extent, or of one of its segments.
+/// One copy of an extent, or of one of its chunks.
 #[derive(Clone)]
 struct Claim<'a> {
     ino: Ino,
@@ -27,10 +27,10 @@ impl<'a> Claim<'a> {
         self.place.address()..self.place.address() + length(&self.part)
     }
 
-    fn segments(&self) -> impl Iterator<Item = Claim<'a>> {
-        let segment =
+    fn chunks(&self) -> impl Iterator<Item = Claim<'a>> {
+        let chunk =
             |part: Range<u64>| Claim { place: self.place.after(part.start - self.part.start), part, ..*self };
-        split(self.part.clone(), CELL).map(segment)
+        split(self.part.clone(), CELL).map(chunk)
     }
 
     fn is_possible(&self, assembly: &Assembly) -> bool {
@@ -43,7 +43,7 @@ impl<'a> Claim<'a> {
         !in_log && area.is_some_and(|area| area.start <= bytes.start && bytes.end <= area.end)
     }
 
-    /// For a segment. False only if its bytes were read and are wrong.
+    /// For a chunk. False only if its bytes were read and are wrong.
     fn may_be_right(&self, assembly: &Assembly) -> bool {
         let Some(disk) = &assembly.disks[self.place.disk().index()] else { return true };
         let mut bytes = aligned(length(&self.part) as usize);
@@ -71,8 +71,8 @@ fn contests<'a, 'b>(claims: &'a mut [Claim<'b>]) -> impl Iterator<Item = &'a [Cl
 }
 
 impl Salvage {
-    /// Judges segment by segment, since a few reused pages must not cost a whole block.
-    pub(super) fn settle_space(&mut self, assembly: &Assembly) {
+    /// Judges chunk by chunk, since a few reused pages must not cost a whole block.
+    pub(super) fn resolve_space(&mut self, assembly: &Assembly) {
         let extents = self.tree.from(ROOT).flat_map(|(ino, inode)| {
             inode.extents().into_iter().flat_map(|extents| extents.from(0)).map(move |extent| (ino, extent))
         });
@@ -82,10 +82,10 @@ impl Salvage {
         let is_possible = |claim: &Claim| claim.is_possible(assembly);
         let (mut claims, doubtful): (Vec<_>, Vec<_>) = claims.partition(is_possible);
         let (possible, mut losers): (Vec<_>, Vec<_>) =
-            doubtful.iter().flat_map(Claim::segments).partition(is_possible);
+            doubtful.iter().flat_map(Claim::chunks).partition(is_possible);
         claims.extend(possible);
-        let mut segments: Vec<_> = contests(&mut claims).flatten().flat_map(Claim::segments).collect();
-        for contest in contests(&mut segments) {
+        let mut chunks: Vec<_> = contests(&mut claims).flatten().flat_map(Claim::chunks).collect();
+        for contest in contests(&mut chunks) {
             // A copy of a deleted file passes the same checksums, and then the newer file is the owner.
             let (mut contest, mut taken) = (contest.to_vec(), Vec::new());
             contest.sort_by_key(|claim| Reverse((self.complete.contains(&claim.ino), claim.ino)));
@@ -101,19 +101,19 @@ impl Salvage {
         losers.into_iter().for_each(|(ino, offset, place)| self.drop_copy(ino, offset, place));
     }
 
-    /// Takes `place` from the segment at `offset`.
+    /// Takes `place` from the chunk at `offset`.
     fn drop_copy(&mut self, ino: Ino, offset: u64, place: Place) {
         let Some(whole) = self.tree.extents(ino).and_then(|extents| extents.at(offset)) else { return };
         let Some(copy) = whole.places_at(offset).iter().position(|&other| other == place) else { return };
-        let segment = common(&whole.segments_around(&(offset..offset + 1)), &whole.range());
-        let mut extent = whole.from(segment.start).before(segment.end);
+        let chunk = common(&whole.chunks_around(&(offset..offset + 1)), &whole.range());
+        let mut extent = whole.from(chunk.start).before(chunk.end);
         extent.places.remove(copy);
         if extent.places.is_empty() {
-            self.apply(Record::Clear { ino, start: segment.start, end: segment.end });
+            self.apply(Record::Clear { ino, start: chunk.start, end: chunk.end });
             self.doubt(ino, Doubt::Overwritten);
         } else {
             self.apply(Record::put(ino, extent, [false; 2]));
-            self.tree.ledger.untidy = true;
+            self.tree.ledger.needs_resync = true;
         }
     }
 }

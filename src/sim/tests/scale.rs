@@ -30,7 +30,7 @@ struct Library {
 impl Library {
     fn fill(&mut self) {
         loop {
-            let space = self.stage.harness.with(|e| e.space());
+            let space = self.stage.harness.with(|e| e.report().space());
             if space.available.0 <= space.total.0 / 20 {
                 return;
             }
@@ -48,7 +48,7 @@ impl Library {
     fn delete_a_tenth(&mut self) {
         self.random.shuffle(&mut self.files);
         for (name, ..) in self.files.drain(..self.files.len() / 10) {
-            self.stage.harness.with(|e| e.unlink(ROOT, name.as_bytes())).unwrap();
+            self.stage.harness.with(|e| e.files().unlink(ROOT, name.as_bytes())).unwrap();
         }
         // Space is free once the deletion is committed.
         let committed = self.stage.harness.now() + secs(10);

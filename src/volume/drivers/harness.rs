@@ -1,15 +1,16 @@
 //! Runs the engine on one thread and a virtual clock, the same way every time: for the simulator and tests.
 
 use crate::disk::profile::Profile;
-use crate::layout::extent::Extent;
+
 use crate::media::RateIndex;
 use crate::meta::inode::{Kind, Media, ROOT, Timestamp, Title};
-use crate::meta::record::Record;
+
 use crate::meta::superblock::Settings;
 use crate::scheduler::request::Request;
 use crate::units::{Bytes, Direction, DiskId, Ino, Time};
-use crate::volume::io::store::Part;
-use crate::volume::io::transfer::{Io, Scratch};
+
+use crate::volume::disks::{Io, Scratch};
+use crate::volume::mounting;
 use crate::volume::{Engine, Error, Node, Options, PoolError, Reply, Result};
 use parking_lot::Mutex;
 use std::cmp::Reverse;
@@ -57,7 +58,7 @@ impl Harness {
             scratch: Scratch::default(),
         };
         harness
-            .wait(Engine::start_up)
+            .wait(|engine, reply| engine.jobs().start_up(reply))
             .map_err(|error| PoolError::Invalid(format!("the pool cannot start: {error}")))?;
         Ok(harness)
     }
@@ -66,7 +67,7 @@ impl Harness {
     pub fn simulated(
         disks: Vec<(Bytes, Profile)>, settings: Settings, options: Options, timing: Timing,
     ) -> std::result::Result<Harness, PoolError> {
-        Harness::start(Engine::simulated(disks, settings, options)?, Some(timing))
+        Harness::start(mounting::simulated(disks, settings, options)?, Some(timing))
     }
 
     pub fn now(&self) -> Time {
@@ -85,7 +86,7 @@ impl Harness {
             super::trace::note(self.now, format_args!("answer"));
             answer();
         }
-        while let Some(disk) = self.engine.drives.woken.pop() {
+        while let Some(disk) = self.engine.next_woken() {
             self.feed(disk);
         }
         result
@@ -132,7 +133,7 @@ impl Harness {
                 io.perform(&*device, &mut self.scratch, || began);
             }
             io.ended = self.now;
-            self.engine.drives.woken.push(io.disk);
+
             self.with(|engine| engine.io_done(io));
         }
         true
@@ -156,44 +157,24 @@ impl Harness {
             index.size(),
             Node { kind: Kind::File, mode: 0o644, uid: 0, gid: 0, rdev: 0, target: Vec::new() },
         );
-        self.wait(Engine::await_freed_space)?;
+        // Space freed by deleting can be used only after a commit.
+        self.wait(|engine, reply| {
+            let mut files = engine.files();
+            let is_freeing = files.disks.each().any(|(disk, _)| files.space.is_freeing(disk));
+            match is_freeing {
+                true => files.sync_metadata(reply),
+                false => files.env.answer(reply, Ok(())),
+            }
+        })?;
+        let media = Media::Indexed(Box::new(Title { format: "trace".into(), index: Arc::new(index) }));
         self.with(|engine| {
-            let ino = engine.make(ROOT, name.as_bytes(), node)?.ino;
-            engine.amend(ino, |attributes| attributes.size = size);
-            engine.record(Record::Media {
-                ino,
-                media: Media::Indexed(Box::new(Title { format: "trace".into(), index: Arc::new(index) })),
-            });
-            let (cutter, mut at) = (engine.cutter(ino, true), 0);
-            let blocks = std::iter::from_fn(|| {
-                let start = at;
-                at = cutter.block_at(at).end.min(size);
-                (start < size).then_some(start..at)
-            });
-            let blocks: Vec<_> = blocks.collect();
-            let parts =
-                (engine.room_for(ino)? >= size).then(|| engine.place_all(ino, &blocks, false).ok()).flatten();
-            let extents: Option<Vec<Extent>> = parts.map(|parts| parts.iter().map(Part::extent).collect());
-            let placed = extents.map(|extents| {
-                extents.into_iter().for_each(|extent| engine.record(Record::put(ino, extent, [false; 2])))
-            });
-            engine.settle(ino);
-            placed
+            let mut files = engine.files();
+            let ino = files.make(ROOT, name.as_bytes(), node)?.ino;
+            files
+                .fill_hollow(ino, size, media)
                 .map(|()| ino)
-                .ok_or(Error::NoSpace)
-                .inspect_err(|_| drop(engine.unlink(ROOT, name.as_bytes())))
+                .inspect_err(|_| drop(files.unlink(ROOT, name.as_bytes())))
         })
-    }
-}
-
-impl Engine {
-    /// Space freed by deleting can be used only after a commit.
-    fn await_freed_space(&mut self, reply: Reply<()>) {
-        if self.drives.each().any(|(_, drive)| drive.freeing > 0) {
-            self.after_commit(Engine::answering(reply))
-        } else {
-            self.answer(reply, Ok(()))
-        }
     }
 }
 
@@ -202,7 +183,7 @@ impl Harness {
     pub fn open(
         disks: Vec<Arc<dyn crate::disk::Disk>>, options: Options,
     ) -> std::result::Result<Harness, PoolError> {
-        Harness::start(Engine::load(disks, options, Timestamp { secs: EPOCH, nanos: 0 })?, None)
+        Harness::start(mounting::load(disks, options, Timestamp { secs: EPOCH, nanos: 0 })?, None)
     }
 
     pub fn run_until(&mut self, until: Time) {
@@ -216,12 +197,15 @@ impl Harness {
     pub fn add_disk(
         &mut self, disk: Arc<dyn crate::disk::Disk>, profile: Profile, replaces: Option<DiskId>,
     ) -> Result<u64> {
-        let invitation = self.with(|engine| engine.invite(&*disk, profile, replaces))?;
+        let invitation = self.with(|engine| {
+            let serial = engine.jobs().disks.slots() as u64;
+            engine.jobs().invite(&*disk, profile, serial, replaces)
+        })?;
         invitation.label(&*disk)?;
-        self.with(|engine| engine.welcome(invitation, disk))
+        self.with(|engine| engine.jobs().welcome(invitation, disk))
     }
 
     pub fn close(&mut self) -> Result<()> {
-        self.wait(Engine::shut_down)
+        self.wait(|engine, reply| engine.jobs().shut_down(reply))
     }
 }

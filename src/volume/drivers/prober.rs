@@ -4,8 +4,8 @@ use super::threads::Volume;
 use crate::media::{self, ProbeError, Source};
 use crate::meta::inode::{Media, Title};
 use crate::panics::{contain, uncontained};
-use crate::volume::Engine;
-use crate::volume::files::indexing::Probing;
+
+use crate::volume::files::Probing;
 use std::io;
 use std::sync::Arc;
 
@@ -24,8 +24,9 @@ impl Source for PoolFile<'_> {
     fn read_at(&self, mut offset: u64, into: &mut [u8]) -> io::Result<()> {
         for part in into.chunks_mut(MAX_READ) {
             let (handle, len) = (self.probing.handle, part.len() as u32);
-            let read =
-                uncontained(|| self.volume.wait(|engine, reply| engine.read(handle, offset, len, reply)));
+            let read = uncontained(|| {
+                self.volume.wait(|engine, reply| engine.files().read(handle, offset, len, reply))
+            });
             let data = read.map_err(io::Error::other)?;
             if data.len() < part.len() {
                 return Err(io::ErrorKind::UnexpectedEof.into());
@@ -54,16 +55,17 @@ impl Volume {
         loop {
             let mut state = self.lock();
             self.prober.notify_all();
-            self.prober.wait_while(&mut state, |state| !state.closed && !state.engine.indexing.has_work());
+            self.prober
+                .wait_while(&mut state, |state| !state.closed && !state.engine.files().has_files_to_probe());
             if state.closed {
                 return;
             }
             drop(state);
-            let Some(probing) = self.with(Engine::begin_probe) else { continue };
+            let Some(probing) = self.with(|engine| engine.files().begin_probe()) else { continue };
             // Whatever a file holds, it must end neither this thread nor the daemon.
             let media = contain(|| learn(&PoolFile { volume: self, probing: &probing }))
                 .unwrap_or(Some(Media::Other));
-            self.with(|engine| engine.end_probe(probing, media));
+            self.with(|engine| engine.files().end_probe(probing, media));
         }
     }
 }

@@ -2,13 +2,17 @@
 
 use super::lane::{Approach, Lane};
 use crate::disk::Disk;
+use crate::disk::buffer::Memory;
 use crate::disk::profile::Profile;
 use crate::disk::watchdog::{self, Watchdog};
 use crate::meta::inode::Timestamp;
 use crate::units::{DiskId, Time};
+use crate::volume::buffers::Source;
+use crate::volume::disks::Scratch;
+use crate::volume::env::Answer;
 use crate::volume::events::{Event, MAX_EVENTS};
-use crate::volume::io::transfer::Scratch;
 use crate::volume::limits::LONGEST_WAIT;
+use crate::volume::mounting;
 use crate::volume::{Engine, Error, Options, PoolError, Reply, Result};
 use crossbeam_channel::{Receiver, Sender};
 use parking_lot::{Condvar, Mutex, MutexGuard};
@@ -26,6 +30,7 @@ pub struct Volume {
     timer: Condvar,
     pub(super) prober: Condvar,
     epoch: Instant,
+    memory: Arc<Memory>,
     events: Receiver<Event>,
     closing: OnceLock<Result<()>>,
 }
@@ -52,7 +57,7 @@ fn load(
 ) -> std::result::Result<Engine, PoolError> {
     let watched = Watchdog::over_all(disks, patience);
     let engine =
-        Engine::load(watched.iter().map(|disk| disk.clone() as _).collect(), options, Timestamp::now())?;
+        mounting::load(watched.iter().map(|disk| disk.clone() as _).collect(), options, Timestamp::now())?;
     watched.into_iter().for_each(|disk| disk.disarm());
     Ok(engine)
 }
@@ -73,21 +78,24 @@ impl Volume {
             }
             outcome => outcome,
         }?;
-        engine.indexing.enabled = true;
-        let (ids, (sender, events)) = (engine.drives.ids(), crossbeam_channel::bounded(MAX_EVENTS));
+        let files = engine.files();
+        files.files.set_probing(true);
+        let (ids, memory) = (files.disks.ids(), files.env.memory.clone());
+        let (sender, events) = crossbeam_channel::bounded(MAX_EVENTS);
         let state = State { engine, crews: Vec::new(), alarm: Time(0), closed: false, events: Some(sender) };
         let volume = Arc::new(Volume {
             state: Mutex::new(state),
             timer: Condvar::new(),
             prober: Condvar::new(),
             epoch: Instant::now(),
+            memory,
             events,
             closing: OnceLock::new(),
         });
         let started = (ids.into_iter().try_for_each(|disk| volume.hire(disk)))
             .and_then(|()| volume.spawn("timer", Volume::keep_time))
             .and_then(|()| volume.spawn("probe", Volume::probe_files))
-            .and_then(|()| volume.wait(Engine::start_up));
+            .and_then(|()| volume.wait(|engine, reply| engine.jobs().start_up(reply)));
         started
             .inspect_err(|_| volume.stop())
             .map_err(|error| PoolError::Invalid(format!("the pool cannot start: {error}")))?;
@@ -124,21 +132,23 @@ impl Volume {
     /// One turn of the engine. Its answers are to be delivered without the lock.
     fn turn<R>(
         &self, state: &mut MutexGuard<'_, State>, event: impl FnOnce(&mut Engine) -> R,
-    ) -> (R, Vec<crate::volume::engine::Answer>) {
+    ) -> (R, Vec<Answer>) {
         let State { engine, crews, alarm, events, .. } = &mut **state;
         engine.begin_turn(self.now(), Timestamp::now());
         let (result, answers) = (event(engine), engine.end_turn());
-        for crew in engine.drives.woken.drain(..).filter_map(|disk| crews.get(disk.index())?.as_ref()) {
+        for crew in
+            std::iter::from_fn(|| engine.next_woken()).filter_map(|disk| crews.get(disk.index())?.as_ref())
+        {
             crew.work.notify_one();
         }
-        for event in engine.events.drain(..) {
+        for event in engine.take_events() {
             let _ = events.as_ref().map(|events| events.try_send(event));
         }
         if engine.next_timer() < *alarm {
             *alarm = Time(0);
             self.timer.notify_one();
         }
-        if engine.indexing.has_work() {
+        if engine.files().has_files_to_probe() {
             self.prober.notify_all();
         }
         (result, answers)
@@ -148,6 +158,11 @@ impl Volume {
         let (result, answers) = self.turn(&mut self.state.lock(), event);
         answers.into_iter().for_each(|answer| answer());
         result
+    }
+
+    /// Copies the bytes of a write before the lock is taken.
+    pub fn stage<'a>(&self, offset: u64, bytes: &'a [u8]) -> Source<'a> {
+        Source::staged(&self.memory, offset, bytes)
     }
 
     pub fn wait<T: Send + 'static>(&self, event: impl FnOnce(&mut Engine, Reply<T>)) -> Result<T> {
@@ -208,10 +223,11 @@ impl Volume {
     pub fn add_disk(
         self: &Arc<Self>, disk: Arc<dyn Disk>, profile: Profile, replaces: Option<DiskId>,
     ) -> Result<u64> {
-        let invitation = self.with(|engine| engine.invite(&*disk, profile, replaces))?;
+        let invitation =
+            self.with(|engine| engine.jobs().invite(&*disk, profile, fastrand::u64(..), replaces))?;
         invitation.label(&*disk)?;
         let id = invitation.id;
-        let job = self.with(|engine| engine.welcome(invitation, disk))?;
+        let job = self.with(|engine| engine.jobs().welcome(invitation, disk))?;
         self.hire(id).map(|()| job)
     }
 
@@ -224,9 +240,9 @@ impl Volume {
     pub fn close(&self) -> Result<()> {
         let close = || {
             let (mut state, until) = (self.state.lock(), Instant::now() + PROBE_GRACE);
-            self.prober.wait_while_until(&mut state, |state| !state.engine.indexing.is_idle(), until);
+            self.prober.wait_while_until(&mut state, |state| state.engine.files().is_probing(), until);
             drop(state);
-            let outcome = self.wait(Engine::shut_down);
+            let outcome = self.wait(|engine, reply| engine.jobs().shut_down(reply));
             self.stop();
             outcome
         };
@@ -235,8 +251,8 @@ impl Volume {
 
     fn stop(&self) {
         let mut state = self.state.lock();
-        (state.closed, state.engine.options.read_only, state.events) = (true, true, None);
-        state.engine.drives.ids().into_iter().for_each(|disk| state.engine.drives[disk].device = None);
+        (state.closed, state.events) = (true, None);
+        state.engine.stop();
         for waker in state.crews.iter().flatten().map(|crew| &crew.work).chain([&self.timer, &self.prober]) {
             waker.notify_all();
         }

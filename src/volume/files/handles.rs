@@ -1,10 +1,14 @@
-//! `open`, `create` and `release`: the only calls that can refuse.
+//! Handles, from `open` or `create` to `release`. Only those two can refuse a stream.
 
-use super::types::{HandleId, Mode, Node, Opened, Reuse, Stat};
+use super::FilesCtx;
+use super::types::{HandleId, Mode, Node, Opened, Stat};
+use crate::cache::span::Data;
 use crate::stream::state::{Opener, Priority, Stream};
 use crate::units::{Ino, StreamId, Time};
+use crate::volume::env::Reply;
+use crate::volume::error::{Error, Result};
 use crate::volume::limits::{LONGEST_WAIT, MAX_HANDLES, MAX_HANDLES_A_USER};
-use crate::volume::{Engine, Error, Reply, Result};
+use crate::volume::streams::Reuse;
 use rustc_hash::FxHashMap;
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,10 +20,10 @@ const PROBE_WAIT: Duration = Duration::from_secs(2);
 const MAX_WAITING: usize = 1024;
 
 #[derive(Clone, Copy)]
-pub struct Handle {
-    pub ino: Ino,
-    pub reader: Option<StreamId>,
-    pub writer: Option<StreamId>,
+struct Handle {
+    ino: Ino,
+    reader: Option<StreamId>,
+    writer: Option<StreamId>,
     uid: u32,
 }
 
@@ -35,7 +39,8 @@ struct WaitingOpen {
 
 #[derive(Default)]
 pub struct Handles {
-    pub open: FxHashMap<HandleId, Handle>,
+    open: FxHashMap<HandleId, Handle>,
+    last_id: u64,
     by_user: FxHashMap<u32, usize>,
     /// Oldest first.
     waiting: Vec<WaitingOpen>,
@@ -45,6 +50,10 @@ pub struct Handles {
 impl Handles {
     pub fn next_timer(&self) -> Time {
         self.next_expiry.unwrap_or(Time::NEVER)
+    }
+
+    pub fn writer(&self, handle: HandleId) -> Option<(Ino, StreamId)> {
+        self.open.get(&handle).and_then(|handle| Some((handle.ino, handle.writer?)))
     }
 
     fn wait(&mut self, open: WaitingOpen) {
@@ -62,48 +71,48 @@ impl Handles {
     }
 }
 
-impl Engine {
+impl FilesCtx<'_> {
     pub fn open(&mut self, ino: Ino, mode: Mode, opener: &Opener, reply: Reply<Opened>) {
-        let for_probe = !mode.write && opener.priority != Priority::Background && self.hurry_probe(ino);
-        let until = self.now + if for_probe { PROBE_WAIT } else { self.patience() };
+        let for_probe = !mode.write && opener.priority != Priority::Background && self.files.hurry_probe(ino);
+        let until = self.env.now + if for_probe { PROBE_WAIT } else { self.patience() };
         let open = WaitingOpen { ino, mode, opener: opener.clone(), reply, for_probe, until };
-        if for_probe && self.handles.waiting.len() < MAX_WAITING {
-            self.handles.wait(open);
+        if for_probe && self.files.handles.waiting.len() < MAX_WAITING {
+            self.files.handles.wait(open);
         } else {
             self.try_waiting(open);
         }
     }
 
     fn patience(&self) -> Duration {
-        self.options.admission_wait.clamp(RELEASE_LAG, LONGEST_WAIT * 30)
+        self.env.options.admission_wait.clamp(RELEASE_LAG, LONGEST_WAIT * 30)
     }
 
     /// False if it has to wait on.
     fn try_waiting(&mut self, open: WaitingOpen) -> bool {
-        let last_try = open.until <= self.now || self.handles.waiting.len() >= MAX_WAITING;
+        let last_try = open.until <= self.env.now || self.files.handles.waiting.len() >= MAX_WAITING;
         match self.open_now(open.ino, open.mode, &open.opener, last_try) {
             Err(Error::Refused(_)) if !last_try => {
-                self.handles.wait(open);
+                self.files.handles.wait(open);
                 return false;
             }
-            result => self.answer(open.reply, result),
+            result => self.env.answer(open.reply, result),
         }
         true
     }
 
     /// Called when room may have opened, a probe has ended, or a wait has run out.
-    pub(in crate::volume) fn retry_opens(&mut self) {
-        self.handles.next_expiry = None;
+    pub(super) fn retry_opens(&mut self) {
+        self.files.handles.next_expiry = None;
         let mut room = true;
-        for mut open in std::mem::take(&mut self.handles.waiting) {
-            let expired = open.until <= self.now;
-            if open.for_probe && (expired || !self.hurry_probe(open.ino)) {
-                (open.for_probe, open.until) = (false, self.now + self.patience());
+        for mut open in std::mem::take(&mut self.files.handles.waiting) {
+            let expired = open.until <= self.env.now;
+            if open.for_probe && (expired || !self.files.hurry_probe(open.ino)) {
+                (open.for_probe, open.until) = (false, self.env.now + self.patience());
                 self.try_waiting(open);
             } else if !open.for_probe && (room || expired) {
                 room &= self.try_waiting(open);
             } else {
-                self.handles.wait(open);
+                self.files.handles.wait(open);
             }
         }
     }
@@ -112,16 +121,16 @@ impl Engine {
         &mut self, ino: Ino, mode: Mode, opener: &Opener, last_try: bool,
     ) -> Result<Opened> {
         self.check_file(ino)?;
-        self.handles.check_limit(opener.uid)?;
-        let inode = self.inode(ino)?;
-        if self.orphans.is_emptied(ino) {
+        self.files.handles.check_limit(opener.uid)?;
+        if self.files.orphans.is_emptied(ino) {
             return Err(Error::Stale);
         }
-        let (dir, opener) = (inode.parent, Arc::new(opener.clone()));
+        let (dir, opener) = (self.catalog.inode(ino)?.parent, Arc::new(opener.clone()));
         let writer = if mode.write {
-            self.check_writable()?;
-            let name = self.tree.path(ino).filter(|_| self.size(ino) == 0);
-            Some(self.begin_writing(ino, dir, name.as_deref(), &opener, last_try)?)
+            self.catalog().check_writable()?;
+            let name = self.catalog.tree().path(ino).filter(|_| self.size(ino) == 0);
+            let declared = self.declared_rate(ino);
+            Some(self.streams().begin_writing(ino, dir, name.as_deref(), declared, &opener, last_try)?)
         } else {
             None
         };
@@ -133,10 +142,13 @@ impl Engine {
         &mut self, dir: Ino, name: &[u8], node: Node, mode: Mode, opener: &Opener,
     ) -> Result<(Stat, Opened)> {
         self.check_new_name(dir, name)?;
-        self.handles.check_limit(opener.uid)?;
-        let (ino, opener) = (self.tree.ledger.next_ino, Arc::new(opener.clone()));
-        let writer =
-            mode.write.then(|| self.begin_writing(ino, dir, Some(name), &opener, true)).transpose()?;
+        self.files.handles.check_limit(opener.uid)?;
+        let (ino, opener) = (self.catalog.tree().ledger.next_ino, Arc::new(opener.clone()));
+        let declared = self.declared_rate(dir);
+        let writer = mode
+            .write
+            .then(|| self.streams().begin_writing(ino, dir, Some(name), declared, &opener, true))
+            .transpose()?;
         let stat = self.make(dir, name, node)?;
         Ok((stat, self.open_with(ino, mode, opener, writer, true)?))
     }
@@ -145,24 +157,41 @@ impl Engine {
         &mut self, ino: Ino, mode: Mode, opener: Arc<Opener>, writer: Option<Stream>, last_try: bool,
     ) -> Result<Opened> {
         // The writer comes first: a program is never refused a file that it is writing.
-        let writer = writer.map(|stream| self.add_stream(stream));
-        let reader = mode.read.then(|| self.begin_reading(ino, &opener, last_try)).transpose()?;
-        let has_rate = reader.is_some_and(|id| self.streams.all[&id].index.is_some());
-
-        let handle = HandleId(self.fresh_id());
-        self.handles.open.insert(handle, Handle { ino, reader, writer, uid: opener.uid });
-        *self.handles.by_user.entry(opener.uid).or_default() += 1;
-        let file = self.file(ino);
+        let writer = writer.map(|stream| self.streams.add(stream));
+        let index = mode.read.then(|| self.stream_index(ino));
+        let reader =
+            index.map(|index| self.streams().begin_reading(ino, index, &opener, last_try)).transpose()?;
+        let has_rate =
+            reader.and_then(|id| self.streams.get(id)).is_some_and(|stream| stream.index.is_some());
+        self.files.handles.last_id += 1;
+        let handle = HandleId(self.files.handles.last_id);
+        self.files.handles.open.insert(handle, Handle { ino, reader, writer, uid: opener.uid });
+        *self.files.handles.by_user.entry(opener.uid).or_default() += 1;
+        let file = self.files.edit(ino);
         file.handles += 1;
         file.writers += u32::from(mode.write);
-        let reuse = reader.filter(|_| !mode.write).map_or(Reuse::Never, |id| self.decide_reuse(id));
+        let reuse = reader.filter(|_| !mode.write).map_or(Reuse::Never, |id| self.streams().decide_reuse(id));
         Ok(Opened { handle, size: self.size(ino), has_rate, reuse })
     }
 
+    pub fn read(&mut self, handle: HandleId, offset: u64, len: u32, reply: Reply<Data>) {
+        let Some(&Handle { ino, reader: Some(reader), .. }) = self.files.handles.open.get(&handle) else {
+            return self.env.answer(reply, Err(Error::BadHandle));
+        };
+        let range = offset..offset.saturating_add(u64::from(len)).min(self.size(ino));
+        if range.is_empty() {
+            return self.env.answer(reply, Ok(Data::default()));
+        }
+        let reader = self.streams().read(reader, range, reply);
+        self.files.handles.open.entry(handle).and_modify(|handle| handle.reader = Some(reader));
+    }
+
     pub fn release(&mut self, handle: HandleId) {
-        let Some(Handle { ino, reader, writer, uid }) = self.handles.open.remove(&handle) else { return };
-        self.handles.by_user.entry(uid).and_modify(|count| *count -= 1);
-        let file = self.file(ino);
+        let Some(Handle { ino, reader, writer, uid }) = self.files.handles.open.remove(&handle) else {
+            return;
+        };
+        self.files.handles.by_user.entry(uid).and_modify(|count| *count -= 1);
+        let file = self.files.edit(ino);
         file.handles -= 1;
         file.writers -= u32::from(writer.is_some());
         let finished = writer.is_some() && file.writers == 0;
@@ -172,7 +201,15 @@ impl Engine {
             self.finish_writing(ino);
             self.queue_probe(ino);
         }
-        reader.into_iter().chain(writer).for_each(|stream| self.close_stream(stream));
-        self.settle(ino);
+        reader.into_iter().chain(writer).for_each(|stream| self.streams().close_stream(stream));
+    }
+
+    /// For unmounting.
+    pub(in crate::volume) fn close_all(&mut self) {
+        self.files.set_probing(false);
+        let mut open: Vec<HandleId> = self.files.handles.open.keys().copied().collect();
+        open.sort_unstable_by_key(|handle| handle.0);
+        open.into_iter().for_each(|handle| self.release(handle));
+        self.empty_orphans();
     }
 }

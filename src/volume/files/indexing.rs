@@ -1,14 +1,18 @@
 //! Keeps each file's rate up to date. The probing itself blocks on reads, so a driver's thread does it.
 
+use super::FilesCtx;
 use super::types::{HandleId, Mode};
+use super::xattrs::UNFINISHED;
 use super::xattrs::own_rate;
+use super::{FileEvent, Files};
 use crate::layout::cut::{Cutter, Layout};
 use crate::media::RateIndex;
+use crate::meta::inode::ROOT;
 use crate::meta::inode::{Media, Title};
 use crate::meta::record::Record;
 use crate::stream::state::{Opener, Priority};
 use crate::units::Ino;
-use crate::volume::{Engine, Error, Result};
+use crate::volume::error::{Error, Result};
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,20 +24,23 @@ const SHORTEST_STREAM: Duration = Duration::from_secs(10);
 #[derive(Default)]
 pub struct Indexing {
     /// Whether the driver probes at all.
-    pub enabled: bool,
+    enabled: bool,
     queue: BTreeSet<Ino>,
     /// An `open` waits for these.
     awaited: BTreeSet<Ino>,
     running: Option<Ino>,
 }
 
-impl Indexing {
-    pub fn has_work(&self) -> bool {
-        !self.queue.is_empty()
+impl Files {
+    pub fn set_probing(&mut self, enabled: bool) {
+        self.indexing.enabled = enabled;
     }
 
-    pub fn is_idle(&self) -> bool {
-        self.queue.is_empty() && self.running.is_none()
+    /// Whether the file's rate is about to be known. If so, it goes to the front.
+    pub fn hurry_probe(&mut self, ino: Ino) -> bool {
+        let is_queued = self.indexing.queue.contains(&ino);
+        self.indexing.awaited.extend(is_queued.then_some(ino));
+        is_queued || self.indexing.running == Some(ino)
     }
 }
 
@@ -44,11 +51,15 @@ pub struct Probing {
     changes: u64,
 }
 
-impl Engine {
+impl FilesCtx<'_> {
     /// The container's own index, unless a crash left the file shorter than what was probed.
     pub(in crate::volume) fn title(&self, ino: Ino) -> Option<&Title> {
-        let importing = self.files.get(&ino).is_some_and(|file| file.index_declared);
-        self.tree.get(ino)?.title().filter(|title| importing || title.index.size() == self.size(ino))
+        let importing = self.files.active.get(&ino).is_some_and(|file| file.index_declared);
+        self.catalog
+            .tree()
+            .get(ino)?
+            .title()
+            .filter(|title| importing || title.index.size() == self.size(ino))
     }
 
     /// The file's own `user.cmfs.rate`, else its container's index, else the rate declared on a directory above.
@@ -58,14 +69,14 @@ impl Engine {
         let size = title.map_or_else(|| self.size(ino), |title| title.index.size());
         let constant = |rate| (Arc::new(RateIndex::constant(size.max(SMALLEST_MEDIA), rate)), true);
         let probed = || title.map(|title| (title.index.clone(), false));
-        own_rate(self.tree.get(ino)?)
+        own_rate(self.catalog.tree().get(ino)?)
             .map(constant)
             .or_else(probed)
             .or_else(|| self.declared_rate(ino).map(constant))
     }
 
     /// The index by which a reader of this file is a stream.
-    pub(in crate::volume) fn stream_index(&self, ino: Ino) -> Option<Arc<RateIndex>> {
+    pub(super) fn stream_index(&self, ino: Ino) -> Option<Arc<RateIndex>> {
         let long_enough =
             |index: &Arc<RateIndex>| index.duration() >= SHORTEST_STREAM && self.size(ino) >= SMALLEST_MEDIA;
         self.rate_index(ino).map(|(index, _)| index).filter(long_enough)
@@ -73,87 +84,106 @@ impl Engine {
 
     /// How the file should be cut. Playing times count only if `finished`, or if they were declared beforehand.
     pub(in crate::volume) fn cutter(&self, ino: Ino, finished: bool) -> Cutter {
-        let timed = self.tree.get(ino).is_some_and(|inode| inode.attributes.layout == Layout::ConstantTime)
-            && (finished || self.files.get(&ino).is_some_and(|file| file.index_declared));
+        let timed =
+            self.catalog.tree().get(ino).is_some_and(|inode| inode.attributes.layout == Layout::ConstantTime)
+                && (finished || self.files.active.get(&ino).is_some_and(|file| file.index_declared));
         let index = timed.then(|| self.rate_index(ino)).flatten().map(|(index, _)| index);
-        Cutter { block: self.pool.settings.block, round: self.pool.settings.round, index }
+        Cutter { block: self.env.settings.block, round: self.env.settings.round, index }
     }
 
     /// Gives a file that is about to be written its index, so that it is cut by playing time at once.
     pub fn declare_index(&mut self, ino: Ino, format: &str, index: RateIndex) -> Result<()> {
-        self.check_writable()?;
+        self.catalog().check_writable()?;
         let fits = index.is_sane()
             && format.len() <= 32
             && self.size(ino) == 0
             && index.heap_bytes() <= index.size() / 1024 + 64;
-        let Some(file) = self.files.get_mut(&ino).filter(|file| fits && file.writers > 0) else {
+        let Some(file) = self.files.active.get_mut(&ino).filter(|file| fits && file.writers > 0) else {
             return Err(Error::Invalid(
                 "an index can be declared only for an empty file that is open for writing".into(),
             ));
         };
         file.index_declared = true;
-        self.record(Record::Media {
+        self.catalog().record(Record::Media {
             ino,
             media: Media::Indexed(Box::new(Title { format: format.into(), index: Arc::new(index) })),
         });
-        self.check_recorded()
+        self.catalog.check_recorded()
     }
 
     /// The file's bytes are about to change, so what was learned from them no longer holds.
-    pub(in crate::volume) fn note_change(&mut self, ino: Ino) {
-        let declared = self.files.get_mut(&ino).is_some_and(|file| {
+    pub(super) fn note_change(&mut self, ino: Ino) {
+        let declared = self.files.active.get_mut(&ino).is_some_and(|file| {
             file.changes += 1;
             file.index_declared
         });
         if !declared
             && self
-                .tree
+                .catalog
+                .tree()
                 .get(ino)
                 .and_then(|inode| inode.media())
                 .is_some_and(|media| *media != Media::Unknown)
         {
-            self.record(Record::Media { ino, media: Media::Unknown });
+            self.catalog().record(Record::Media { ino, media: Media::Unknown });
         }
     }
 
     fn needs_probe(&self, ino: Ino) -> bool {
-        let Some(inode) = self.tree.get(ino).filter(|inode| inode.links > 0) else { return false };
+        let Some(inode) = self.catalog.tree().get(ino).filter(|inode| inode.links > 0) else { return false };
         self.size(ino) >= SMALLEST_MEDIA
             && inode.media().is_some_and(|media| *media != Media::Other)
             && self.title(ino).is_none()
-            && self.files.get(&ino).is_none_or(|file| file.writers == 0)
+            && self.files.active.get(&ino).is_none_or(|file| file.writers == 0)
     }
 
-    pub(in crate::volume) fn queue_probe(&mut self, ino: Ino) {
-        if self.indexing.enabled && self.needs_probe(ino) {
-            self.indexing.queue.insert(ino);
+    pub(super) fn queue_probe(&mut self, ino: Ino) {
+        if self.files.indexing.enabled && self.needs_probe(ino) {
+            self.files.indexing.queue.insert(ino);
         }
     }
 
-    /// Whether the file's rate is about to be known. If so, it goes to the front.
-    pub(in crate::volume) fn hurry_probe(&mut self, ino: Ino) -> bool {
-        let queued = self.indexing.queue.contains(&ino);
-        if queued {
-            self.indexing.awaited.insert(ino);
+    /// At mount: promises what `fallocate` has granted, and takes up unfinished probes and settings.
+    pub(in crate::volume) fn resume_files(&mut self) {
+        let inodes = self.catalog.tree().from(ROOT);
+        let found = inodes
+            .map(|(ino, inode)| (ino, inode.attributes.reserved > 0, inode.xattr(UNFINISHED).is_some()));
+        for (ino, is_reserved, is_unfinished) in Vec::from_iter(found) {
+            if is_reserved {
+                self.files.mark(ino);
+            }
+            if is_unfinished {
+                self.resume_setting(ino);
+            }
+            if !self.env.options.read_only {
+                self.queue_probe(ino);
+            }
         }
-        queued || self.indexing.running == Some(ino)
+    }
+
+    pub(in crate::volume) fn has_files_to_probe(&self) -> bool {
+        !self.files.indexing.queue.is_empty()
+    }
+
+    pub(in crate::volume) fn is_probing(&self) -> bool {
+        self.has_files_to_probe() || self.files.indexing.running.is_some()
     }
 
     pub(in crate::volume) fn begin_probe(&mut self) -> Option<Probing> {
         let opener = Opener { program: "cmfs".into(), priority: Priority::Background, ..Opener::default() };
         while let Some(ino) =
-            self.indexing.awaited.pop_first().or_else(|| self.indexing.queue.first().copied())
+            self.files.indexing.awaited.pop_first().or_else(|| self.files.indexing.queue.first().copied())
         {
-            self.indexing.queue.remove(&ino);
+            self.files.indexing.queue.remove(&ino);
             if self.needs_probe(ino)
                 && let Ok(opened) = self.open_now(ino, Mode { read: true, write: false }, &opener, true)
             {
-                self.indexing.running = Some(ino);
+                self.files.indexing.running = Some(ino);
                 return Some(Probing {
                     handle: opened.handle,
                     size: opened.size,
                     ino,
-                    changes: self.file(ino).changes,
+                    changes: self.files.edit(ino).changes,
                 });
             }
         }
@@ -163,11 +193,11 @@ impl Engine {
     /// None says that the file could not be read, so it is probed again at the next mount.
     pub(in crate::volume) fn end_probe(&mut self, probing: Probing, media: Option<Media>) {
         let Probing { handle, ino, changes, .. } = probing;
-        self.indexing.running = None;
-        if let Some(media) = media.filter(|_| self.file(ino).changes == changes) {
-            self.record(Record::Media { ino, media });
+        self.files.indexing.running = None;
+        if let Some(media) = media.filter(|_| self.files.edit(ino).changes == changes) {
+            self.catalog().record(Record::Media { ino, media });
             if self.cutter(ino, true).index.is_some() {
-                self.restripe_soon(ino);
+                self.files.events.push_back(FileEvent::LayoutChanged(ino));
             }
         }
         self.release(handle);

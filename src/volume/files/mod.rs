@@ -1,12 +1,180 @@
-//! The calls that programs make.
+//! The calls that programs make: names, attributes, handles and contents, and when written bytes leave for the
+//! disks. It knows nothing of where copies lie or how the disks are.
 
 mod attributes;
+mod batch;
 mod contents;
-mod copies;
-pub mod handles;
-pub mod indexing;
+mod file;
+mod handles;
+mod indexing;
 mod names;
-pub mod orphans;
+mod orphans;
 mod rename;
+mod settings;
+mod sync;
+mod throttle;
 pub mod types;
+mod write;
+mod writeback;
 mod xattrs;
+
+pub use indexing::Probing;
+
+use super::blocks::{BlockEvent, Blocks, BlocksCtx};
+use super::buffers::{Buffers, BuffersCtx};
+use super::catalog::{Catalog, CatalogCtx};
+use super::disks::Disks;
+use super::env::{Completion, Env, Ticket};
+use super::space::Space;
+use super::streams::{StreamEvent, Streams, StreamsCtx};
+use crate::units::{Ino, Time};
+use file::File;
+use rustc_hash::FxHashMap;
+use std::collections::VecDeque;
+use std::ops::Range;
+
+pub enum FileEvent {
+    /// Stored files should now have more or fewer copies.
+    CopiesChanged,
+    /// The file may not be cut as it should be.
+    LayoutChanged(Ino),
+}
+
+/// What is left to do once the present operation has brought the file into a consistent state.
+enum FollowUp {
+    AnswerWrite(throttle::HeldWrite),
+    /// Whoever waits for bytes in the hole, or for room, may go on.
+    Hole(Ino, Range<u64>),
+}
+
+#[derive(Default)]
+pub struct Files {
+    /// Only those that are open or have work under way.
+    active: FxHashMap<Ino, File>,
+    /// Those that have been changed since they were last reconciled.
+    changed: VecDeque<Ino>,
+    follow_ups: VecDeque<FollowUp>,
+    handles: handles::Handles,
+    orphans: orphans::Orphans,
+    indexing: indexing::Indexing,
+    settings: settings::Changes,
+    writeback: writeback::Writeback,
+    throttle: throttle::Throttle,
+    waiting: FxHashMap<Ticket, sync::Then>,
+    /// Batches that wait for the old bytes around an overwrite.
+    old_bytes: FxHashMap<Ticket, (Ino, Range<u64>)>,
+    late_writes: u64,
+    events: VecDeque<FileEvent>,
+}
+
+pub struct FilesCtx<'a> {
+    pub(super) env: &'a Env,
+    pub(super) disks: &'a mut Disks,
+    pub(super) space: &'a mut Space,
+    pub(super) catalog: &'a mut Catalog,
+    pub(super) blocks: &'a mut Blocks,
+    pub(super) buffers: &'a mut Buffers,
+    pub(super) streams: &'a mut Streams,
+    pub(super) files: &'a mut Files,
+}
+
+impl Files {
+    pub fn late_writes(&self) -> u64 {
+        self.late_writes
+    }
+
+    pub fn has_follow_up(&self) -> bool {
+        !self.changed.is_empty() || !self.follow_ups.is_empty()
+    }
+
+    pub fn next_event(&mut self) -> Option<FileEvent> {
+        self.events.pop_front()
+    }
+
+    pub fn next_timer(&self) -> Time {
+        self.writeback.next_timer().min(self.handles.next_timer()).min(self.settings.next_timer())
+    }
+}
+
+impl FilesCtx<'_> {
+    fn catalog(&mut self) -> CatalogCtx<'_> {
+        let FilesCtx { env, disks, space, catalog, .. } = self;
+        CatalogCtx { env, disks, space, catalog }
+    }
+
+    fn blocks(&mut self) -> BlocksCtx<'_> {
+        let FilesCtx { env, disks, space, catalog, blocks, .. } = self;
+        BlocksCtx { env, disks, space, catalog, blocks }
+    }
+
+    fn buffers(&mut self) -> BuffersCtx<'_> {
+        let FilesCtx { env, disks, space, catalog, blocks, buffers, .. } = self;
+        BuffersCtx { env, disks, space, catalog, blocks, buffers }
+    }
+
+    fn streams(&mut self) -> StreamsCtx<'_> {
+        let FilesCtx { env, disks, space, catalog, blocks, buffers, streams, .. } = self;
+        StreamsCtx { env, disks, space, catalog, blocks, buffers, streams }
+    }
+
+    pub(super) fn follow_up(&mut self) {
+        if let Some(ino) = self.files.changed.pop_front() {
+            return self.reconcile(ino);
+        }
+        match self.files.follow_ups.pop_front() {
+            Some(FollowUp::AnswerWrite(write)) => self.hold_or_answer(write),
+            Some(FollowUp::Hole(ino, range)) => {
+                self.buffers().wake(ino, &range);
+                self.write_back_owed(ino);
+                self.release_held_writes();
+            }
+            None => {}
+        }
+    }
+
+    pub(super) fn run_timers(&mut self) {
+        if self.files.handles.next_timer() <= self.env.now {
+            self.retry_opens();
+        }
+        self.write_back_aged();
+        if self.files.settings.next_timer() <= self.env.now {
+            self.continue_settings();
+        }
+    }
+
+    pub(super) fn on_stream_event(&mut self, event: &StreamEvent) {
+        self.retry_opens();
+        if let StreamEvent::Reviewed = event {
+            let has_syncs = self.expire_syncs();
+            self.review_throttle(has_syncs);
+        }
+    }
+
+    pub(super) fn on_block_event(&mut self, event: &BlockEvent) {
+        match event {
+            &BlockEvent::BatchWritten(ino) => self.flush_for_waiters(ino),
+            &BlockEvent::BatchAdvanced(ino) => self.record_batches(ino),
+            BlockEvent::BatchFailed { ino, pages } => self.cancel_batches(*ino, pages),
+            BlockEvent::Flushed => self.release_held_writes(),
+            &BlockEvent::Unflushed(disk) => self.flush_if_worthwhile(Some(disk)),
+            &BlockEvent::Rewritten(ino) => self.files.mark(ino),
+            _ => {}
+        }
+    }
+
+    pub(super) fn on_completion(&mut self, completion: &Completion) {
+        match completion {
+            Completion::Done(ticket, outcome) => self
+                .files
+                .waiting
+                .remove(ticket)
+                .into_iter()
+                .for_each(|then| self.resume(then, outcome.clone())),
+            Completion::Read(ticket, read) => {
+                if let Some((ino, range)) = self.files.old_bytes.remove(ticket) {
+                    self.old_bytes_read(ino, &range, read.as_ref().err());
+                }
+            }
+        }
+    }
+}

@@ -3,10 +3,10 @@
 //! The kernel may open a file that it looked up just before a rename replaced it. So a file stays whole until the
 //! kernel has forgotten it, which is usually at once, unless its space is needed first.
 
+use super::FilesCtx;
 use crate::meta::inode::Kind;
 use crate::meta::record::Record;
 use crate::units::Ino;
-use crate::volume::Engine;
 use std::collections::BTreeSet;
 
 /// Those that the kernel still knows.
@@ -22,59 +22,62 @@ impl Orphans {
     }
 }
 
-impl Engine {
+impl FilesCtx<'_> {
     pub fn pin(&mut self, ino: Ino) {
-        self.tree.get_mut(ino).into_iter().for_each(|inode| inode.pins = inode.pins.saturating_add(1));
+        self.catalog.add_pins(ino, 1);
     }
 
     pub fn unpin(&mut self, ino: Ino, count: u64) {
-        let count = u32::try_from(count).unwrap_or(u32::MAX);
-        self.tree.get_mut(ino).into_iter().for_each(|inode| inode.pins = inode.pins.saturating_sub(count));
+        self.catalog.add_pins(ino, -i32::try_from(count).unwrap_or(i32::MAX));
         self.reap(ino);
     }
 
     fn is_open(&self, ino: Ino) -> bool {
-        self.files.get(&ino).is_some_and(|file| file.handles > 0)
+        self.files.active.get(&ino).is_some_and(|file| file.handles > 0)
     }
 
     /// Frees a file that has no name, no handle and no reference from the kernel.
-    pub(in crate::volume) fn reap(&mut self, ino: Ino) {
-        let Some(inode) = self.tree.get(ino).filter(|inode| inode.links == 0 && !self.is_open(ino)) else {
+    pub(super) fn reap(&mut self, ino: Ino) {
+        let Some(inode) = self.catalog.tree().get(ino).filter(|inode| inode.links == 0 && !self.is_open(ino))
+        else {
             return;
         };
         if inode.pins > 0 {
-            return self.orphans.whole.extend((!self.orphans.is_emptied(ino)).then_some(ino));
+            return self.files.orphans.whole.extend((!self.files.orphans.is_emptied(ino)).then_some(ino));
         }
         self.empty(ino);
-        self.orphans.whole.remove(&ino);
-        self.orphans.emptied.remove(&ino);
-        self.record(Record::Remove { ino });
-        self.settle(ino);
+        self.files.orphans.whole.remove(&ino);
+        self.files.orphans.emptied.remove(&ino);
+        self.catalog().record(Record::Remove { ino });
+        self.files.mark(ino);
     }
 
     fn empty(&mut self, ino: Ino) {
-        let Some(inode) = self.tree.get(ino).filter(|inode| inode.kind() == Kind::File) else { return };
+        let Some(inode) = self.catalog.tree().get(ino).filter(|inode| inode.kind() == Kind::File) else {
+            return;
+        };
         if inode.attributes.reserved > 0 {
-            self.touch(ino, |attributes| attributes.reserved = 0);
+            self.catalog().touch(ino, |attributes| attributes.reserved = 0);
         }
         self.discard(ino, 0..u64::MAX);
     }
 
     /// Gives up the contents of those that nobody has open. False if there were none.
-    pub(in crate::volume) fn empty_orphans(&mut self) -> bool {
+    pub(super) fn empty_orphans(&mut self) -> bool {
         // One that has been opened again is listed anew when it is closed.
-        let mut closed = std::mem::take(&mut self.orphans.whole);
+        let mut closed = std::mem::take(&mut self.files.orphans.whole);
         closed.retain(|&ino| !self.is_open(ino));
         for &ino in &closed {
             self.empty(ino);
-            self.settle(ino);
+            // The caller counts on the space at once.
+            self.renew_promise(ino);
         }
-        self.orphans.emptied.extend(&closed);
+        self.files.orphans.emptied.extend(&closed);
         !closed.is_empty()
     }
 
     /// Whether `fits` holds, if need be at the cost of the orphans.
-    pub(in crate::volume) fn has_room(&mut self, fits: impl Fn(&Engine) -> bool) -> bool {
+    pub(super) fn has_room(&mut self, fits: impl Fn(&mut Self) -> bool) -> bool {
         fits(self) || (self.empty_orphans() && fits(self))
     }
 }

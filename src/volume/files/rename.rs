@@ -1,39 +1,50 @@
 //! Renames, each one commit.
 
+use super::FilesCtx;
+use super::sync::Then;
 use super::types::{Node, Rename};
 use crate::meta::inode::Kind;
 use crate::units::Ino;
-use crate::volume::{Engine, Error, Reply, Result};
+use crate::volume::env::Reply;
+use crate::volume::error::{Error, Result};
 
-impl Engine {
+pub(super) struct Renaming {
+    from: (Ino, Vec<u8>),
+    to: (Ino, Vec<u8>),
+    how: Rename,
+}
+
+impl FilesCtx<'_> {
     /// Programs replace a file by writing another and renaming it, often without `fsync`. So a rename that
     /// replaces waits for the new data: a crash then leaves the old file or the new, never an empty one.
     pub fn rename(
         &mut self, dir: Ino, name: &[u8], to_dir: Ino, to_name: &[u8], how: Rename, reply: Reply<()>,
     ) {
-        let replaces = how != Rename::NoReplace && self.tree.find(to_dir, to_name).is_some();
-        let unwritten =
-            self.tree.find(dir, name).map(|(_, ino)| ino).filter(|&ino| replaces && self.has_unwritten(ino));
-        let (name, to_name) = (name.to_vec(), to_name.to_vec());
-        let finish = move |engine: &mut Engine, written: Result<()>| {
-            let result = written.and_then(|()| engine.rename_now(dir, &name, to_dir, &to_name, how));
-            engine.answer(reply, result);
-        };
+        let replaces = how != Rename::NoReplace && self.catalog.tree().find(to_dir, to_name).is_some();
+        let unwritten = self
+            .catalog
+            .tree()
+            .find(dir, name)
+            .map(|(_, ino)| ino)
+            .filter(|&ino| replaces && self.files.has_unwritten(ino));
+        let then =
+            Then::Rename(Renaming { from: (dir, name.to_vec()), to: (to_dir, to_name.to_vec()), how }, reply);
         match unwritten {
-            Some(ino) => self.drain(ino, Box::new(finish)),
-            None => finish(self, Ok(())),
+            Some(ino) => self.store_file(ino, then),
+            None => self.resume(then, Ok(())),
         }
     }
 
     fn check_not_into_itself(&self, moved: Ino, to_dir: Ino) -> Result<()> {
-        if self.tree.lineage(to_dir).any(|(ancestor, _)| ancestor == moved) {
+        if self.catalog.tree().lineage(to_dir).any(|(ancestor, _)| ancestor == moved) {
             return Err(Error::Invalid("a directory cannot move into itself".into()));
         }
         Ok(())
     }
 
-    fn rename_now(&mut self, dir: Ino, name: &[u8], to_dir: Ino, to_name: &[u8], how: Rename) -> Result<()> {
-        self.check_writable()?;
+    pub(super) fn rename_now(&mut self, renaming: &Renaming) -> Result<()> {
+        let &Renaming { from: (dir, ref name), to: (to_dir, ref to_name), how } = renaming;
+        self.catalog().check_writable()?;
         let source = self.child(dir, name)?.ok_or(Error::NotFound)?;
         let target = self.child(to_dir, to_name)?;
         self.check_name(to_dir, to_name)?;
@@ -50,9 +61,9 @@ impl Engine {
         if how == Rename::Whiteout {
             self.check_room_for_metadata()?;
         }
-        self.detach(dir, name, source);
+        self.catalog().unlink(dir, name, source);
         if let Some(target) = target {
-            self.detach(to_dir, to_name, target);
+            self.catalog().unlink(to_dir, to_name, target);
             if how == Rename::Exchange {
                 self.attach(dir, name, target);
             }
@@ -70,6 +81,6 @@ impl Engine {
             };
             self.make(dir, name, whiteout)?;
         }
-        self.check_recorded()
+        self.catalog.check_recorded()
     }
 }

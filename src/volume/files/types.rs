@@ -2,6 +2,7 @@
 
 use crate::meta::inode::{Kind, Timestamp};
 use crate::units::Ino;
+use crate::volume::streams::Reuse;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Stat {
@@ -57,15 +58,6 @@ pub struct Opened {
     pub size: u64,
     pub has_rate: bool,
     pub reuse: Reuse,
-}
-
-/// Whether a reader of a large file may go through the kernel's cache.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Reuse {
-    Never,
-    /// If that is emptied first, and no other handle fills it.
-    Emptied,
-    Kept,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

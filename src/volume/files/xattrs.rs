@@ -1,21 +1,25 @@
 //! Extended attributes, among them the three that steer cmfs.
 
+use super::FilesCtx;
+use super::settings::Request;
 use super::types::XattrMode;
 use crate::layout::cut::Layout;
-use crate::layout::extents::Extents;
-use crate::meta::inode::{Inode, ROOT};
+use crate::meta::inode::Inode;
 use crate::meta::record::Record;
 use crate::text::printable;
 use crate::units::{Ino, Rate};
+use crate::volume::env::Reply;
+use crate::volume::error::{Error, Result};
 use crate::volume::limits::{
     MAX_COPIES, MAX_XATTR_BYTES, MAX_XATTR_LIST, MAX_XATTR_NAME, MAX_XATTR_VALUE, MAX_XATTRS,
 };
-use crate::volume::{Engine, Error, Result};
 
 const OURS: &[u8] = b"user.cmfs.";
 const RATE: &[u8] = b"user.cmfs.rate";
-pub(super) const COPIES: &[u8] = b"user.cmfs.copies";
-const LAYOUT: &[u8] = b"user.cmfs.layout";
+pub const COPIES: &[u8] = b"user.cmfs.copies";
+pub const LAYOUT: &[u8] = b"user.cmfs.layout";
+/// Names the setting that has yet to reach all that lies below. It is never listed.
+pub const UNFINISHED: &[u8] = b"trusted.cmfs.unfinished";
 
 fn text(value: &[u8]) -> String {
     String::from_utf8_lossy(value).trim_matches(|c: char| c.is_whitespace() || c == '\0').to_owned()
@@ -25,7 +29,7 @@ fn parse_rate(value: &[u8]) -> Result<Rate> {
     text(value).parse().map_err(|error| Error::Invalid(format!("user.cmfs.rate: {error}")))
 }
 
-fn parse_layout(value: &[u8]) -> Result<Layout> {
+pub fn parse_layout(value: &[u8]) -> Result<Layout> {
     let named = [Layout::Fixed, Layout::ConstantTime]
         .into_iter()
         .find(|layout| layout.name().eq_ignore_ascii_case(&text(value)));
@@ -38,73 +42,91 @@ pub(super) fn own_rate(inode: &Inode) -> Option<Rate> {
     parse_rate(inode.xattr(RATE)?).ok()
 }
 
-impl Engine {
+pub fn parse_copies(value: &[u8], most: u8) -> Result<u8> {
+    text(value).parse().ok().filter(|copies| (1..=most.min(MAX_COPIES)).contains(copies)).ok_or_else(|| {
+        let value = printable(value);
+        Error::Invalid(format!("user.cmfs.copies: this pool cannot keep \"{value}\"; choose 1 to {most}"))
+    })
+}
+
+impl FilesCtx<'_> {
     /// The rate set on `ino` or on the nearest directory above it.
     pub(in crate::volume) fn declared_rate(&self, ino: Ino) -> Option<Rate> {
-        self.tree.lineage(ino).find_map(|(_, inode)| own_rate(inode))
+        self.catalog.tree().lineage(ino).find_map(|(_, inode)| own_rate(inode))
     }
 
     pub fn get_xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
-        self.inode(ino)?.xattr(name).map(<[u8]>::to_vec).ok_or(Error::NoAttribute)
+        self.catalog.inode(ino)?.xattr(name).map(<[u8]>::to_vec).ok_or(Error::NoAttribute)
     }
 
     pub fn list_xattrs(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
-        Ok(self.inode(ino)?.all_xattrs().map(|(name, _)| name.to_vec()).collect())
+        let names = self.catalog.inode(ino)?.all_xattrs().map(|(name, _)| name);
+        Ok(names.filter(|&name| name != UNFINISHED).map(<[u8]>::to_vec).collect())
     }
 
-    pub fn set_xattr(&mut self, ino: Ino, name: &[u8], value: &[u8], mode: XattrMode) -> Result<()> {
-        self.check_writable()?;
-        let inode = self.inode(ino)?;
+    /// The answer waits until a setting has reached everything below `ino`.
+    pub fn set_xattr(&mut self, ino: Ino, name: &[u8], value: &[u8], mode: XattrMode, reply: Reply<()>) {
+        let checked = self.catalog().check_writable().and_then(|()| self.check_xattr(ino, name, value, mode));
+        let checked = checked.and_then(|()| match name.starts_with(OURS) {
+            true => self
+                .check_ours(name, value)
+                .inspect_err(|error| log::warn!("{}: {error}", self.catalog.name_of(ino))),
+            false => self.check_room_for_metadata(),
+        });
+        self.change_xattr(ino, name, Some(value), checked, reply);
+    }
+
+    pub fn remove_xattr(&mut self, ino: Ino, name: &[u8], reply: Reply<()>) {
+        let checked = self.check_removable_xattr(ino, name);
+        self.change_xattr(ino, name, None, checked, reply);
+    }
+
+    /// The same at once, for an attribute that is not one of ours.
+    pub fn drop_xattr(&mut self, ino: Ino, name: &[u8]) -> Result<()> {
+        self.check_removable_xattr(ino, name)?;
+        self.record_xattr(ino, name, None)
+    }
+
+    fn check_removable_xattr(&mut self, ino: Ino, name: &[u8]) -> Result<()> {
+        self.catalog().check_writable()?;
+        self.catalog.inode(ino)?.xattr(name).map(drop).ok_or(Error::NoAttribute)
+    }
+
+    fn change_xattr(
+        &mut self, top: Ino, name: &[u8], value: Option<&[u8]>, checked: Result<()>, reply: Reply<()>,
+    ) {
+        match [COPIES, LAYOUT].into_iter().find(|&setting| setting == name && checked.is_ok()) {
+            Some(name) => {
+                self.change_setting(Request { top, name, value: value.map(Box::from), reply: Some(reply) })
+            }
+            None => self.env.answer(reply, checked.and_then(|()| self.record_xattr(top, name, value))),
+        }
+    }
+
+    pub(super) fn check_xattr(&self, ino: Ino, name: &[u8], value: &[u8], mode: XattrMode) -> Result<()> {
+        let inode = self.catalog.inode(ino)?;
         let others = inode.all_xattrs().filter(|(known, _)| *known != name).chain([(name, value)]);
         let (count, names, values) = others
             .fold((0, 0, 0), |(n, names, values), (k, v)| (n + 1, names + k.len() + 1, values + v.len()));
         match (mode, inode.xattr(name)) {
-            (XattrMode::Create, Some(_)) => return Err(Error::Exists),
-            (XattrMode::Replace, None) => return Err(Error::NoAttribute),
+            (XattrMode::Create, Some(_)) => Err(Error::Exists),
+            (XattrMode::Replace, None) => Err(Error::NoAttribute),
             _ if name.len() > MAX_XATTR_NAME || value.len() > MAX_XATTR_VALUE => {
-                return Err(Error::AttributeTooLarge);
+                Err(Error::AttributeTooLarge)
             }
             _ if count > MAX_XATTRS || names > MAX_XATTR_LIST || names + values > MAX_XATTR_BYTES => {
-                return Err(Error::NoSpace);
+                Err(Error::NoSpace)
             }
-            _ if !name.starts_with(OURS) => self.check_room_for_metadata()?,
-            _ => self
-                .steer(ino, name, value)
-                .inspect_err(|error| log::warn!("{}: {error}", self.name_of(ino)))?,
+            _ => Ok(()),
         }
-        self.record(Record::Xattr { ino, name: name.into(), value: Some(value.into()) });
-        self.touch(ino, |_| {});
-        self.check_recorded()
     }
 
-    pub fn remove_xattr(&mut self, ino: Ino, name: &[u8]) -> Result<()> {
-        self.check_writable()?;
-        let inode = self.inode(ino)?;
-        inode.xattr(name).ok_or(Error::NoAttribute)?;
-        let parent = self.tree.get(inode.parent).filter(|_| ino != ROOT);
-        match name {
-            COPIES => self.set_copies(ino, self.inherited_copies(ino))?,
-            LAYOUT => self.set_layout(ino, parent.map(|parent| parent.attributes.layout).unwrap_or_default()),
-            _ => {}
-        }
-        self.record(Record::Xattr { ino, name: name.into(), value: None });
-        self.touch(ino, |_| {});
-        self.check_recorded()
-    }
-
-    fn steer(&mut self, ino: Ino, name: &[u8], value: &[u8]) -> Result<()> {
-        let most = self.pool.each_member().count().min(usize::from(MAX_COPIES)) as u8;
+    fn check_ours(&self, name: &[u8], value: &[u8]) -> Result<()> {
         match name {
             _ if value.len() > MAX_XATTR_NAME => Err(Error::AttributeTooLarge),
             RATE => parse_rate(value).map(drop),
-            LAYOUT => parse_layout(value).map(|layout| self.set_layout(ino, layout)),
-            COPIES => match text(value).parse() {
-                Ok(copies) if (1..=most).contains(&copies) => self.set_copies(ino, copies),
-                _ => Err(Error::Invalid(format!(
-                    "user.cmfs.copies: this pool cannot keep \"{}\"; choose 1 to {most}",
-                    printable(value)
-                ))),
-            },
+            LAYOUT => parse_layout(value).map(drop),
+            COPIES => parse_copies(value, self.disks.counts().members.min(MAX_COPIES.into()) as u8).map(drop),
             _ => Err(Error::Invalid(format!(
                 "{} is unknown; use user.cmfs.rate, .copies or .layout",
                 printable(name)
@@ -112,19 +134,9 @@ impl Engine {
         }
     }
 
-    /// `top` and what lies below it, in order, but for branches with a setting of their own.
-    pub(super) fn governed(&self, top: Ino, setting: &[u8]) -> Vec<Ino> {
-        self.tree.descendants(top, |inode| inode.xattr(setting).is_none())
-    }
-
-    fn set_layout(&mut self, top: Ino, layout: Layout) {
-        let mut changed = self.governed(top, LAYOUT);
-        changed.retain(|&ino| self.tree.get(ino).is_some_and(|inode| inode.attributes.layout != layout));
-        for ino in changed {
-            self.amend(ino, |attributes| attributes.layout = layout);
-            if self.tree.extents(ino).map_or(0, Extents::count) > 0 {
-                self.restripe_soon(ino);
-            }
-        }
+    pub(super) fn record_xattr(&mut self, ino: Ino, name: &[u8], value: Option<&[u8]>) -> Result<()> {
+        self.catalog().record(Record::Xattr { ino, name: name.into(), value: value.map(Box::from) });
+        self.catalog().touch(ino, |_| {});
+        self.catalog.check_recorded()
     }
 }

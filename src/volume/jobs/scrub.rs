@@ -1,97 +1,66 @@
-//! Reads every copy of everything. A bad one is mended by the same path as in an ordinary read.
+//! Reads every copy of everything. A bad one is repaired by the same path as in an ordinary read.
 
-use super::{Goal, Next, Notice, Phase};
-use crate::layout::extent::{Extent, Place};
-use crate::meta::record::{Ledger, Record};
-use crate::scheduler::request::{Flow, Urgency};
+use super::walk::Next;
+use super::{Goal, JobsCtx, Notice, Phase, Then};
+use crate::meta::inode::ROOT;
 use crate::units::Ino;
-use crate::volume::Engine;
-use crate::volume::io::Fetch;
+use crate::volume::blocks::JobId;
 
 /// Progress is recorded each time this many bytes have been checked, or a sixteenth of all if that is less.
 const BOOKMARK_EVERY: u64 = 16 << 30;
 
-impl Engine {
+impl JobsCtx<'_> {
     /// Joins the scrub that is running, if there is one.
-    pub(super) fn begin_scrub(&mut self, from: Ino) -> u64 {
-        if let Some(running) =
-            self.jobs.list.iter().find(|job| matches!(job.goal, Goal::Scrub) && job.phase != Phase::Finished)
-        {
+    pub(super) fn begin_scrub(&mut self, from: Ino) -> JobId {
+        if let Some(running) = self.jobs.unfinished().find(|job| matches!(job.goal, Goal::Scrub)) {
             return running.id;
         }
-        self.bookmark(Some(from));
+        self.catalog().amend_ledger(|ledger| ledger.scrub = Some(from));
         let id = self.begin_job("scrub", Goal::Scrub, Notice::Always);
-        self.job_mut(id).at = (from, 0, 0);
+        let checked = self.catalog.tree().from(ROOT).take_while(|&(ino, _)| ino < from);
+        let job = self.jobs.get(id);
+        (job.at, job.done) =
+            ((from, 0, 0), checked.filter_map(|(_, inode)| inode.extents()).map(|all| all.stored()).sum());
         id
     }
 
-    pub(in crate::volume) fn resume_scrub(&mut self) {
-        if let Some(from) = self.tree.ledger.scrub {
-            self.begin_scrub(from);
-        }
-    }
-
-    pub(in crate::volume) fn recheck_soon(&mut self) {
-        if !self.jobs.list.iter().any(|job| matches!(job.goal, Goal::Recheck) && job.phase == Phase::Queued) {
+    /// A disk is back, and with it perhaps the good copies that were missing.
+    pub(in crate::volume) fn recheck_damage(&mut self) {
+        let is_queued =
+            self.jobs.unfinished().any(|job| matches!(job.goal, Goal::Recheck) && job.phase == Phase::Queued);
+        if !is_queued && self.catalog.damage().files_from(ROOT).next().is_some() {
             self.begin_job("recheck", Goal::Recheck, Notice::IfItFails);
         }
     }
 
-    pub(super) fn recheck_next(&mut self, id: u64, ino: Ino, offset: u64) -> Next {
-        match self.damage.first_lost_within(ino, &(offset..u64::MAX)) {
-            Some(lost) => self.check_extent(id, ino, lost),
-            None => Next::File,
-        }
+    pub(super) fn recheck_next(&mut self, id: JobId, ino: Ino, offset: u64) -> Next {
+        let lost = self.catalog.damage().first_lost_within(ino, &(offset..u64::MAX));
+        lost.and_then(|lost| self.blocks().check_extent(id, ino, lost)).map_or(Next::File, Next::At)
     }
 
-    fn bookmark(&mut self, scrub: Option<Ino>) {
-        self.record(Record::Ledger(Ledger { scrub, ..self.tree.ledger }));
-    }
-
-    pub(super) fn scrub_next(&mut self, id: u64, ino: Ino, offset: u64) -> Next {
-        let job = self.job_mut(id);
+    pub(super) fn scrub_next(&mut self, id: JobId, ino: Ino, offset: u64) -> Next {
+        let (progress, job) = (self.blocks.progress(id), self.jobs.get(id));
         // A bookmark must not pass a read that is under way, nor a damaged file that a resumed scrub would omit.
-        if offset == 0 && job.lost == 0 && job.done - job.bookmarked > BOOKMARK_EVERY.min(job.total / 16) {
-            if job.busy.0 > 0 {
+        if offset == 0 && progress.lost == 0 && job.done - job.bookmarked > BOOKMARK_EVERY.min(job.total / 16)
+        {
+            if progress.busy_bytes > 0 {
                 return Next::Wait;
             }
             job.bookmarked = job.done;
-            self.bookmark(Some(ino));
+            self.catalog().amend_ledger(|ledger| ledger.scrub = Some(ino));
         }
-        self.check_extent(id, ino, offset)
+        self.blocks().check_extent(id, ino, offset).map_or(Next::File, Next::At)
     }
 
-    /// Checks every copy of the first extent that ends after `offset`.
-    fn check_extent(&mut self, id: u64, ino: Ino, offset: u64) -> Next {
-        let Some(extent) = self.tree.extents(ino).and_then(|extents| extents.from(offset).next()).cloned()
-        else {
-            return Next::File;
-        };
-        self.check_copies(id, ino, &extent, &extent.places);
-        Next::At(extent.end())
-    }
-
-    pub(super) fn check_copies(&mut self, id: u64, ino: Ino, extent: &Extent, places: &[Place]) {
-        let fetch = Fetch { scrub: Some(id), ..Fetch::background(ino) };
-        let readable: Vec<Place> =
-            places.iter().copied().filter(|place| self.drives.is_online(place.disk())).collect();
-        if readable.is_empty() {
-            self.give_up(&fetch, &extent.range());
+    /// The metadata is not read back but written afresh from memory, which repairs every copy of it.
+    pub(super) fn end_scrub(&mut self, id: JobId) {
+        if self.blocks.progress(id).skipped > 0 {
+            self.jobs.get(id).error =
+                Some("a disk failed while it was being checked; see `cmfs status`".into());
         }
-        for place in readable {
-            self.fetch_from(place, fetch.clone(), extent.stored_range(), Urgency::bulk(Flow::Pool));
-        }
-    }
-
-    /// The metadata is not read back but written afresh from memory, which mends every copy of it.
-    pub(super) fn end_scrub(&mut self, id: u64) {
-        let job = self.job_mut(id);
-        if job.skipped > 0 {
-            job.error = Some("a disk failed while it was being checked; see `cmfs status`".into());
-        }
-        self.bookmark(None);
+        self.catalog().amend_ledger(|ledger| ledger.scrub = None);
         // Copies that found no room earlier get another try.
-        self.catch_up();
-        self.after_checkpoint(Box::new(move |engine, outcome| engine.finish_job(id, outcome)));
+        self.resync_if_needed();
+        self.after_checkpoint(Then::Finish(id));
     }
 }

@@ -1,17 +1,17 @@
 //! Programs close and reopen in the middle of a title, so a reservation outlives its handle for a while.
 
+use super::{StreamEvent, StreamsCtx};
 use crate::stream::state::{Opener, Standing, Stream};
 use crate::units::{Direction, Ino, StreamId, Time};
-use crate::volume::{Engine, HandleId};
 use std::sync::Arc;
 use std::time::Duration;
 
 const LINGER: Duration = Duration::from_secs(5);
 const MAX_LINGERING: usize = 8192;
 
-impl Engine {
-    pub(in crate::volume) fn close_stream(&mut self, id: StreamId) {
-        let now = self.now;
+impl StreamsCtx<'_> {
+    pub fn close_stream(&mut self, id: StreamId) {
+        let now = self.env.now;
         let Some(stream) = self.streams.all.get_mut(&id) else { return };
         if let Some(rate) = stream.rate().filter(|_| now < stream.unseen_until) {
             // It may have been playing all the while.
@@ -25,7 +25,7 @@ impl Engine {
             && stream.cursors.first().is_some_and(|cursor| {
                 cursor.position >= self.size(ino) && cursor.consumed >= stream.moved / 2
             });
-        let exists = self.tree.get(ino).is_some_and(|inode| inode.links > 0) || !reads;
+        let exists = self.catalog.tree().get(ino).is_some_and(|inode| inode.links > 0) || !reads;
         if finished
             || !exists
             || stream.index.is_none()
@@ -42,14 +42,14 @@ impl Engine {
             self.linger(id, now);
         }
         if held {
-            self.retry_opens();
+            self.streams.events.push_back(StreamEvent::RoomFreed);
         }
     }
 
     fn linger(&mut self, id: StreamId, since: Time) {
         self.streams.all.entry(id).and_modify(|stream| stream.closed = Some(since));
         self.streams.lingering.push_back(id);
-        self.keep_rounds_going();
+        self.streams.keep_reviewing(self.env.now);
         if self.streams.lingering.len() > MAX_LINGERING
             && let Some(&oldest) = self.streams.lingering.front()
         {
@@ -62,7 +62,7 @@ impl Engine {
         let Some(stream) = self.streams.all.get_mut(&id) else { return };
         let (ino, held) =
             (stream.ino, std::mem::replace(&mut stream.standing, standing) == Standing::Reserved);
-        for other in self.files.get(&ino).into_iter().flat_map(|file| &file.streams).filter(|_| held) {
+        for other in self.streams.by_file.get(&ino).into_iter().flatten().filter(|_| held) {
             if let Some(lender) = self.streams.all.get_mut(other).filter(|other| other.lent_to == Some(id)) {
                 (lender.standing, lender.lent_to) = (Standing::Reserved, None);
             }
@@ -74,9 +74,13 @@ impl Engine {
         if stream.closed.is_some() {
             self.streams.lingering.retain(|&other| other != id);
         }
-        self.file(stream.ino).streams.retain(|&other| other != id);
+        let others = self.streams.by_file.entry(stream.ino).or_default();
+        others.retain(|&other| other != id);
+        if others.is_empty() {
+            self.streams.by_file.remove(&stream.ino);
+        }
         self.cancel_read_ahead(stream.ino, id);
-        self.settle(stream.ino);
+
         Some(stream)
     }
 
@@ -91,7 +95,7 @@ impl Engine {
                 .all
                 .get(id)
                 .and_then(|stream| stream.closed)
-                .is_none_or(|at| self.now.since(at) >= LINGER)
+                .is_none_or(|at| self.env.now.since(at) >= LINGER)
         };
         self.streams
             .lingering
@@ -104,7 +108,7 @@ impl Engine {
     }
 
     fn lingering_readers(&self, ino: Ino, uid: u32) -> impl Iterator<Item = &Stream> {
-        self.streams_of(ino).filter(move |stream| {
+        self.streams.of_file(ino).filter(move |stream| {
             stream.closed.is_some() && stream.direction == Direction::Read && stream.opener.uid == uid
         })
     }
@@ -112,7 +116,7 @@ impl Engine {
     fn reopen(&mut self, id: StreamId, opener: &Arc<Opener>) {
         self.streams.lingering.retain(|&other| other != id);
         self.streams.all.entry(id).and_modify(|stream| {
-            (stream.closed, stream.opener, stream.last_io) = (None, opener.clone(), self.now)
+            (stream.closed, stream.opener, stream.last_io) = (None, opener.clone(), self.env.now)
         });
     }
 
@@ -129,10 +133,8 @@ impl Engine {
     }
 
     /// The stream that a read at `offset` belongs to, which the first read after an `open` may change.
-    pub(in crate::volume) fn before_read(
-        &mut self, handle: HandleId, mut id: StreamId, offset: u64,
-    ) -> StreamId {
-        self.keep_rounds_going();
+    pub(super) fn before_read(&mut self, mut id: StreamId, offset: u64) -> StreamId {
+        self.streams.keep_reviewing(self.env.now);
         let Some(stream) = self.streams.all.get_mut(&id) else { return id };
         let (unconfirmed, lent_to) = (std::mem::take(&mut stream.unconfirmed), stream.lent_to);
         if unconfirmed && stream.continues_at(offset) {
@@ -141,7 +143,6 @@ impl Engine {
                 .for_each(|borrower| self.pass_reservation(borrower, id, false));
         } else if unconfirmed {
             id = self.identify_viewer(id, offset);
-            self.handles.open.entry(handle).and_modify(|handle| handle.reader = Some(id));
         }
         self.wake_if_idle(id);
         id
@@ -168,7 +169,7 @@ impl Engine {
         let Some((id, had, lent_to)) = found else {
             let mut newcomer = self.new_stream(ino, directory, &opener, Direction::Read);
             newcomer.index = index;
-            let id = self.add_stream(newcomer);
+            let id = self.streams.add(newcomer);
             // With no room it may be the same viewer after a seek, so it borrows until that proves wrong.
             if !self.try_promote(id, false) && standing == Standing::Reserved {
                 self.pass_reservation(presumed, id, true);
@@ -214,9 +215,9 @@ impl Engine {
         }
     }
 
-    pub(in crate::volume) fn note_write(&mut self, id: StreamId, bytes: u64) {
-        self.keep_rounds_going();
-        self.streams.all.entry(id).and_modify(|stream| stream.note_io(bytes, self.now));
+    pub fn note_write(&mut self, id: StreamId, bytes: u64) {
+        self.streams.keep_reviewing(self.env.now);
+        self.streams.all.entry(id).and_modify(|stream| stream.note_io(bytes, self.env.now));
         self.wake_if_idle(id);
     }
 
@@ -230,21 +231,21 @@ impl Engine {
         other.direction == Direction::Write && other.was_let_in() && same_program && same_rate
     }
 
-    /// A recorder's next segment takes the place of its last.
+    /// A recorder's next file takes the place of its last.
     pub(super) fn inherit_recording(&mut self, heir: &mut Stream) -> bool {
         let lingering = self.streams.lingering.iter().filter_map(|id| self.streams.all.get(id));
         let last = lingering
-            .filter(|other| Engine::is_same_recorder(heir, other))
+            .filter(|other| Self::is_same_recorder(heir, other))
             .max_by_key(|other| other.opener.thread == heir.opener.thread);
         let Some(last) = last.map(|last| last.id).and_then(|id| self.remove_stream(id)) else { return false };
         heir.succeed(last);
         true
     }
 
-    /// Some recorders open the next segment before closing the last, and `release` can arrive late.
+    /// Some recorders open the next file before closing the last, and `release` can arrive late.
     pub(super) fn overlap_recording(&mut self, heir: &mut Stream) -> bool {
         let own = |other: &&Stream| {
-            Engine::is_same_recorder(heir, other)
+            Self::is_same_recorder(heir, other)
                 && other.opener.thread == heir.opener.thread
                 && other.directory == heir.directory
         };

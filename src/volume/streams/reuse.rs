@@ -4,15 +4,24 @@
 //! So a stream starts with the kernel's copy emptied, unless its program has just gone through the whole file
 //! flat out, as no viewer does. If that guess is wrong nobody starves: the unseen stream keeps its reservation.
 
+use super::StreamsCtx;
 use crate::stream::state::{Opener, Stream};
 use crate::units::{Direction, Ino, StreamId, Time};
 use crate::volume::limits::LARGE_FILE;
-use crate::volume::{Engine, Reuse};
 use std::sync::Arc;
 use std::time::Duration;
 
 const SKIM_REMEMBERED: Duration = Duration::from_secs(60);
 const SKIMS_KEPT: usize = 64;
+
+/// Whether a reader of a large file may go through the kernel's cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reuse {
+    Never,
+    /// If that is emptied first, and no other handle fills it.
+    Emptied,
+    Kept,
+}
 
 /// A program went through most of a file, to its end, much faster than it plays.
 pub struct Skim {
@@ -21,10 +30,10 @@ pub struct Skim {
     at: Time,
 }
 
-impl Engine {
+impl StreamsCtx<'_> {
     /// `id` has read the last byte of its file.
-    pub(in crate::volume) fn note_end_of_file(&mut self, id: StreamId) {
-        let (stream, now) = (&self.streams.all[&id], self.now);
+    pub(super) fn note_end_of_file(&mut self, id: StreamId) {
+        let (stream, now) = (&self.streams.all[&id], self.env.now);
         let (cursor, size) = (&stream.cursors[0], self.size(stream.ino));
         if size >= LARGE_FILE && cursor.consumed >= size / 2 && stream.is_hurried(cursor, now) {
             let skim = Skim { ino: stream.ino, by: stream.opener.clone(), at: now };
@@ -34,27 +43,30 @@ impl Engine {
     }
 
     fn has_skimmed(&self, stream: &Stream) -> bool {
-        self.streams.skims.iter().take_while(|skim| self.now.since(skim.at) < SKIM_REMEMBERED).any(|skim| {
-            (skim.ino, skim.by.uid, &skim.by.program)
-                == (stream.ino, stream.opener.uid, &stream.opener.program)
-        })
+        self.streams.skims.iter().take_while(|skim| self.env.now.since(skim.at) < SKIM_REMEMBERED).any(
+            |skim| {
+                (skim.ino, skim.by.uid, &skim.by.program)
+                    == (stream.ino, stream.opener.uid, &stream.opener.program)
+            },
+        )
     }
 
     /// For the reader `id`, which has just opened its file.
-    pub(in crate::volume) fn decide_reuse(&mut self, id: StreamId) -> Reuse {
-        let (reader, now) = (&self.streams.all[&id], self.now);
+    pub fn decide_reuse(&mut self, id: StreamId) -> Reuse {
+        let (reader, now) = (&self.streams.all[&id], self.env.now);
         let (ino, size) = (reader.ino, self.size(reader.ino));
         if size < LARGE_FILE {
             return Reuse::Never;
         }
-        let in_memory = self.cache.of(ino).map_or(0, |cached| cached.bytes())
-            + self.files.get(&ino).map_or(0, |file| file.unwritten.bytes());
+        let in_memory = self.buffers.bytes_of(ino);
         let is_watched = |other: &Stream| {
             let reading = other.closed.is_none() && other.direction == Direction::Read && other.is_running();
             other.id != id && reading && other.unseen_until <= now && other.position() < size
         };
         let (reuse, unseen_for) = match &reader.index {
-            _ if in_memory < size || self.streams_of(ino).any(is_watched) => (Reuse::Never, Duration::ZERO),
+            _ if in_memory < size || self.streams.of_file(ino).any(is_watched) => {
+                (Reuse::Never, Duration::ZERO)
+            }
             None => (Reuse::Kept, Duration::ZERO),
             Some(index) if self.has_skimmed(reader) => (Reuse::Kept, index.duration() + SKIM_REMEMBERED),
             Some(_) => (Reuse::Emptied, Duration::ZERO),

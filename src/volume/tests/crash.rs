@@ -15,8 +15,11 @@ use std::time::Duration;
 /// Enough metadata that a checkpoint takes several turns, with other operations between them.
 fn add_bulky_metadata(pool: &mut Pool) {
     for number in 0..5 {
-        let ino = pool.with(|e| e.make(ROOT, &[b'0' + number], node(Kind::File))).unwrap().ino;
-        pool.with(|e| e.set_xattr(ino, b"user.bulk", &noise(1, 60 * KIB), XattrMode::Any)).unwrap();
+        let ino = pool.with(|e| e.files().make(ROOT, &[b'0' + number], node(Kind::File))).unwrap().ino;
+        pool.wait(|e, reply| {
+            e.files().set_xattr(ino, b"user.bulk", &noise(1, 60 * KIB), XattrMode::Any, reply)
+        })
+        .unwrap();
     }
     pool.sync(ROOT).unwrap();
 }
@@ -41,10 +44,10 @@ fn mixed_workload(seed: u64) -> u64 {
         let promise = workload.step();
         history.note(workload.pool.now(), &workload.model, promise);
         match step {
-            20 | 70 => workload.pool.with(|e| e.after_checkpoint(Box::new(|_, _| {}))),
+            20 | 70 => workload.pool.with(|e| e.jobs().checkpoint(Box::new(drop))),
             40 if has_outage => shelf.disk(rng.usize(..shelf.count())).set_fault(Fault::Dead),
             80 => (0..shelf.count()).for_each(|bay| shelf.disk(bay).set_fault(Fault::None)),
-            90 => drop(workload.pool.with(|e| e.start(Task::Restripe(ROOT))).unwrap()),
+            90 => drop(workload.pool.with(|e| e.jobs().start(Task::Restripe(ROOT))).unwrap()),
             _ if rng.u8(..8) == 0 => workload.pool.idle(Duration::from_millis(rng.u64(..2000))),
             _ => {}
         }
@@ -121,7 +124,10 @@ fn a_recording_that_never_syncs_loses_at_most_five_seconds_and_has_no_gap() {
         let shelf = formatted(3, 64 * MIB, 2);
         let mut pool = Pool::mount(&shelf);
         if let Some(rate) = declared {
-            pool.with(|e| e.set_xattr(ROOT, b"user.cmfs.rate", rate.as_bytes(), XattrMode::Any)).unwrap();
+            pool.wait(|e, reply| {
+                e.files().set_xattr(ROOT, b"user.cmfs.rate", rate.as_bytes(), XattrMode::Any, reply)
+            })
+            .unwrap();
         }
         let ((ino, handle), bytes) = (pool.create("recording").unwrap(), noise(1, 60 * per_tick as u64));
         for (tick, piece) in bytes.chunks(per_tick).enumerate() {

@@ -158,8 +158,8 @@ fn a_scrub_resumes_after_a_crash() {
     let mut pool = Pool::mount(&shelf);
     (0..40).for_each(|n| _ = pool.put(&n.to_string(), &noise(n, MIB)).unwrap());
     rot(&shelf, pool.extents()[39].places[0]);
-    let job = pool.with(|e| e.start(Task::Scrub)).unwrap();
-    while pool.with(|e| e.job(job)).unwrap().done.0 < 24 * MIB {
+    let job = pool.with(|e| e.jobs().start(Task::Scrub)).unwrap();
+    while pool.with(|e| e.jobs().job(job)).unwrap().done.0 < 24 * MIB {
         pool.idle(Duration::from_millis(5));
     }
     pool.sync(ROOT).unwrap();
@@ -203,7 +203,7 @@ fn a_disk_that_was_away_is_not_believed_and_is_brought_up_to_date() {
         let (shelf, _) = stocked(count, 2);
         let mut pool = Pool::open(some(&shelf, &Vec::from_iter(1..count)), options).unwrap();
         assert!(pool.status().problems[0].contains("memory0"));
-        pool.with(|e| e.unlink(ROOT, b"song")).unwrap();
+        pool.with(|e| e.files().unlink(ROOT, b"song")).unwrap();
         let film = pool.ino("film");
         let handle = pool.open_file(film, true).unwrap();
         pool.write(handle, 1000, &noise(2, 3 * MIB)).unwrap();
@@ -306,17 +306,9 @@ fn a_file_begun_during_an_outage_gets_both_copies_as_soon_as_the_disk_is_back() 
     shelf.disk(1).set_fault(Fault::None);
     pool.idle(Duration::from_secs(1200));
     pool.write(handle, bytes.len() as u64, &bytes).unwrap();
-    let copies = pool.wait(|engine, reply| {
-        engine.drain(
-            ino,
-            Box::new(move |engine, outcome| {
-                let extents = engine.tree.extents(ino).unwrap().from(0);
-                let fewest = extents.map(|extent| extent.places.len()).min();
-                engine.answer(reply, outcome.map(|()| fewest));
-            }),
-        )
-    });
-    assert_eq!(copies.unwrap(), Some(2));
+    pool.sync(ino).unwrap();
+    assert!(pool.extents_of(ino).iter().all(|extent| extent.places.len() == 2));
+    assert!(pool.status().jobs.is_empty(), "no resync had to make up for a copy");
 }
 
 #[test]

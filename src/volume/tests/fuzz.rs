@@ -13,7 +13,7 @@ use crate::meta::record::Record;
 use crate::meta::segment::Segment;
 use crate::meta::superblock::{self, MAGIC, SLOT, VERSION};
 use crate::units::{DiskId, Ino, MIB};
-use crate::volume::{Allocate, Change, Engine, Find, MIN_DISK_SIZE, Options, PoolError, ROOT, Task};
+use crate::volume::{Allocate, Change, Find, MIN_DISK_SIZE, Options, PoolError, ROOT, Task};
 use fastrand::Rng;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -49,7 +49,7 @@ fn put_log(shelf: &Shelf, mut pool: superblock::Pool, payload: &[u8]) {
     let places = [0, 1].map(|slot| Place::new(DiskId(slot), SPARE)).into();
     let shape = Shape::of(payload, false);
     pool.log = vec![Segment { nonce: 1, places, pages: shape.pages(), sealed: true }];
-    let mut pages = shape.lay_out(payload);
+    let mut pages = shape.lay_out(payload, 0..shape.pages());
     pool.log[0].stamp(0, &mut pages);
     for bay in 0..2 {
         put(shelf, bay, SPARE, &pages);
@@ -128,20 +128,22 @@ fn mount(shelf: &Shelf, rng: &mut Rng, reach: &mut Reach) -> Option<Pool> {
         return Some(pool);
     }
     let mut pool = Pool::open(shelf.disks(), Options { salvage: true, ..degraded() }).ok()?;
-    pool.wait(|e, reply| e.after_checkpoint(Engine::answering(reply))).and_then(|()| pool.close()).ok()?;
+    pool.wait(|e, reply| e.jobs().checkpoint(reply)).and_then(|()| pool.close()).ok()?;
     reach.repaired += 1;
     Some(Pool::open(shelf.disks(), degraded()).expect("a pool that was repaired mounts"))
 }
 
 /// Tries everything. Any call may fail, but each must return, and no record may be rejected.
 fn use_every_part(mut pool: Pool, rng: &mut Rng, reach: &mut Reach) {
-    let files: Vec<_> = pool.with(|e| e.tree.from(ROOT).map(|(ino, _)| ino).collect());
+    let files: Vec<_> = pool.with(|e| e.files().catalog.tree().from(ROOT).map(|(ino, _)| ino).collect());
     let mut has_read = false;
     for &ino in &files {
-        let size = pool.with(|e| e.stat(ino)).unwrap().size;
+        let size = pool.with(|e| e.files().stat(ino)).unwrap().size;
         _ = (
             pool.names(ino),
-            pool.with(|e| (e.describe(ino), e.seek(ino, 0, Find::Hole), e.list_xattrs(ino))),
+            pool.with(|e| {
+                (e.report().describe(ino), e.files().seek(ino, 0, Find::Hole), e.files().list_xattrs(ino))
+            }),
         );
         let Ok(handle) = pool.open_file(ino, false) else { continue };
         for at in [0, size / 2, size.saturating_sub(100)] {
@@ -150,23 +152,23 @@ fn use_every_part(mut pool: Pool, rng: &mut Rng, reach: &mut Reach) {
         }
         if let Ok(handle) = pool.open_file(ino, true) {
             _ = [1, size].map(|at| pool.write(handle, at, b"new"));
-            _ = pool.wait(|e, reply| e.allocate(ino, CELL / 2, CELL, Allocate::Punch, reply));
-            pool.with(|e| e.release(handle));
+            _ = pool.wait(|e, reply| e.files().allocate(ino, CELL / 2, CELL, Allocate::Punch, reply));
+            pool.with(|e| e.files().release(handle));
         }
     }
     reach.read += u64::from(has_read);
     reach.wrote += u64::from(pool.put("new", b"new").is_ok());
-    _ = pool.with(|e| e.start([Task::Scrub, Task::Tidy, Task::Restripe(ROOT)][rng.usize(..3)]));
+    _ = pool.with(|e| e.jobs().start([Task::Scrub, Task::Resync, Task::Restripe(ROOT)][rng.usize(..3)]));
     pool.idle(Duration::from_secs(2));
     pool.unprotected();
     for ino in files {
-        _ = pool.with(|e| e.change(ino, Change { size: Some(5000), ..Change::default() }));
+        _ = pool.with(|e| e.files().change(ino, Change { size: Some(5000), ..Change::default() }));
     }
     for name in pool.names(ROOT).unwrap().keys() {
-        _ = pool.with(|e| e.unlink(ROOT, name));
+        _ = pool.with(|e| e.files().unlink(ROOT, name));
     }
     _ = pool.close();
-    assert_eq!(pool.with(|e| e.check_recorded()), Ok(()));
+    assert_eq!(pool.with(|e| e.files().catalog.check_recorded()), Ok(()));
 }
 
 fn fuzz(count: u64) {

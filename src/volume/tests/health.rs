@@ -63,7 +63,7 @@ fn a_scrub_mends_every_sector_and_the_disk_is_said_to_keep_failing_until_that_is
     assert_eq!((status.health, status.disks[1].io_errors), (Health::Degraded, spoiled));
     assert!(status.problems[0].contains("disk 1 (memory1) keeps failing"), "{:?}", status.problems);
     model.assert_matches(&mut pool);
-    pool.with(|e| e.clear_errors(DiskId(1))).unwrap();
+    pool.with(|e| e.jobs().clear_errors(DiskId(1))).unwrap();
     assert_eq!((pool.status().health, pool.status().disks[1].io_errors), (Health::Healthy, 0));
 }
 
@@ -107,14 +107,14 @@ fn a_damaged_file_stays_listed_across_mounts_until_it_is_replaced() {
 
     let shelf = shelf.crashed(1);
     let mut pool = Pool::mount(&shelf);
-    pool.with(|e| e.start(Task::Scrub)).unwrap();
+    pool.with(|e| e.jobs().start(Task::Scrub)).unwrap();
     let status = pool.status();
     assert_eq!((status.health, status.damaged_files), (Health::Degraded, vec!["/film".to_owned()]));
     assert!(status.disks.iter().all(|disk| disk.checksum_errors > 0));
     pool.finish_jobs();
-    pool.with(|e| e.change(film, Change { size: Some(MIB + 1), ..Change::default() })).unwrap();
+    pool.with(|e| e.files().change(film, Change { size: Some(MIB + 1), ..Change::default() })).unwrap();
     assert_eq!(pool.status().damaged_files, ["/film"]);
-    pool.with(|e| e.change(film, Change { size: Some(MIB), ..Change::default() })).unwrap();
+    pool.with(|e| e.files().change(film, Change { size: Some(MIB), ..Change::default() })).unwrap();
     pool.close().unwrap();
     assert_eq!(Pool::mount(&shelf).status().health, Health::Healthy);
 }
@@ -160,10 +160,15 @@ fn copies_that_found_no_room_are_made_by_a_scrub_once_there_is_some() {
     let mut pool = Pool::mount(&shelf);
     let film = pool.put("film", &noise(1, 10 * MIB)).unwrap();
     assert_eq!(pool.put("hog", &noise(2, 64 * MIB)), Err(Error::NoSpace));
-    pool.with(|e| (e.amend(film, |attributes| attributes.copies = 2), e.mark_untidy()));
-    assert!(pool.run(Task::Tidy).error.is_some());
+    pool.with(|e| {
+        (
+            e.jobs().catalog().amend(film, |attributes| attributes.copies = 2),
+            e.jobs().blocks().mark_for_resync(),
+        )
+    });
+    assert!(pool.run(Task::Resync).error.is_some());
     assert!(pool.unprotected() > 0 && pool.status().problems[0].contains("make room"));
-    pool.with(|e| e.unlink(ROOT, b"hog")).unwrap();
+    pool.with(|e| e.files().unlink(ROOT, b"hog")).unwrap();
     pool.run(Task::Scrub);
     assert_eq!((pool.unprotected(), pool.status().health), (0, Health::Healthy));
 }

@@ -131,7 +131,7 @@ fn a_disk_that_hangs_at_mount_is_left_out() {
         let (_held, mut disks) = (gate.write(), shelf.disks());
         disks[1] = Arc::new(Hanging { disk: shelf.disk(1), from, gate: gate.clone() });
         let volume = Volume::open_within(disks, Options::default(), Duration::from_secs(3)).unwrap();
-        assert_eq!(volume.with(|e| e.status(None)).disks[1].state, state);
+        assert_eq!(volume.with(|e| e.report().status(None)).disks[1].state, state);
         volume.close().unwrap();
         model.assert_matches(&mut Pool::mount(&shelf));
     }
@@ -152,7 +152,7 @@ fn a_log_that_only_a_slow_disk_has_is_waited_for_and_never_called_damaged() {
         drop(held);
         opening.join().unwrap().unwrap()
     });
-    assert!(volume.with(|e| e.salvage_report()).is_none());
+    assert!(volume.with(|e| e.report().salvage_report()).is_none());
     volume.close().unwrap();
     model.assert_matches(&mut Pool::mount(&shelf));
 }

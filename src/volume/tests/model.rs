@@ -40,16 +40,21 @@ impl Model {
     pub fn of(pool: &mut Pool) -> Result<Model> {
         let (mut nodes, mut links, mut unvisited) = (BTreeMap::new(), Vec::new(), vec![ROOT]);
         while let Some(ino) = unvisited.pop() {
-            let stat = pool.with(|e| e.stat(ino))?;
-            let mut entry = Entry::new(stat.kind, stat.mode, pool.with(|e| e.copies_of(ino)), Vec::new());
+            let stat = pool.with(|e| e.files().stat(ino))?;
+            let mut entry = Entry::new(
+                stat.kind,
+                stat.mode,
+                pool.with(|e| e.files().catalog.inode(ino).unwrap().attributes.copies),
+                Vec::new(),
+            );
             match stat.kind {
                 Kind::File => entry.data = Rc::new(pool.contents(ino)?),
                 Kind::Directory => entry.shape.names = pool.names(ino)?,
-                Kind::Symlink => entry.shape.target = pool.with(|e| e.read_link(ino))?,
+                Kind::Symlink => entry.shape.target = pool.with(|e| e.files().read_link(ino))?,
                 _ => {}
             }
-            for name in pool.with(|e| e.list_xattrs(ino))? {
-                entry.shape.xattrs.insert(name.clone(), pool.with(|e| e.get_xattr(ino, &name))?);
+            for name in pool.with(|e| e.files().list_xattrs(ino))? {
+                entry.shape.xattrs.insert(name.clone(), pool.with(|e| e.files().get_xattr(ino, &name))?);
             }
             unvisited.extend(entry.shape.names.values().filter(|child| !nodes.contains_key(*child)));
             nodes.insert(ino, entry);

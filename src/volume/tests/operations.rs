@@ -29,8 +29,8 @@ fn exercise(mut workload: Workload, shelf: &Shelf, rng: &mut Rng) -> Workload {
     for _ in 0..4 {
         for _ in 0..150 {
             workload.step();
-            let job = [Task::Scrub, Task::Restripe(ROOT), Task::Tidy].get(rng.usize(..150)).copied();
-            job.into_iter().for_each(|task| _ = workload.pool.with(|e| e.start(task)).unwrap());
+            let job = [Task::Scrub, Task::Restripe(ROOT), Task::Resync].get(rng.usize(..150)).copied();
+            job.into_iter().for_each(|task| _ = workload.pool.with(|e| e.jobs().start(task)).unwrap());
         }
         if rng.bool() {
             workload.model.assert_matches(&mut workload.pool);
@@ -79,7 +79,7 @@ fn on_flaky_disks(count: u64) {
             workload.pool.idle(Duration::from_secs(1200));
             // A disk that is picked often enough is rightly said to keep failing.
             for disk in workload.pool.status().disks {
-                workload.pool.with(|e| e.clear_errors(disk.id)).unwrap();
+                workload.pool.with(|e| e.jobs().clear_errors(disk.id)).unwrap();
             }
             let status = workload.pool.status();
             assert_eq!(status.health, Health::Healthy, "{:?}", status.problems);
@@ -141,7 +141,7 @@ fn a_full_pool_refuses_just_when_it_shows_no_room_and_deleting_gives_it_back() {
             pool.sync(hog).unwrap();
             let kept = pool.contents(hog).unwrap();
             assert!(kept.len() as u64 > room - 256 * KIB && bytes.starts_with(&kept));
-            pool.with(|e| e.unlink(ROOT, b"hog")).unwrap();
+            pool.with(|e| e.files().unlink(ROOT, b"hog")).unwrap();
         }
         let model = Model::of(&mut pool).unwrap();
         pool.assert_no_leak(&model);

@@ -11,7 +11,7 @@ use crate::units::{Bytes, DiskId, Ino, MIB};
 use crate::volume::status::{DiskState, JobStatus, Status};
 use crate::volume::{
     self, EventKind, HandleId, Harness, Kind, Mode, Node, Opener, Options, PoolError, Priority, ROOT, Result,
-    Settings, Task, XattrMode,
+    Settings, Source, Task, XattrMode,
 };
 use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut, Range};
@@ -80,7 +80,7 @@ impl Pool {
     }
 
     pub fn status(&mut self) -> Status {
-        self.with(|e| e.status(None))
+        self.with(|e| e.report().status(None))
     }
 
     pub fn states(&mut self) -> Vec<DiskState> {
@@ -88,12 +88,14 @@ impl Pool {
     }
 
     pub fn ino(&mut self, name: &str) -> Ino {
-        self.with(|e| e.lookup(ROOT, name.as_bytes())).unwrap().ino
+        self.with(|e| e.files().lookup(ROOT, name.as_bytes())).unwrap().ino
     }
 
     pub fn names(&mut self, dir: Ino) -> Result<BTreeMap<Vec<u8>, Ino>> {
         let mut names = BTreeMap::new();
-        self.with(|e| e.list(dir, 0, |_, name, stat| names.insert(name.to_vec(), stat.ino).is_none()))?;
+        self.with(|e| {
+            e.files().list(dir, 0, |_, name, stat| names.insert(name.to_vec(), stat.ino).is_none())
+        })?;
         names.retain(|name, _| name != b"." && name != b"..");
         Ok(names)
     }
@@ -101,50 +103,51 @@ impl Pool {
     pub fn open_file(&mut self, ino: Ino, write: bool) -> Result<HandleId> {
         let opener =
             Opener { uid: 1000, pid: 1, thread: 1, program: "test".into(), priority: Priority::Normal };
-        Ok(self.wait(|e, reply| e.open(ino, Mode { read: true, write }, &opener, reply))?.handle)
+        Ok(self.wait(|e, reply| e.files().open(ino, Mode { read: true, write }, &opener, reply))?.handle)
     }
 
     /// A new file in the root directory, open for writing.
     pub fn create(&mut self, name: &str) -> Result<(Ino, HandleId)> {
-        let ino = self.with(|e| e.make(ROOT, name.as_bytes(), node(Kind::File)))?.ino;
+        let ino = self.with(|e| e.files().make(ROOT, name.as_bytes(), node(Kind::File)))?.ino;
         Ok((ino, self.open_file(ino, true)?))
     }
 
     pub fn write(&mut self, handle: HandleId, mut offset: u64, mut bytes: &[u8]) -> Result<()> {
         while !bytes.is_empty() {
             let piece = &bytes[..bytes.len().min(MIB as usize)];
-            let count = self.wait(|e, reply| e.write(handle, offset, piece, reply))?;
+            let count = self.wait(|e, reply| e.files().write(handle, Source::new(offset, piece), reply))?;
             (offset, bytes) = (offset + u64::from(count), &bytes[count as usize..]);
         }
         Ok(())
     }
 
     pub fn sync(&mut self, ino: Ino) -> Result<()> {
-        self.wait(|e, reply| e.fsync(ino, reply))
+        self.wait(|e, reply| e.files().fsync(ino, reply))
     }
 
     /// Creates, writes, syncs and closes.
     pub fn put(&mut self, name: &str, bytes: &[u8]) -> Result<Ino> {
         let (ino, handle) = self.create(name)?;
         let outcome = self.write(handle, 0, bytes).and_then(|()| self.sync(ino));
-        self.with(|e| e.release(handle));
+        self.with(|e| e.files().release(handle));
         outcome.map(|()| ino)
     }
 
     pub fn read(&mut self, handle: HandleId, range: Range<u64>) -> Result<Vec<u8>> {
         let mut bytes = Vec::new();
         for piece in split(range, MIB) {
-            let data =
-                self.wait(|e, reply| e.read(handle, piece.start, (piece.end - piece.start) as u32, reply))?;
+            let data = self.wait(|e, reply| {
+                e.files().read(handle, piece.start, (piece.end - piece.start) as u32, reply)
+            })?;
             bytes.extend_from_slice(&data.contiguous());
         }
         Ok(bytes)
     }
 
     pub fn contents(&mut self, ino: Ino) -> Result<Vec<u8>> {
-        let (size, handle) = (self.with(|e| e.stat(ino))?.size, self.open_file(ino, false)?);
+        let (size, handle) = (self.with(|e| e.files().stat(ino))?.size, self.open_file(ino, false)?);
         let bytes = self.read(handle, 0..size + 1);
-        self.with(|e| e.release(handle));
+        self.with(|e| e.files().release(handle));
         bytes
     }
 
@@ -152,7 +155,7 @@ impl Pool {
     pub fn finish_jobs(&mut self) {
         for _ in 0..10_000 {
             self.idle(Duration::from_millis(100));
-            if self.with(|e| e.jobs.statuses(e.now).iter().all(|job| job.finished)) {
+            if self.with(|e| e.jobs().statuses().iter().all(|job| job.finished)) {
                 return;
             }
         }
@@ -161,32 +164,37 @@ impl Pool {
 
     pub fn outcome(&mut self, job: u64) -> JobStatus {
         self.finish_jobs();
-        self.with(|e| e.job(job)).unwrap()
+        self.with(|e| e.jobs().job(job)).unwrap()
     }
 
     pub fn run(&mut self, task: Task) -> JobStatus {
-        let job = self.with(|e| e.start(task)).unwrap();
+        let job = self.with(|e| e.jobs().start(task)).unwrap();
         self.outcome(job)
     }
 
     pub fn set_copies(&mut self, ino: Ino, copies: u8) -> Result<()> {
-        self.with(|e| e.set_xattr(ino, COPIES, copies.to_string().as_bytes(), XattrMode::Any))
+        self.wait(|e, reply| {
+            e.files().set_xattr(ino, COPIES, copies.to_string().as_bytes(), XattrMode::Any, reply)
+        })
     }
 
     pub fn extents_of(&mut self, ino: Ino) -> Vec<Extent> {
-        self.with(|e| e.tree.extents(ino).into_iter().flat_map(|all| all.from(0)).cloned().collect())
+        self.with(|e| {
+            e.files().catalog.tree().extents(ino).into_iter().flat_map(|all| all.from(0)).cloned().collect()
+        })
     }
 
     /// Counts the bytes that lack a copy extent by extent, and returns them if `status` agrees.
     #[track_caller]
     pub fn unprotected(&mut self) -> u64 {
         let counted = self.with(|e| {
-            let extents = e.tree.from(ROOT).flat_map(|(_, inode)| {
+            let e = e.files();
+            let extents = e.catalog.tree().from(ROOT).flat_map(|(_, inode)| {
                 let all = inode.extents().into_iter().flat_map(|all| all.from(0));
                 all.map(|extent| (extent, usize::from(inode.attributes.copies)))
             });
             let working =
-                |extent: &Extent| extent.places.iter().filter(|at| e.drives.is_online(at.disk())).count();
+                |extent: &Extent| extent.places.iter().filter(|at| e.disks.is_online(at.disk())).count();
             extents
                 .filter(|&(extent, wanted)| working(extent) < wanted)
                 .map(|(extent, _)| u64::from(extent.len))
@@ -198,12 +206,14 @@ impl Pool {
 
     /// Those since the last call.
     pub fn events(&mut self) -> Vec<EventKind> {
-        self.with(|e| e.events.drain(..).map(|event| event.kind).collect())
+        self.with(|e| e.take_events().into_iter().map(|event| event.kind).collect())
     }
 
     pub fn extents(&mut self) -> Vec<Extent> {
         self.with(|e| {
-            e.tree
+            e.files()
+                .catalog
+                .tree()
                 .from(ROOT)
                 .filter_map(|(_, inode)| inode.extents())
                 .flat_map(|all| all.from(0))
@@ -233,7 +243,7 @@ impl Pool {
     pub fn assert_no_leak(&mut self, model: &Model) {
         self.idle(Duration::from_secs(10));
         self.finish_jobs();
-        let (status, log) = (self.status(), self.with(|e| e.pool.log.clone()));
+        let (status, log) = (self.status(), self.with(|e| e.files().catalog.pool().log.clone()));
         assert_eq!(status.space.files, model.below(ROOT).len() as u64, "inodes");
         assert_eq!(status.cache.unwritten, Bytes(0));
         self.unprotected();

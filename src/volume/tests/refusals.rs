@@ -3,10 +3,10 @@
 use super::model::assert_same;
 use super::noise;
 use super::pool::{Pool, formatted, node, rot, stocked};
-use crate::units::{Bytes, Ino, KIB, MIB};
+use crate::units::{Bytes, KIB, MIB};
 use crate::volume::limits::MIN_CACHE;
 use crate::volume::status::Health;
-use crate::volume::{Error, EventKind, Kind, MIN_DISK_SIZE, Options, ROOT, Rename};
+use crate::volume::{Error, EventKind, Kind, MIN_DISK_SIZE, Options, ROOT, Rename, Source};
 use parking_lot::Mutex;
 use std::sync::Arc;
 use std::time::Duration;
@@ -24,10 +24,16 @@ fn write_back_that_does_not_fit_fails_whole_and_is_announced() {
     let (mut pool, bytes) = (tight(600 * KIB), noise(2, MIB));
     let (ino, handle) = pool.create("mapped").unwrap();
     for _ in 0..2 {
-        assert_eq!(pool.wait(|e, reply| e.write_back(handle, 0, &bytes, reply)), Err(Error::NoSpace));
+        assert_eq!(
+            pool.wait(|e, reply| e.files().write_mapped(handle, Source::new(0, &bytes), reply)),
+            Err(Error::NoSpace)
+        );
     }
-    assert_eq!((pool.with(|e| e.stat(ino)).unwrap().size, pool.events()), (0, vec![EventKind::Damage]));
-    let taken = pool.wait(|e, reply| e.write(handle, 0, &bytes, reply)).unwrap();
+    assert_eq!(
+        (pool.with(|e| e.files().stat(ino)).unwrap().size, pool.events()),
+        (0, vec![EventKind::Damage])
+    );
+    let taken = pool.wait(|e, reply| e.files().write(handle, Source::new(0, &bytes), reply)).unwrap();
     assert!((500 * KIB..MIB).contains(&taken.into()), "write(2) is told of a short count");
 }
 
@@ -41,7 +47,11 @@ fn write_back_is_taken_whole_however_short_memory_is() {
     for (offset, piece) in (0..).step_by(MIB as usize).zip(bytes.chunks(MIB as usize)) {
         let answers = answers.clone();
         pool.with(|e| {
-            e.write_back(handle, offset, piece, Box::new(move |answer| answers.lock().push(answer)))
+            e.files().write_mapped(
+                handle,
+                Source::new(offset, piece),
+                Box::new(move |answer| answers.lock().push(answer)),
+            )
         });
     }
     pool.sync(ino).unwrap();
@@ -54,9 +64,9 @@ fn a_record_that_the_tree_rejects_fails_its_call_and_nothing_is_committed_after_
     let (shelf, model) = stocked(2, 2);
     let mut pool = Pool::mount(&shelf);
     // No call can bring this about, so it stands for a bug.
-    pool.with(|e| e.tree.ledger.next_ino = Ino(0));
-    assert!(matches!(pool.with(|e| e.make(ROOT, b"new", node(Kind::File))), Err(Error::Io(_))));
-    assert!(matches!(pool.with(|e| e.unlink(ROOT, b"film")), Err(Error::Io(_))));
+    pool.with(|e| e.files().catalog.misnumber_next_inode());
+    assert!(matches!(pool.with(|e| e.files().make(ROOT, b"new", node(Kind::File))), Err(Error::Io(_))));
+    assert!(matches!(pool.with(|e| e.files().unlink(ROOT, b"film")), Err(Error::Io(_))));
     assert!(matches!(pool.sync(ROOT), Err(Error::Io(_))));
     assert_eq!((pool.status().health, pool.events()), (Health::Failed, vec![EventKind::PoolFailed]));
     assert!(pool.status().problems[0].contains("mount it again"));
@@ -71,12 +81,12 @@ fn a_file_that_was_looked_up_opens_whole_after_a_rename_has_replaced_it() {
     let mut pool = Pool::mount(&formatted(1, MIN_DISK_SIZE, 1));
     let old = pool.put("playlist", b"old").unwrap();
     pool.put("next", b"new").unwrap();
-    pool.with(|e| e.pin(old));
-    pool.wait(|e, reply| e.rename(ROOT, b"next", ROOT, b"playlist", Rename::Replace, reply)).unwrap();
+    pool.with(|e| e.files().pin(old));
+    pool.wait(|e, reply| e.files().rename(ROOT, b"next", ROOT, b"playlist", Rename::Replace, reply)).unwrap();
     for _ in 0..2 {
         assert_eq!(pool.contents(old).unwrap(), b"old");
     }
-    pool.with(|e| e.unpin(old, 1));
+    pool.with(|e| e.files().unpin(old, 1));
     assert_eq!(pool.contents(old), Err(Error::NotFound));
 }
 
@@ -84,8 +94,8 @@ fn a_file_that_was_looked_up_opens_whole_after_a_rename_has_replaced_it() {
 fn a_deleted_file_that_the_kernel_still_knows_gives_way_before_a_write_fails() {
     let mut pool = tight(100 * KIB);
     let ballast = pool.ino("ballast");
-    pool.with(|e| e.pin(ballast));
-    pool.with(|e| e.unlink(ROOT, b"ballast")).unwrap();
+    pool.with(|e| e.files().pin(ballast));
+    pool.with(|e| e.files().unlink(ROOT, b"ballast")).unwrap();
     pool.put("new", &noise(2, 4 * MIB)).unwrap();
     assert_eq!(pool.contents(ballast), Err(Error::Stale), "it must not read as zeros");
 }
@@ -101,7 +111,7 @@ fn sync_makes_every_file_durable() {
     };
     let files: Vec<_> = (0..100).map(write).collect();
     let began = pool.now();
-    pool.wait(|e, reply| e.sync(reply)).unwrap();
+    pool.wait(|e, reply| e.files().sync(reply)).unwrap();
     assert!(pool.now().since(began) < Duration::from_secs(2));
     let mut pool = Pool::mount(&shelf.crashed(1));
     assert!(files.into_iter().all(|(number, ino)| pool.contents(ino).unwrap() == noise(number, 5000)));
@@ -116,7 +126,7 @@ fn a_write_that_was_lost_fails_its_fsync_even_after_a_sync_has_failed_for_it() {
     places.iter().for_each(|&place| rot(&shelf, place));
     let handle = pool.open_file(song, true).unwrap();
     pool.write(handle, 8 * KIB, &noise(1, 8 * KIB)).unwrap();
-    assert!(matches!(pool.wait(|e, reply| e.sync(reply)), Err(Error::Io(_))));
+    assert!(matches!(pool.wait(|e, reply| e.files().sync(reply)), Err(Error::Io(_))));
     assert!(matches!(pool.sync(song), Err(Error::Io(_))));
     pool.sync(song).unwrap();
 }

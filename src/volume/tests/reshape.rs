@@ -38,7 +38,7 @@ impl Change {
                 shelf.disk(OLD.index()).set_fault(Fault::Dead);
                 add(Some(OLD))
             }
-            Change::Remove => pool.with(|e| e.start(Task::Remove(OLD))).map(drop),
+            Change::Remove => pool.with(|e| e.jobs().start(Task::Remove(OLD))).map(drop),
             Change::Copies(copies) => pool.set_copies(ROOT, copies as u8),
         }
     }
@@ -54,7 +54,7 @@ impl Change {
 
     fn has_happened(self, pool: &mut Pool) -> bool {
         match self {
-            Change::Copies(_) => pool.with(|e| e.get_xattr(ROOT, b"user.cmfs.copies")).is_ok(),
+            Change::Copies(_) => pool.with(|e| e.files().get_xattr(ROOT, b"user.cmfs.copies")).is_ok(),
             _ => pool.status().disks.iter().map(|disk| disk.id.index()).eq(self.members().iter().copied()),
         }
     }
@@ -189,5 +189,5 @@ fn what_would_not_fit_is_refused_beforehand() {
     assert!(pool.extents() == extents && shelf.disk(3).used_pages().is_empty());
 
     let mut mirror = Pool::mount(&formatted(2, 32 * MIB, 2));
-    assert!(matches!(mirror.with(|e| e.start(Task::Remove(OLD))), Err(Error::Invalid(_))));
+    assert!(matches!(mirror.with(|e| e.jobs().start(Task::Remove(OLD))), Err(Error::Invalid(_))));
 }

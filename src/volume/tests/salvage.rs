@@ -77,7 +77,7 @@ fn salvaging() -> Options {
 /// What `fsck --repair` does. Returns the findings, and what an ordinary mount shows afterwards.
 fn repair(shelf: &Shelf) -> (Vec<String>, Pool) {
     let mut pool = Pool::open(shelf.disks(), salvaging()).unwrap();
-    let findings = pool.with(|e| e.salvage_report()).map_or(Vec::new(), |report| report.findings);
+    let findings = pool.with(|e| e.report().salvage_report()).map_or(Vec::new(), |report| report.findings);
     assert_eq!(pool.run(Task::Scrub).error, None);
     pool.close().unwrap();
     (findings, Pool::mount(shelf))
@@ -129,7 +129,7 @@ fn a_page_that_many_files_share_is_made_up_for_by_parity() {
             let (_, handle) = pool.create(&format!("file{number:03}")).unwrap();
             pool.write(handle, 0, &contents(number)).unwrap();
         }
-        pool.wait(|e, reply| e.sync(reply)).unwrap();
+        pool.wait(|e, reply| e.files().sync(reply)).unwrap();
         checkpointed.then(|| pool.run(Task::Scrub));
         pool.close().unwrap();
         let (model, pages) = (Model::of(&mut Pool::mount(&start.snapshot())).unwrap(), log_pages(&start));
@@ -188,9 +188,10 @@ fn pages_of_the_first_release_are_salvaged_too() {
 #[test]
 fn the_files_of_a_directory_whose_name_is_lost_are_found_under_their_own() {
     let (shelf, mut pool) = synced_files(2);
-    let season = pool.with(|e| e.make(ROOT, b"season", node(Kind::Directory))).unwrap().ino;
+    let season = pool.with(|e| e.files().make(ROOT, b"season", node(Kind::Directory))).unwrap().ino;
     pool.sync(season).unwrap();
-    pool.wait(|e, reply| e.rename(ROOT, b"file07", season, b"episode", Rename::Replace, reply)).unwrap();
+    pool.wait(|e, reply| e.files().rename(ROOT, b"file07", season, b"episode", Rename::Replace, reply))
+        .unwrap();
     pool.close().unwrap();
     LogPage::naming(&shelf, "season").zero(&shelf);
     let (findings, mut pool) = repair(&shelf);
@@ -209,7 +210,7 @@ fn after_lost_deletion(heir: &[u8]) -> Pool {
     let shelf = formatted(2, 32 * MIB, 2);
     let mut pool = Pool::mount(&shelf);
     pool.put("deleted", &noise(1, 3 * MIB)).unwrap();
-    pool.with(|e| e.unlink(ROOT, b"deleted")).and_then(|()| pool.sync(ROOT)).unwrap();
+    pool.with(|e| e.files().unlink(ROOT, b"deleted")).and_then(|()| pool.sync(ROOT)).unwrap();
     let deletion = log_pages(&shelf).pop().unwrap();
     let ino = pool.put("heir", heir).unwrap();
     pool.close().unwrap();

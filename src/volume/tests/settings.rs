@@ -18,7 +18,7 @@ fn a_rotten_copy_is_not_kept_in_place_of_one_on_an_absent_disk() {
         places.filter(|place| place.disk().index() == here).for_each(|place| rot(&shelf, place));
         pool.set_copies(ROOT, 1).unwrap();
         model.set_copies(ROOT, 1);
-        let job = pool.run(Task::Tidy);
+        let job = pool.run(Task::Resync);
         assert!(job.error.as_ref().is_some_and(|error| error.contains("no good copy")), "{job:?}");
         pool.close().unwrap();
 
@@ -34,23 +34,25 @@ fn a_rotten_copy_is_not_kept_in_place_of_one_on_an_absent_disk() {
 fn a_file_with_names_under_two_settings_follows_the_safer() {
     let mut pool = Pool::mount(&formatted(3, 32 * MIB, 2));
     let [library, downloads] = [b"library".as_slice(), b"downloads"]
-        .map(|name| pool.with(|e| e.make(ROOT, name, node(Kind::Directory))).unwrap().ino);
+        .map(|name| pool.with(|e| e.files().make(ROOT, name, node(Kind::Directory))).unwrap().ino);
     let film = pool.put("film", &noise(1, 3 * MIB)).unwrap();
     let copies = |pool: &mut Pool| {
         pool.finish_jobs();
         pool.extents_of(film).iter().map(|extent| extent.places.len()).max()
     };
-    [library, downloads].into_iter().for_each(|dir| _ = pool.with(|e| e.link(film, dir, b"film")).unwrap());
-    pool.with(|e| e.unlink(ROOT, b"film")).unwrap();
+    [library, downloads]
+        .into_iter()
+        .for_each(|dir| _ = pool.with(|e| e.files().link(film, dir, b"film")).unwrap());
+    pool.with(|e| e.files().unlink(ROOT, b"film")).unwrap();
     pool.set_copies(downloads, 1).unwrap();
     assert_eq!(copies(&mut pool), Some(2));
     pool.set_copies(film, 1).unwrap();
     assert_eq!(copies(&mut pool), Some(1), "a file's own setting stands");
-    pool.with(|e| e.remove_xattr(film, COPIES)).unwrap();
+    pool.wait(|e, reply| e.files().remove_xattr(film, COPIES, reply)).unwrap();
     assert_eq!(copies(&mut pool), Some(2));
     pool.set_copies(library, 1).unwrap();
     assert_eq!(copies(&mut pool), Some(1));
-    pool.with(|e| e.link(film, ROOT, b"film")).unwrap();
+    pool.with(|e| e.files().link(film, ROOT, b"film")).unwrap();
     assert_eq!(copies(&mut pool), Some(2), "a new name counts too");
 }
 

@@ -20,7 +20,8 @@ fn pattern(len: u64) -> Vec<u8> {
 }
 
 fn set(pool: &mut Pool, ino: Ino, name: &str, value: &str) {
-    pool.with(|e| e.set_xattr(ino, name.as_bytes(), value.as_bytes(), XattrMode::Any)).unwrap();
+    pool.wait(|e, reply| e.files().set_xattr(ino, name.as_bytes(), value.as_bytes(), XattrMode::Any, reply))
+        .unwrap();
 }
 
 /// Two disks, left as by a power cut, so that the log ends in an open segment.
@@ -31,16 +32,19 @@ pub fn specimen() -> Shelf {
     set(&mut pool, plain, "user.title", "Amélie");
     let mtime = Some(Timestamp { secs: 1_000_000_000, nanos: 123_456_789 });
     let change = Change { mode: Some(0o604), uid: Some(12), gid: Some(34), mtime, ..Change::default() };
-    pool.with(|e| e.change(plain, change)).unwrap();
-    pool.wait(|e, reply| e.after_checkpoint(crate::volume::Engine::answering(reply))).unwrap();
+    pool.with(|e| e.files().change(plain, change)).unwrap();
+    pool.wait(|e, reply| e.jobs().checkpoint(reply)).unwrap();
 
     let calibration = Calibration { rate: Rate(1_000_000), single_file: 900, unique_files: 200 };
-    pool.with(|e| e.set_calibration(vec![calibration])).unwrap();
-    let dir = pool.with(|e| e.make(ROOT, b"dir", Node { mode: 0o755, ..node(Kind::Directory) })).unwrap().ino;
+    pool.with(|e| e.jobs().set_calibration(vec![calibration])).unwrap();
+    let dir = pool
+        .with(|e| e.files().make(ROOT, b"dir", Node { mode: 0o755, ..node(Kind::Directory) }))
+        .unwrap()
+        .ino;
     set(&mut pool, dir, "user.cmfs.rate", "8Mbit");
     set(&mut pool, dir, "user.gone", "soon");
-    pool.with(|e| e.remove_xattr(dir, b"user.gone")).unwrap();
-    pool.with(|e| e.link(plain, dir, b"link")).unwrap();
+    pool.wait(|e, reply| e.files().remove_xattr(dir, b"user.gone", reply)).unwrap();
+    pool.with(|e| e.files().link(plain, dir, b"link")).unwrap();
     for (name, kind, rdev, target) in [
         ("symlink", Kind::Symlink, 0, "../plain"),
         ("fifo", Kind::Fifo, 0, ""),
@@ -48,32 +52,37 @@ pub fn specimen() -> Shelf {
         ("char", Kind::CharDevice, 0x103, ""),
         ("block", Kind::BlockDevice, 0x700, ""),
     ] {
-        pool.with(|e| e.make(dir, name.as_bytes(), Node { rdev, target: target.into(), ..node(kind) }))
-            .unwrap();
+        pool.with(|e| {
+            e.files().make(dir, name.as_bytes(), Node { rdev, target: target.into(), ..node(kind) })
+        })
+        .unwrap();
     }
 
     let holey = pool.put("holey", &pattern(3 * CELL)).unwrap();
-    pool.wait(|e, reply| e.allocate(holey, 5000, 2 * CELL - 5000, Allocate::Punch, reply)).unwrap();
-    pool.wait(|e, reply| e.allocate(holey, 0, 4 * CELL, Allocate::Reserve { keep_size: true }, reply))
-        .unwrap();
+    pool.wait(|e, reply| e.files().allocate(holey, 5000, 2 * CELL - 5000, Allocate::Punch, reply)).unwrap();
+    pool.wait(|e, reply| {
+        e.files().allocate(holey, 0, 4 * CELL, Allocate::Reserve { keep_size: true }, reply)
+    })
+    .unwrap();
     let single = pool.put("to be renamed", &pattern(777)).unwrap();
     set(&mut pool, single, "user.cmfs.copies", "1");
-    pool.wait(|e, reply| e.rename(ROOT, b"to be renamed", dir, b"single", Rename::Replace, reply)).unwrap();
+    pool.wait(|e, reply| e.files().rename(ROOT, b"to be renamed", dir, b"single", Rename::Replace, reply))
+        .unwrap();
     pool.put("deleted", &pattern(9000)).unwrap();
-    pool.with(|e| e.unlink(ROOT, b"deleted")).unwrap();
+    pool.with(|e| e.files().unlink(ROOT, b"deleted")).unwrap();
 
     let (film, handle) = pool.create("film").unwrap();
     let rounds = [400_000, 900_000, 600_000];
     let index = RateIndex::from_rounds(1_900_000, Duration::from_secs(3), &rounds);
     set(&mut pool, film, "user.cmfs.layout", "ctl");
-    pool.with(|e| e.declare_index(film, "mp4", index)).unwrap();
+    pool.with(|e| e.files().declare_index(film, "mp4", index)).unwrap();
     pool.write(handle, 0, &pattern(1_900_000)).unwrap();
-    pool.with(|e| e.release(handle));
+    pool.with(|e| e.files().release(handle));
     pool.finish_jobs();
     pool.sync(film).unwrap();
 
     let (orphan, handle) = pool.create("orphan").unwrap();
-    pool.with(|e| e.unlink(ROOT, b"orphan")).unwrap();
+    pool.with(|e| e.files().unlink(ROOT, b"orphan")).unwrap();
     pool.write(handle, 0, &pattern(100)).and_then(|()| pool.sync(orphan)).unwrap();
     shelf.crashed(0)
 }

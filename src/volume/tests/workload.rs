@@ -7,7 +7,7 @@ use crate::disk::PAGE;
 use crate::layout::CELL;
 use crate::units::Ino;
 use crate::volume::{
-    Allocate, Change, Engine, Error, Find, HandleId, Kind, Node, ROOT, Rename, Result, XattrMode,
+    Allocate, Change, Error, Find, HandleId, Kind, Node, ROOT, Rename, Result, Source, XattrMode,
 };
 use fastrand::Rng;
 use std::collections::BTreeMap;
@@ -150,7 +150,7 @@ impl Workload {
                 let other = *self.rng.choice(self.handles.keys()).unwrap();
                 self.close(other);
             }
-            self.pool.with(|e| e.pin(file));
+            self.pool.with(|e| e.files().pin(file));
             self.handles.insert(file, self.pool.open_file(file, true).unwrap());
         }
         self.handles[&file]
@@ -158,8 +158,8 @@ impl Workload {
 
     fn close(&mut self, file: Ino) {
         if let Some(handle) = self.handles.remove(&file) {
-            self.pool.with(|e| e.release(handle));
-            self.pool.with(|e| e.unpin(file, 1));
+            self.pool.with(|e| e.files().release(handle));
+            self.pool.with(|e| e.files().unpin(file, 1));
         }
     }
 
@@ -168,8 +168,14 @@ impl Workload {
         let bytes = noise(self.rng.u64(..), range.end - range.start);
         // The kernel takes the write-back of a mapping for whole, whatever count it is told.
         let is_write_back = self.rng.u8(..3) == 0;
-        let write = if is_write_back { Engine::write_back } else { Engine::write };
-        let outcome = self.pool.wait(|e, reply| write(e, handle, range.start, &bytes, reply));
+        let outcome = self.pool.wait(|e, reply| {
+            let (mut files, source) = (e.files(), Source::new(range.start, &bytes));
+            if is_write_back {
+                files.write_mapped(handle, source, reply)
+            } else {
+                files.write(handle, source, reply)
+            }
+        });
         let may_be_short = self.out_of_space.is_some() && !is_write_back;
         let count = if may_be_short { *outcome.as_ref().unwrap_or(&0) as usize } else { bytes.len() };
         self.agree(&outcome, |model| {
@@ -186,13 +192,13 @@ impl Workload {
         let data = &self.model.nodes[&file].data;
         let expected = &data[data.len().min(range.start as usize)..data.len().min(range.end as usize)];
         assert_same(&found, expected, &format!("{range:?} of {file:?}"));
-        let stat = self.pool.with(|e| e.stat(file)).unwrap();
+        let stat = self.pool.with(|e| e.files().stat(file)).unwrap();
         assert_eq!((stat.size, stat.links), (data.len() as u64, self.model.links(file)));
     }
 
     fn seek(&mut self, file: Ino) {
         let (from, data) = (self.offset(file), &self.model.nodes[&file].data);
-        let skipped_to = match self.pool.with(|e| e.seek(file, from, Find::Data)) {
+        let skipped_to = match self.pool.with(|e| e.files().seek(file, from, Find::Data)) {
             Err(Error::PastEnd) => data.len().max(from as usize),
             found => found.unwrap() as usize,
         };
@@ -203,7 +209,8 @@ impl Workload {
     fn truncate(&mut self, file: Ino) {
         let size = if self.rng.u8(..5) == 0 { 0 } else { self.offset(file) };
         println!("  size {size}");
-        let outcome = self.pool.with(|e| e.change(file, Change { size: Some(size), ..Change::default() }));
+        let outcome =
+            self.pool.with(|e| e.files().change(file, Change { size: Some(size), ..Change::default() }));
         self.agree(&outcome, |model| {
             model.data(file).resize(size as usize, 0);
             Ok(())
@@ -218,7 +225,7 @@ impl Workload {
             _ => (Allocate::Punch, true, false),
         };
         self.handle(file);
-        let outcome = self.pool.wait(|e, reply| e.allocate(file, start, end - start, how, reply));
+        let outcome = self.pool.wait(|e, reply| e.files().allocate(file, start, end - start, how, reply));
         self.agree(&outcome, |model| {
             let data = model.data(file);
             data.resize(data.len().max(if extends { end as usize } else { 0 }), 0);
@@ -238,7 +245,8 @@ impl Workload {
     fn make(&mut self, kind: Kind) {
         let (dir, name) = self.place();
         let target = if kind == Kind::Symlink { vec![b'x'; self.rng.usize(1..3000)] } else { Vec::new() };
-        let outcome = self.pool.with(|e| e.make(dir, &name, Node { target: target.clone(), ..node(kind) }));
+        let outcome =
+            self.pool.with(|e| e.files().make(dir, &name, Node { target: target.clone(), ..node(kind) }));
         self.agree(&outcome, |model| {
             let (ino, mode) = outcome.as_ref().map_or((ROOT, 0), |stat| (stat.ino, stat.mode));
             model.link(ino, dir, &name)?;
@@ -250,7 +258,7 @@ impl Workload {
 
     fn link(&mut self, file: Ino) {
         let (dir, name) = self.place();
-        let outcome = self.pool.with(|e| e.link(file, dir, &name));
+        let outcome = self.pool.with(|e| e.files().link(file, dir, &name));
         if self.agree(&outcome, |model| model.link(file, dir, &name)) && !self.model.has_own_copies(file) {
             self.model.shape(file).copies = self.model.shape(file).copies.max(self.model.shape(dir).copies);
         }
@@ -270,7 +278,7 @@ impl Workload {
             (Kind::File, 0..4) => self.link(ino),
             (_, 0) => self.make(Kind::Directory),
             (_, 1 | 4) if self.model.has_own_copies(ino) => {
-                if !has_room(self.pool.with(|e| e.remove_xattr(ino, COPIES))) {
+                if !has_room(self.pool.wait(|e, reply| e.files().remove_xattr(ino, COPIES, reply))) {
                     return;
                 }
                 let inherited = self.model.safest_directory(ino).unwrap_or(self.pool.status().copies);
@@ -284,8 +292,9 @@ impl Workload {
 
     fn remove(&mut self) {
         let ((dir, name), as_directory) = (self.place(), self.rng.u8(..3) == 0);
-        let outcome =
-            self.pool.with(|e| if as_directory { e.rmdir(dir, &name) } else { e.unlink(dir, &name) });
+        let outcome = self
+            .pool
+            .with(|e| if as_directory { e.files().rmdir(dir, &name) } else { e.files().unlink(dir, &name) });
         self.agree(&outcome, |model| model.remove(dir, &name, as_directory));
     }
 
@@ -298,7 +307,7 @@ impl Workload {
         if holds(moved, to_dir) || holds(other, dir) {
             return Promise::Nothing;
         }
-        let outcome = self.pool.wait(|e, reply| e.rename(dir, &name, to_dir, &to_name, how, reply));
+        let outcome = self.pool.wait(|e, reply| e.files().rename(dir, &name, to_dir, &to_name, how, reply));
         let renamed = self.agree(&outcome, |model| model.rename((dir, &name), (to_dir, &to_name), how));
         match (moved, other, how) {
             (Some(moved), Some(other), Rename::Replace) if renamed && moved != other => {
@@ -315,11 +324,13 @@ impl Workload {
             _ if !matches!(self.model.shape(ino).kind, Kind::File | Kind::Directory) => {}
             0 => {
                 let mode = self.rng.u16(..0o1000);
-                self.pool.with(|e| e.change(ino, Change { mode: Some(mode), ..Change::default() })).unwrap();
+                self.pool
+                    .with(|e| e.files().change(ino, Change { mode: Some(mode), ..Change::default() }))
+                    .unwrap();
                 self.model.shape(ino).mode = mode;
             }
             1 => {
-                let outcome = self.pool.with(|e| e.remove_xattr(ino, &name));
+                let outcome = self.pool.wait(|e, reply| e.files().remove_xattr(ino, &name, reply));
                 self.agree(&outcome, |model| {
                     model.shape(ino).xattrs.remove(&name).map(drop).ok_or(Error::NoAttribute)
                 });
@@ -328,7 +339,8 @@ impl Workload {
                 // The long ones make commits of many pages, and fill the log so that checkpoints come.
                 let longest = if self.rng.bool() { 20 } else { 20_000 };
                 let value = noise(self.rng.u64(..), self.rng.u64(..longest));
-                let outcome = self.pool.with(|e| e.set_xattr(ino, &name, &value, XattrMode::Any));
+                let outcome =
+                    self.pool.wait(|e, reply| e.files().set_xattr(ino, &name, &value, XattrMode::Any, reply));
                 self.agree(&outcome, |model| {
                     model.shape(ino).xattrs.insert(name, value);
                     Ok(())

@@ -2,6 +2,7 @@
 
 use super::theatre::{Theatre, program};
 use crate::units::{Bytes, MIB};
+use crate::volume::Source;
 use crate::volume::status::Class;
 use crate::volume::{Change, Options, ROOT};
 use std::time::Duration;
@@ -56,7 +57,10 @@ fn a_copy_of_many_small_files_is_not_taken_for_a_rush_of_cameras() {
     for n in 0..1000 {
         let client = theatre.record(ROOT, &format!("{n}.raw"), &program(5000)).unwrap();
         let handle = theatre.clients[client].handle;
-        theatre.pool.wait(|engine, reply| engine.write_hollow(handle, 0, 1 << 20, reply)).unwrap();
+        theatre
+            .pool
+            .wait(|engine, reply| engine.files().write(handle, Source::hollow(0, 1 << 20), reply))
+            .unwrap();
         theatre.leave(client);
     }
     let unwritten = theatre.status().cache.unwritten;
@@ -85,8 +89,8 @@ fn a_first_read_that_waits_its_turn_sees_the_file_cut_short_meanwhile() {
     rush(&mut theatre);
     theatre.play(0.01);
     let data = theatre.pool.wait(|engine, reply| {
-        engine.read(handle, 1 << 20, 4096, reply);
-        engine.change(title, Change { size: Some(1 << 20), ..Change::default() }).unwrap();
+        engine.files().read(handle, 1 << 20, 4096, reply);
+        engine.files().change(title, Change { size: Some(1 << 20), ..Change::default() }).unwrap();
     });
     assert!(data.unwrap().0.is_empty());
 }

@@ -86,10 +86,10 @@ fn a_paused_stream_lapses_and_is_first_in_line_when_it_resumes() {
 fn admission_wait_gets_the_room_that_opens_meanwhile() {
     let mut theatre = theatre();
     theatre.fill();
-    theatre.pool.with(|engine| engine.options.admission_wait = Duration::from_secs(20));
+    theatre.pool.with(|engine| engine.options().admission_wait = Duration::from_secs(20));
     let (ino, (sender, opened)) = (theatre.title(), std::sync::mpsc::channel());
     theatre.pool.with(|engine| {
-        engine.open(
+        engine.files().open(
             ino,
             super::theatre::READ,
             &program(1),
@@ -128,7 +128,8 @@ fn a_recorder_s_next_segment_is_never_refused_but_a_new_camera_is() {
 #[test]
 fn a_steady_writer_becomes_a_stream_at_its_pace() {
     let mut theatre = theatre();
-    let dir = theatre.pool.with(|engine| engine.make(ROOT, b"plain", node(Kind::Directory))).unwrap().ino;
+    let dir =
+        theatre.pool.with(|engine| engine.files().make(ROOT, b"plain", node(Kind::Directory))).unwrap().ino;
     theatre.record(dir, "a.ts", &program(1)).unwrap();
     theatre.play(8.0);
     let stream = theatre.status().streams.remove(0);

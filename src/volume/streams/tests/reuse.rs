@@ -10,7 +10,7 @@ const SIZE: u64 = RATE.0 * 100;
 
 fn open(theatre: &mut Theatre, ino: Ino, name: &str) -> Opened {
     let opener = Opener { program: name.into(), ..program(1) };
-    theatre.pool.wait(|engine, reply| engine.open(ino, READ, &opener, reply)).unwrap()
+    theatre.pool.wait(|engine, reply| engine.files().open(ino, READ, &opener, reply)).unwrap()
 }
 
 /// A film that `encoder` has just read flat out.

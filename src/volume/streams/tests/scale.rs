@@ -5,6 +5,7 @@ use super::theatre::node;
 use crate::disk::profile::Profile;
 use crate::media::RateIndex;
 use crate::units::{Bytes, GIB, MIB};
+use crate::volume::Source;
 use crate::volume::*;
 use std::time::{Duration, Instant};
 
@@ -63,10 +64,11 @@ fn metadata_of_a_million_small_files() {
         }
         let (name, mode) = (format!("poster-{file:07}.jpg"), Mode { read: false, write: true });
         let (_, opened) = pool
-            .with(|engine| engine.create(ROOT, name.as_bytes(), node(Kind::File), mode, &opener))
+            .with(|engine| engine.files().create(ROOT, name.as_bytes(), node(Kind::File), mode, &opener))
             .unwrap();
-        pool.wait(|engine, reply| engine.write_hollow(opened.handle, 0, 1 << 20, reply)).unwrap();
-        pool.with(|engine| engine.release(opened.handle));
+        pool.wait(|engine, reply| engine.files().write(opened.handle, Source::hollow(0, 1 << 20), reply))
+            .unwrap();
+        pool.with(|engine| engine.files().release(opened.handle));
     }
     pool.run_until(pool.now() + Duration::from_secs(60));
     let each = (resident() - before) / FILES;

@@ -75,17 +75,19 @@ impl Theatre {
     }
 
     pub fn open(&mut self, ino: Ino, opener: &Opener) -> Result<HandleId> {
-        self.pool.wait(|engine, reply| engine.open(ino, READ, opener, reply)).map(|opened| opened.handle)
+        self.pool
+            .wait(|engine, reply| engine.files().open(ino, READ, opener, reply))
+            .map(|opened| opened.handle)
     }
 
     pub fn read(&mut self, handle: HandleId, offset: u64, len: u64) {
         for at in (offset..offset + len).step_by(CHUNK as usize) {
-            self.pool.wait(|engine, reply| engine.read(handle, at, CHUNK, reply)).unwrap();
+            self.pool.wait(|engine, reply| engine.files().read(handle, at, CHUNK, reply)).unwrap();
         }
     }
 
     pub fn close(&mut self, handle: HandleId) {
-        self.pool.with(|engine| engine.release(handle));
+        self.pool.with(|engine| engine.files().release(handle));
     }
 
     fn seat(&mut self, handle: HandleId, direction: Direction) -> usize {
@@ -111,14 +113,23 @@ impl Theatre {
 
     pub fn record(&mut self, dir: Ino, name: &str, opener: &Opener) -> Result<usize> {
         let mode = Mode { read: false, write: true };
-        let (_, opened) =
-            self.pool.with(|engine| engine.create(dir, name.as_bytes(), node(Kind::File), mode, opener))?;
+        let (_, opened) = self
+            .pool
+            .with(|engine| engine.files().create(dir, name.as_bytes(), node(Kind::File), mode, opener))?;
         Ok(self.seat(opened.handle, Direction::Write))
     }
 
     pub fn camera_directory(&mut self) -> Ino {
-        let dir = self.pool.with(|engine| engine.make(ROOT, b"cameras", node(Kind::Directory))).unwrap().ino;
-        self.pool.with(|engine| engine.set_xattr(dir, b"user.cmfs.rate", b"5MB/s", XattrMode::Any)).unwrap();
+        let dir = self
+            .pool
+            .with(|engine| engine.files().make(ROOT, b"cameras", node(Kind::Directory)))
+            .unwrap()
+            .ino;
+        self.pool
+            .wait(|engine, reply| {
+                engine.files().set_xattr(dir, b"user.cmfs.rate", b"5MB/s", XattrMode::Any, reply)
+            })
+            .unwrap();
         dir
     }
 
@@ -167,11 +178,15 @@ impl Theatre {
         let (answered, handle, offset) =
             (client.call.insert(Arc::default()).clone(), client.handle, client.offset);
         self.pool.with(|engine| match reads {
-            true => engine.read(handle, offset, CHUNK, Box::new(move |read| *answered.lock() = read.is_ok())),
-            false => engine.write_hollow(
+            true => engine.files().read(
                 handle,
                 offset,
                 CHUNK,
+                Box::new(move |read| *answered.lock() = read.is_ok()),
+            ),
+            false => engine.files().write(
+                handle,
+                Source::hollow(offset, CHUNK.into()),
                 Box::new(move |written| *answered.lock() = written.is_ok()),
             ),
         });
@@ -193,7 +208,7 @@ impl Theatre {
     }
 
     pub fn status(&mut self) -> Status {
-        self.pool.with(|engine| engine.status(None))
+        self.pool.with(|engine| engine.report().status(None))
     }
 
     pub fn count(&mut self, class: Class) -> usize {

@@ -1,0 +1,34 @@
+//! What cmfs promises its users. Each promise is stated here once, with the values that follow from it.
+
+use std::time::Duration;
+
+const fn before(deadline: Duration, millis: u64) -> Duration {
+    deadline.saturating_sub(Duration::from_millis(millis))
+}
+
+/// The part of every disk's time that background work keeps, however many streams there are.
+pub const BACKGROUND_FLOOR: f64 = 0.05;
+
+/// A change that nobody syncs survives a crash after this long. The times below count from the change too.
+pub const DURABLE_WITHIN: Duration = Duration::from_secs(5);
+/// The commit of written data begins, which leaves time to write and flush the log.
+pub const COMMIT_DUE: Duration = before(DURABLE_WITHIN, 500);
+/// The commit of a change to names or attributes begins. It is early, since waiting would save no data access.
+pub const METADATA_DUE: Duration = before(DURABLE_WITHIN, 2000);
+/// Timed flushes keep this far apart, since each brings a commit, and that costs every disk some 30 ms.
+pub const FLUSH_SPACING: Duration = Duration::from_millis(700);
+/// Data is flushed this long before the commit that will point at it.
+pub const FLUSH_LEAD: Duration = Duration::from_millis(80);
+/// The data is due on disk, early enough to wait for the next timed flush.
+pub const WRITE_DUE: Duration = COMMIT_DUE.saturating_sub(FLUSH_SPACING);
+/// A write that is later than this misses its flush.
+pub const WRITE_GRACE: Duration = before(FLUSH_SPACING, 100);
+/// Dirty bytes are written back at this age.
+pub const WRITE_BACK_AGE: Duration = before(WRITE_DUE, 400);
+/// A block that is nearly full may take until this age to fill, which saves an access.
+pub const LATEST_WRITE_BACK: Duration = before(WRITE_DUE, 200);
+/// How long bytes stay in memory after write-back begins, which the memory plan must allow for.
+pub const HELD_AFTER_WRITE_BACK: Duration = before(DURABLE_WITHIN.saturating_sub(WRITE_BACK_AGE), 100);
+
+const _: () = assert!(WRITE_BACK_AGE.as_secs() >= 1, "recordings need time to gather a worthwhile access");
+const _: () = assert!(FLUSH_LEAD.as_millis() + WRITE_GRACE.as_millis() <= FLUSH_SPACING.as_millis());

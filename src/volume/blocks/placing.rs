@@ -1,0 +1,156 @@
+//! Gives new bytes a place for each copy, and decides when fewer copies will have to do.
+
+use super::BlocksCtx;
+use super::store::Part;
+use crate::disk::PAGE;
+use crate::layout::extent::{Place, Places};
+use crate::layout::{CELL, common, length};
+use crate::units::{DiskId, Ino};
+use crate::volume::space::{Among, DeckId};
+use std::ops::Range;
+
+/// The file that bytes are placed for.
+#[derive(Clone, Copy)]
+pub struct Target {
+    ino: Ino,
+    deck: DeckId,
+    is_recording: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Shortage {
+    /// The space is there, but was freed by records that are not committed yet.
+    UntilCommit,
+    NoSpace,
+    NoDisk,
+}
+
+/// Space that has been taken for bytes. It must be passed on to be stored.
+pub struct Placement(pub(super) Vec<Part>);
+
+impl Target {
+    /// For new bytes of a file that is `blocks` long by now.
+    pub fn new(ino: Ino, blocks: f64, is_recording: bool) -> Target {
+        Target { ino, deck: if blocks > 0.5 { DeckId::File(ino) } else { DeckId::Beginnings }, is_recording }
+    }
+
+    pub(super) fn moved(ino: Ino) -> Target {
+        Target { ino, deck: DeckId::Moves, is_recording: false }
+    }
+}
+
+impl BlocksCtx<'_> {
+    /// The places of up to `want` bytes, and how many they hold.
+    fn place_some(&mut self, target: Target, want: u64) -> Result<(Places, u64), Shortage> {
+        let (now, reserve) = (self.env.now, self.catalog().log_reserve());
+        let wanted = self.space.count(self.disks, Among::All).min(self.copies_of(target.ino).into());
+        if wanted == 0 {
+            return Err(Shortage::NoDisk);
+        }
+        // A recording does without a copy, to be made later, rather than fall behind with a slow disk.
+        for (among, fewer_will_do) in
+            [(Among::Well, target.is_recording), (Among::Answering, true), (Among::All, false)]
+        {
+            let copies = if fewer_will_do { wanted.min(self.space.count(self.disks, among)) } else { wanted };
+            if self.space.capacity(self.disks, among, reserve, copies) >= want
+                && let Some(placed) = self.space.take(self.disks, among, reserve, target.deck, copies, want)
+            {
+                return Ok(placed);
+            }
+        }
+        if self.space.revoke_claims(self.disks) {
+            return self.place_some(target, want);
+        }
+        let is_freeing =
+            self.disks.each().any(|(disk, slot)| slot.takes_data() && self.space.is_freeing(disk));
+        if (is_freeing || self.blocks.stores.any_overwrites()) && self.catalog().can_commit() {
+            self.flush_by(now);
+            self.catalog.commit_by(now);
+            return Err(Shortage::UntilCommit);
+        }
+        // The write was promised its space, so it may borrow from the log's reserve, and at worst lose a copy.
+        let reserve = reserve - (self.catalog().log_floor() / 4).max(CELL * 3 / 2);
+        let take = |this: &mut Self, copies| {
+            this.space.take(this.disks, Among::All, reserve, target.deck, copies, want)
+        };
+        if let Some(placed) = take(self, wanted) {
+            return Ok(placed);
+        }
+        // Overwrites that are under way will give back what they borrowed.
+        if self.blocks.stores_under_way() > 0 && self.catalog().can_commit() {
+            self.flush_by(now);
+            return Err(Shortage::UntilCommit);
+        }
+        (1..wanted).rev().find_map(|copies| take(self, copies)).ok_or(Shortage::NoSpace)
+    }
+
+    /// One more copy of `len` bytes, in one piece, on a disk that is not among `holders`.
+    pub(super) fn place_copy(
+        &mut self, len: u64, holders: &[DiskId], prefer: Option<DiskId>,
+    ) -> Option<Place> {
+        let reserve = self.catalog().log_reserve();
+        self.space.take_whole(self.disks, reserve, len, holders, prefer)
+    }
+
+    /// Places all of `ranges`, in as few parts as the free space allows, or nothing. The first may use claims.
+    pub fn place(&mut self, target: Target, ranges: &[Range<u64>]) -> Result<Placement, Shortage> {
+        let mut parts: Vec<Part> = Vec::new();
+        for range in ranges {
+            let (mut at, end) = (range.start, range.end.next_multiple_of(PAGE));
+            let uses_claims = target.deck != DeckId::Moves && range == &ranges[0];
+            while at < range.end {
+                let claimed = uses_claims.then(|| self.take_claimed(target.ino, &(at..end))).flatten();
+                let placed = claimed.map_or_else(|| self.place_some(target, end - at), Ok);
+                let (places, len) = placed.inspect_err(|_| self.return_parts(&parts))?;
+                parts.push(Part::new(at..range.end.min(at + len), places));
+                at += len;
+            }
+        }
+        Ok(Placement(parts))
+    }
+
+    pub(super) fn return_parts(&mut self, parts: &[Part]) {
+        for part in parts {
+            part.new_places().for_each(|place| self.space.give_back(self.disks, place, part.stored()));
+        }
+    }
+
+    /// Sets space aside for as much of `gap` around `pages` as has none yet, unless space is short.
+    pub fn claim(&mut self, target: Target, pages: &Range<u64>, gap: &Range<u64>) {
+        let gap = common(gap, &self.space.unclaimed_around(target.ino, pages.start));
+        let reserve = self.catalog().log_reserve();
+        if common(&gap, pages) == *pages
+            && gap != *pages
+            && self.space.all_can_spare(self.disks, reserve, 2 * length(&gap))
+            && let Ok((places, len)) = self.place_some(target, length(&gap))
+        {
+            self.space.claim(target.ino, gap.start..gap.start + len, places);
+        }
+    }
+
+    fn take_claimed(&mut self, ino: Ino, pages: &Range<u64>) -> Option<(Places, u64)> {
+        let (claimed, places) = self.space.claim_at(ino, pages.start)?;
+        // A claim that was made during an outage lacks a copy that can now be had.
+        let possible = self.space.count(self.disks, Among::Well).min(self.copies_of(ino).into());
+        if places.len() < possible
+            || !places.iter().all(|place| Among::Well.includes(&self.disks[place.disk()]))
+        {
+            self.space.drop_claims(self.disks, ino, &claimed);
+            return None;
+        }
+        let taken = common(&claimed, pages);
+        self.space.use_claims(ino, &taken);
+        Some((places, length(&taken)))
+    }
+
+    pub fn release_claims(&mut self, ino: Ino, from: u64) {
+        self.space.drop_claims(self.disks, ino, &(from..u64::MAX));
+    }
+
+    /// The file is closed and all on disk. It keeps the claims before `holes_until`, for a download that goes on.
+    pub fn end_placing(&mut self, ino: Ino, holes_until: u64) {
+        self.release_claims(ino, holes_until);
+        self.space.park_claims(self.disks, ino);
+        self.space.forget_deck(ino);
+    }
+}

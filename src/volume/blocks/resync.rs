@@ -1,0 +1,98 @@
+//! Works out which copies an extent should have, and on which disks. Adding, removing and replacing a disk,
+//! changing `copies`, and catching up after an outage all come down to this.
+
+use super::moves::Action;
+use super::{BlockEvent, Blocks, BlocksCtx, JobId, Plan};
+use crate::layout::extent::{Extent, Place, Places};
+use crate::meta::superblock::Role;
+use crate::units::{DiskId, Ino};
+use crate::volume::space::Among;
+
+/// What came of looking at one extent.
+pub struct Review {
+    pub end: u64,
+    /// The move that it needs, if any.
+    pub plan: Option<Plan>,
+}
+
+impl Blocks {
+    /// Rises whenever something is found that a resync which is already running may have passed.
+    pub fn resync_marks(&self) -> u64 {
+        self.resync_marks
+    }
+}
+
+impl BlocksCtx<'_> {
+    pub fn mark_for_resync(&mut self) {
+        self.blocks.resync_marks += 1;
+        if !self.catalog.tree().ledger.needs_resync {
+            self.catalog().amend_ledger(|ledger| ledger.needs_resync = true);
+        }
+    }
+
+    fn copies_wanted(&self, ino: Ino) -> usize {
+        self.disks.counts().staying.min(self.copies_of(ino).into()).max(1)
+    }
+
+    /// A new extent is about to be recorded.
+    pub(super) fn note_copies(&mut self, ino: Ino, extent: &Extent) {
+        if extent.places.len() != self.copies_wanted(ino) {
+            self.mark_for_resync();
+            self.blocks.events.extend(self.disks.counts().all_well.then_some(BlockEvent::ResyncWanted));
+        }
+    }
+
+    fn fullness(&self, place: &Place) -> f64 {
+        1.0 - self.space.unused(place.disk()) as f64 / self.disks[place.disk()].member().size.as_f64()
+    }
+
+    /// A new disk that is owed the `ordinal`th extent of this file. The choice is spread evenly along the
+    /// file and depends on nothing that moving changes, so a pass that is repeated moves nothing twice.
+    fn owed_to(&self, ino: Ino, extent: &Extent, ordinal: u64) -> Option<DiskId> {
+        let staying = self.disks.each().filter(|(_, slot)| !slot.is_leaving());
+        let total: f64 = staying.clone().map(|(_, slot)| slot.member().size.as_f64()).sum();
+        let mut filling = staying.filter(|(_, slot)| slot.member().role == Role::Filling && slot.is_online());
+        let owed = filling.find(|&(disk, slot)| {
+            let part = slot.member().size.as_f64() / total * extent.places.len() as f64;
+            let phase = fastrand::Rng::with_seed(ino.0 ^ slot.member().serial).f64();
+            (ordinal as f64 * part + phase).fract() < part && extent.disks().all(|holder| holder != disk)
+        });
+        owed.map(|(disk, _)| disk)
+    }
+
+    /// Looks at the file's first extent that ends after `offset`, which is its `ordinal`th.
+    pub fn review_extent(&mut self, job: JobId, ino: Ino, offset: u64, ordinal: u64) -> Option<Review> {
+        let extent = self.catalog.tree().extents(ino)?.from(offset).next()?.clone();
+        let wanted = self.copies_wanted(ino);
+        let holders = extent.disks().filter(|&disk| self.disks[disk].takes_data()).count();
+        let takers = self.space.count(self.disks, Among::All).saturating_sub(holders);
+        let mut keep: Places =
+            extent.places.iter().copied().filter(|place| !self.disks[place.disk()].is_leaving()).collect();
+        // The copies to give up first come last: those on absent disks, then those on the fullest.
+        let is_absent = |place: &Place| !self.disks.is_online(place.disk());
+        keep.sort_by(|a, b| {
+            is_absent(a).cmp(&is_absent(b)).then(self.fullness(a).total_cmp(&self.fullness(b)))
+        });
+        keep.truncate(wanted);
+        let successor = extent.disks().find_map(|disk| self.disks[disk].member().role.successor());
+        let (mut add, mut prefer, mut optional) = ((wanted - keep.len()).min(takers), successor, false);
+        if keep.len() == wanted
+            && let Some(new) = self.owed_to(ino, &extent, ordinal)
+        {
+            keep.pop();
+            (add, prefer, optional) = (1, Some(new), true);
+        }
+        let (range, has_surplus) = (extent.range(), add == 0 && keep.len() < extent.places.len());
+        // A copy that cannot be read now cannot be checked, so the others stay until its disk is back.
+        let must_wait = keep.len() + add < wanted || (has_surplus && keep.iter().any(is_absent));
+        self.blocks.resync_marks += u64::from(must_wait);
+        let mut review = Review { end: range.end, plan: None };
+        if add > 0 {
+            review.plan =
+                Some(Plan { range, action: Action::Recopy { extent, keep, add, prefer, optional } });
+        } else if has_surplus && !must_wait {
+            self.check_before_dropping(job, ino, extent, keep);
+        }
+        Some(review)
+    }
+}

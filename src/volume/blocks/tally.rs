@@ -1,0 +1,80 @@
+//! What each job has under way here, and what it has found.
+
+use super::surplus::Surplus;
+use super::{BlockEvent, Blocks};
+use crate::units::Ino;
+use std::collections::BTreeSet;
+
+const MAX_LOSSES_REMEMBERED: usize = 10_000;
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct JobId(pub u64);
+
+#[derive(Clone, Copy, Default)]
+pub struct Progress {
+    /// Bytes, and reads or moves, that are under way.
+    pub busy_bytes: u64,
+    pub busy_requests: u64,
+    /// Extents whose surplus copies wait to be dropped.
+    pub surplus: usize,
+    pub repaired: u64,
+    pub lost: u64,
+    /// Extents that this pass could not deal with, but another might.
+    pub skipped: u64,
+    pub out_of_space: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Tally {
+    pub progress: Progress,
+    /// A scrub sets out from every copy, and a loss must count once.
+    losses: BTreeSet<(Ino, u64)>,
+    pub surplus: Vec<Surplus>,
+}
+
+impl Tally {
+    pub fn note_lost(&mut self, ino: Ino, offset: u64) {
+        self.progress.lost += u64::from(!self.losses.contains(&(ino, offset)));
+        self.losses.extend((self.losses.len() < MAX_LOSSES_REMEMBERED).then_some((ino, offset)));
+    }
+}
+
+impl Blocks {
+    /// Begins to count for a job. What an earlier pass of it lost or skipped is forgotten.
+    pub fn begin_pass(&mut self, job: JobId) {
+        let tally = self.tallies.entry(job).or_default();
+        (tally.progress.skipped, tally.progress.lost) = (0, 0);
+        tally.losses.clear();
+    }
+
+    pub fn progress(&self, job: JobId) -> Progress {
+        let progress = |tally: &Tally| Progress { surplus: tally.surplus.len(), ..tally.progress };
+        self.tallies.get(&job).map(progress).unwrap_or_default()
+    }
+
+    pub fn forget_job(&mut self, job: JobId) {
+        self.tallies.remove(&job);
+    }
+
+    pub(super) fn count(&mut self, job: Option<JobId>, change: impl FnOnce(&mut Tally)) {
+        if let Some(tally) = job.and_then(|job| self.tallies.get_mut(&job)) {
+            change(tally);
+        }
+    }
+
+    pub(super) fn began(&mut self, job: Option<JobId>, bytes: u64) {
+        self.count(job, |Tally { progress, .. }| {
+            progress.busy_bytes += bytes;
+            progress.busy_requests += 1;
+        });
+    }
+
+    pub(super) fn ended(&mut self, job: Option<JobId>, bytes: u64, is_skipped: bool) {
+        self.count(job, |Tally { progress, .. }| {
+            progress.busy_bytes = progress.busy_bytes.saturating_sub(bytes);
+            progress.busy_requests = progress.busy_requests.saturating_sub(1);
+            progress.skipped += u64::from(is_skipped);
+        });
+        self.events.push_back(BlockEvent::JobProgressed);
+    }
+}

@@ -1,0 +1,433 @@
+//! Makes records durable, a group at a time.
+//!
+//! Usually a commit appends pages to the open segment and flushes them. A *roll* is the other kind: it seals
+//! that segment, writes to new ones, and takes effect when the superblocks name them. Every change to the
+//! set of disks, and every failure, leads to a roll.
+
+use super::{Catalog, CatalogCtx};
+use crate::disk::PAGE;
+use crate::layout::extent::Place;
+use crate::meta::page::Shape;
+use crate::meta::record::Record;
+use crate::meta::segment::Segment;
+use crate::promises::METADATA_DUE;
+use crate::scheduler::request::{Flow, Haste, RequestId, Urgency};
+use crate::units::{DiskId, Ino, Time};
+use crate::volume::disks::Purpose;
+use crate::volume::env::{PAUSE, Ticket};
+use crate::volume::error::{Error, Result};
+use crate::volume::limits::LONGEST_WAIT;
+use smallvec::SmallVec;
+use std::time::Duration;
+
+/// Commits that nobody waits for keep this far apart.
+const SPACING: Duration = Duration::from_millis(200);
+/// The log waits this long for an access in progress, rather than cut it in two.
+const END_OF_ACCESS: Duration = Duration::from_millis(200);
+const RETRY: Duration = Duration::from_secs(1);
+/// Records are committed once there are this many bytes of them.
+pub const GROUP: usize = 2 << 20;
+/// Pages are laid out and checksummed inside the engine, so a long commit does this many in each turn.
+const PAGES_A_TURN: u32 = 128;
+/// A page that is lost on every disk costs no more files than this: a commit about more of them has parity.
+const FILES_AT_RISK: usize = 2;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Stage {
+    WriteLog,
+    FlushLog,
+    /// The two ends are written in turn, so that a power cut can tear only one.
+    WriteSuperblock {
+        end: usize,
+    },
+    FlushSuperblock {
+        end: usize,
+    },
+}
+
+/// Records, with what waits for them to be durable.
+#[derive(Default)]
+pub struct Group {
+    pub payload: Vec<u8>,
+    pub freed: Vec<(Place, u64)>,
+    pub needs_parity: bool,
+    waiters: Vec<(Time, Ticket)>,
+    /// The files that depend on it, until there are enough of them to need parity.
+    files: SmallVec<[Ino; FILES_AT_RISK]>,
+}
+
+impl Group {
+    pub fn add(&mut self, record: &Record) {
+        record.encode(&mut self.payload);
+        record.vital_to().into_iter().for_each(|ino| self.note_file(ino));
+    }
+
+    fn note_file(&mut self, ino: Ino) {
+        if !self.files.contains(&ino) {
+            self.needs_parity |= self.files.len() == FILES_AT_RISK;
+            self.files.extend((!self.needs_parity).then_some(ino));
+        }
+    }
+
+    fn shape(&self) -> Shape {
+        Shape::of(&self.payload, self.needs_parity)
+    }
+
+    fn append(&mut self, newer: Group) {
+        self.payload.extend(newer.payload);
+        self.freed.extend(newer.freed);
+        self.waiters.extend(newer.waiters);
+        self.needs_parity |= newer.needs_parity;
+        newer.files.into_iter().for_each(|ino| self.note_file(ino));
+    }
+}
+
+struct Commit {
+    group: Group,
+    /// Where its pages go: the open segment, or the new ones of a roll.
+    segments: Vec<Segment>,
+    is_roll: bool,
+    /// The roll ends a checkpoint, which makes this many old segments needless.
+    obsolete: Option<usize>,
+    stage: Stage,
+    /// The pages that have been sent to the disks, and when to send more.
+    sent: u32,
+    send_at: Time,
+    disks: Vec<DiskId>,
+    outstanding: Vec<RequestId>,
+    urgency: Urgency,
+}
+
+pub struct Log {
+    pub pending: Group,
+    pub due: Time,
+    pub commits: u64,
+    /// The next roll seals the log, so that the next mount can tell damage from a torn end.
+    pub closing: bool,
+    not_before: Time,
+    active: Option<Commit>,
+    /// Pages used in the open segment.
+    used: u32,
+    must_roll: bool,
+    /// How often the present commit has been begun again.
+    restarts: u32,
+    rng: fastrand::Rng,
+}
+
+impl Log {
+    pub fn new(used: u32, seed: u64) -> Log {
+        Log {
+            pending: Group::default(),
+            due: Time::NEVER,
+            commits: 0,
+            closing: false,
+            not_before: Time(0),
+            active: None,
+            used,
+            must_roll: false,
+            restarts: 0,
+            rng: fastrand::Rng::with_seed(seed),
+        }
+    }
+
+    pub fn next_timer(&self) -> Time {
+        self.active.as_ref().map_or(self.due.max(self.not_before), |commit| commit.send_at)
+    }
+
+    /// The newest records are mixed in, so that not even a repeated seed revives the pages of a roll that was
+    /// cut short.
+    pub fn nonce(&mut self) -> u64 {
+        let payload = &self.pending.payload;
+        self.rng.u64(..) ^ u64::from(crc32c::crc32c(&payload[payload.len().saturating_sub(GROUP)..]))
+    }
+}
+
+impl Catalog {
+    fn has_uncommitted(&self) -> bool {
+        !self.log.pending.payload.is_empty() || self.log.must_roll || self.rejected.is_some()
+    }
+
+    /// The log with its open segment cut down to the pages in use, and the space that this leaves over.
+    fn sealed_log(&self) -> (Vec<Segment>, Vec<(Place, u64)>) {
+        let (mut log, used) = (self.pool.log.clone(), self.log.used);
+        let Some(open) = log.pop_if(|last| !last.sealed) else { return (log, Vec::new()) };
+        let kept = u64::from(used) * PAGE;
+        let unused = open.places.iter().map(|place| (place.after(kept), open.bytes() - kept));
+        let unused = unused.filter(|&(_, len)| len > 0).collect();
+        log.extend((used > 0).then_some(Segment { pages: used, sealed: true, ..open }));
+        (log, unused)
+    }
+}
+
+impl CatalogCtx<'_> {
+    pub fn roll_soon(&mut self) {
+        if !self.env.options.read_only {
+            self.catalog.log.must_roll = true;
+            self.catalog.commit_by(self.env.now);
+        }
+    }
+
+    /// Completes once everything recorded so far is durable.
+    pub fn after_commit(&mut self) -> Ticket {
+        let waiter = (self.env.now, self.env.ticket());
+        if self.catalog.has_uncommitted() {
+            self.catalog.log.pending.waiters.push(waiter);
+        } else if let Some(commit) = &mut self.catalog.log.active {
+            commit.group.waiters.push(waiter);
+        } else {
+            self.env.complete(waiter.1, Ok(()));
+        }
+        waiter.1
+    }
+
+    /// The same, leaving the log sealed.
+    pub fn close(&mut self) -> Ticket {
+        self.catalog.log.closing = true;
+        self.roll_soon();
+        self.after_commit()
+    }
+
+    /// False if there was nothing to do.
+    pub fn commit_if_due(&mut self) -> bool {
+        let (now, log) = (self.env.now, &self.catalog.log);
+        let is_awaited = !log.pending.waiters.is_empty();
+        if log.active.is_some() || !(is_awaited || self.catalog.is_congested() || log.next_timer() <= now) {
+            return false;
+        }
+        if !self.can_commit() {
+            self.catalog.log.due = Time::NEVER;
+            self.end_waits(Time::NEVER, &self.catalog.check_recorded().and(Err(Error::halted())))
+        } else if !self.catalog.has_uncommitted() {
+            self.catalog.log.due = Time::NEVER;
+            self.end_waits(Time::NEVER, &Ok(()))
+        } else {
+            self.begin_commit()
+        }
+    }
+
+    /// False if nobody had waited since `begun_by`.
+    fn end_waits(&mut self, begun_by: Time, outcome: &Result<()>) -> bool {
+        let waiters = self.catalog.log.pending.waiters.extract_if(.., |(since, _)| *since <= begun_by);
+        let mut tickets: Vec<Ticket> = waiters.map(|(_, ticket)| ticket).collect();
+        if outcome.is_err() && begun_by == Time::NEVER {
+            tickets.extend(self.catalog.checkpoints.take_waiters());
+        }
+        tickets.iter().for_each(|&ticket| self.env.complete(ticket, outcome.clone()));
+        !tickets.is_empty()
+    }
+
+    fn retry_commit(&mut self) {
+        let (now, log) = (self.env.now, &mut self.catalog.log);
+        (log.due, log.not_before, log.must_roll) = (now, now + RETRY, true);
+    }
+
+    /// False if it could neither begin nor end a wait.
+    fn begin_commit(&mut self) -> bool {
+        let obsolete = self.steer_checkpoint(self.catalog.sealed_log().0.len());
+        let (now, Catalog { log, pool, .. }) = (self.env.now, &*self.catalog);
+        let pages = log.pending.shape().pages();
+        let open =
+            pool.log.last().filter(|open| !open.sealed && !log.must_roll && open.pages - log.used >= pages);
+        let open =
+            open.filter(|open| open.places.iter().all(|place| self.disks[place.disk()].answers())).cloned();
+        let is_roll = open.is_none();
+        if is_roll && self.disks.counts().answering < self.quorum() {
+            self.retry_commit();
+            let cutoff = now - LONGEST_WAIT;
+            return cutoff > Time(0) && self.end_waits(cutoff, &Err(Error::timed_out()));
+        }
+        let Some(segments) = open.map(|open| vec![open]).or_else(|| self.allocate_segments(pages.into()))
+        else {
+            log::error!("there is no room left for the log; delete files or add a disk");
+            self.retry_commit();
+            return self.end_waits(Time::NEVER, &Err(Error::NoSpace));
+        };
+        let mut disks: Vec<DiskId> =
+            segments.iter().flat_map(|s| &s.places).map(|place| place.disk()).collect();
+        disks.sort_unstable();
+        disks.dedup();
+        let log = &mut self.catalog.log;
+        // A commit that is early because a program syncs goes first only while that is safe for the streams.
+        let haste = if log.due <= now { Haste::None } else { Haste::Prompt };
+        let due = Some(log.due.clamp(now, now + METADATA_DUE) + END_OF_ACCESS);
+        let (group, urgency) =
+            (std::mem::take(&mut log.pending), Urgency { due, haste, ..Urgency::bulk(Flow::Pool) });
+        let (stage, outstanding) = (Stage::WriteLog, Vec::new());
+        log.active = Some(Commit {
+            group,
+            segments,
+            is_roll,
+            obsolete,
+            stage,
+            sent: 0,
+            send_at: now,
+            disks,
+            outstanding,
+            urgency,
+        });
+        (log.due, log.must_roll) = (Time::NEVER, false);
+        self.adopt_large_image();
+        self.continue_commit();
+        true
+    }
+
+    /// Sends the next pages of the active commit to the disks.
+    pub(super) fn continue_commit(&mut self) {
+        let (now, log) = (self.env.now, &mut self.catalog.log);
+        let Some(commit) = log.active.as_mut().filter(|commit| commit.send_at <= now) else { return };
+        let shape = commit.group.shape();
+        let (until, mut skip) = (shape.pages().min(commit.sent + PAGES_A_TURN), commit.sent);
+        skip += if commit.is_roll { 0 } else { log.used };
+        for segment in &commit.segments {
+            let count = segment.pages.saturating_sub(skip).min(until - commit.sent);
+            if count > 0 {
+                let mut pages = shape.lay_out(&commit.group.payload, commit.sent..commit.sent + count);
+                segment.stamp(skip, &mut pages);
+                let data = self.disks.buffer(self.env, &pages);
+                for place in segment.places.iter().map(|place| place.after(u64::from(skip) * PAGE)) {
+                    commit.outstanding.push(self.disks.write(
+                        place,
+                        data.clone(),
+                        commit.urgency,
+                        Purpose::Log,
+                    ));
+                }
+            }
+            (commit.sent, skip) = (commit.sent + count, skip.saturating_sub(segment.pages));
+        }
+        commit.send_at = if until < shape.pages() { now + PAUSE } else { Time::NEVER };
+        self.advance_commit();
+    }
+
+    pub(super) fn request_ended(&mut self, id: RequestId) {
+        if let Some(commit) = &mut self.catalog.log.active {
+            commit.outstanding.retain(|&other| other != id);
+            self.advance_commit();
+        }
+    }
+
+    fn advance_commit(&mut self) {
+        let is_ready = |commit: &mut Commit| commit.outstanding.is_empty() && commit.send_at == Time::NEVER;
+        while let Some(mut commit) = self.catalog.log.active.take_if(is_ready) {
+            commit.stage = match commit.stage {
+                Stage::WriteLog => Stage::FlushLog,
+                Stage::FlushLog if !commit.is_roll => {
+                    self.catalog.log.used += commit.group.shape().pages();
+                    return self.end_commit(commit, Ok(()));
+                }
+                Stage::FlushLog => {
+                    self.adopt_roll(&mut commit);
+                    Stage::WriteSuperblock { end: 0 }
+                }
+                Stage::WriteSuperblock { end } => Stage::FlushSuperblock { end },
+                Stage::FlushSuperblock { end: 0 } => Stage::WriteSuperblock { end: 1 },
+                Stage::FlushSuperblock { .. } => {
+                    let outcome =
+                        if commit.disks.len() >= self.quorum() { Ok(()) } else { Err(Error::halted()) };
+                    return self.end_commit(commit, outcome);
+                }
+            };
+            commit.disks.retain(|&disk| {
+                self.submit_stage(disk, commit.stage, commit.urgency)
+                    .map(|id| commit.outstanding.push(id))
+                    .is_some()
+            });
+            self.catalog.log.active = Some(commit);
+        }
+    }
+
+    /// None if the disk's superblock cannot be made.
+    fn submit_stage(&mut self, disk: DiskId, stage: Stage, urgency: Urgency) -> Option<RequestId> {
+        let Stage::WriteSuperblock { end } = stage else {
+            // A flush does not move the arm, so a timed one may go between any two pieces.
+            let haste = if urgency.haste == Haste::None { Haste::Start } else { Haste::Prompt };
+            return Some(self.disks.flush(disk, Urgency { haste, ..urgency }, Purpose::Log));
+        };
+        let data = self.disks.buffer(self.env, &self.catalog.pool.encode_for(disk)?);
+        let place = Place::new(disk, self.disks[disk].member().superblock_addresses()[end]);
+        Some(self.disks.write(place, data, urgency, Purpose::Log))
+    }
+
+    /// The new segments are durable, so from here on every superblock names them.
+    fn adopt_roll(&mut self, commit: &mut Commit) {
+        let (mut segments, mut freed) = self.catalog.sealed_log();
+        for old in segments.drain(..commit.obsolete.unwrap_or(0)) {
+            freed.extend(old.places.iter().map(|&place| (place, old.bytes())));
+        }
+        if commit.obsolete.is_some() {
+            commit
+                .group
+                .waiters
+                .extend(self.end_checkpoint().into_iter().map(|ticket| (self.env.now, ticket)));
+        }
+        // Disks that hang are left out, unless there would be too few without them.
+        let (can_choose, catalog) = (self.disks.counts().answering >= self.quorum(), &mut *self.catalog);
+        let filled: u32 =
+            commit.segments.iter().filter(|segment| segment.sealed).map(|segment| segment.pages).sum();
+        catalog.log.used = commit.group.shape().pages() - filled;
+        commit.group.payload = Vec::new();
+        segments.append(&mut commit.segments);
+        catalog.pool.log = segments;
+        if catalog.log.closing {
+            let (sealed, unused) = catalog.sealed_log();
+            catalog.pool.log = sealed;
+            freed.extend(unused);
+        }
+        freed.iter().for_each(|&(place, len)| self.space.begin_freeing(place, len));
+        commit.group.freed.extend(freed);
+        commit.disks = self.disks.members().map(|(disk, _)| disk).collect();
+        commit
+            .disks
+            .retain(|&disk| self.disks[disk].answers() || (self.disks.is_online(disk) && !can_choose));
+        catalog.pool.generation += 1;
+        commit.disks.iter().for_each(|&disk| self.disks.set_generation(disk, catalog.pool.generation));
+        (catalog.pool.members, catalog.pool.damage) = (self.disks.roster(), catalog.damage.to_store());
+        catalog.save_at = Time::NEVER;
+    }
+
+    fn end_commit(&mut self, commit: Commit, outcome: Result<()>) {
+        let (Group { freed, waiters, .. }, log) = (commit.group, &mut self.catalog.log);
+        (log.not_before, log.restarts) = (self.env.now + SPACING, 0);
+        if outcome.is_ok() {
+            log.commits += 1;
+            self.catalog.had_quorum = true;
+            freed.into_iter().for_each(|(place, len)| self.space.end_freeing(self.disks, place, len));
+            self.checkpoint_if_due();
+        } else {
+            log.pending.freed.extend(freed);
+            self.retry_commit();
+        }
+        waiters.into_iter().for_each(|(_, ticket)| self.env.complete(ticket, outcome.clone()));
+    }
+
+    /// Stops waiting for a disk that has failed (`gone`) or hangs, as long as enough others answer.
+    pub(super) fn commit_without(&mut self, disk: DiskId, gone: bool) {
+        // The wait doubles with each restart, or nothing would ever be committed where every disk flushes slowly.
+        let patience = RETRY * ((1 << self.catalog.log.restarts.min(6)) - 1) * 2;
+        let hangs = self.disks[disk].timing().stuck_for(self.env.now).is_some_and(|waited| waited > patience);
+        if !gone && (self.disks.counts().answering < self.quorum() || !hangs) {
+            return;
+        }
+        let Some(mut commit) = self.catalog.log.active.take_if(|commit| commit.disks.contains(&disk)) else {
+            return;
+        };
+        let restarts = matches!(commit.stage, Stage::WriteLog | Stage::FlushLog);
+        let is_dropped =
+            |id: &mut RequestId| restarts || self.disks.request(*id).is_none_or(|(on, ..)| on == disk);
+        let dropped: Vec<RequestId> = commit.outstanding.extract_if(.., is_dropped).collect();
+        dropped.into_iter().for_each(|id| self.disks.abandon(id));
+        if !restarts {
+            commit.disks.retain(|&other| other != disk);
+            self.catalog.log.active = Some(commit);
+            return self.advance_commit();
+        }
+        if commit.is_roll {
+            self.return_segments(&commit.segments);
+        }
+        let log = &mut self.catalog.log;
+        let newer = std::mem::replace(&mut log.pending, commit.group);
+        log.pending.append(newer);
+        (log.not_before, log.restarts) = (self.env.now, log.restarts + 1);
+        self.roll_soon();
+    }
+}

@@ -1,0 +1,85 @@
+//! Changes to attributes and names, together with what no record carries: link counts, parents and pins.
+
+use super::{Catalog, CatalogCtx};
+use crate::meta::inode::{Attributes, Inode, Kind, Timestamp};
+use crate::meta::record::{Ledger, Record};
+use crate::text::printable;
+use crate::units::Ino;
+use crate::volume::error::{Error, Result};
+
+impl Catalog {
+    pub fn inode(&self, ino: Ino) -> Result<&Inode> {
+        self.tree.get(ino).ok_or(Error::NotFound)
+    }
+
+    /// A file's name for messages, safe to print.
+    pub fn name_of(&self, ino: Ino) -> String {
+        let path = self.tree.path(ino).filter(|path| !path.is_empty());
+        path.map_or_else(|| format!("inode {}", ino.0), printable)
+    }
+
+    /// Changes the count of the references that the kernel holds.
+    pub fn add_pins(&mut self, ino: Ino, change: i32) {
+        self.tree
+            .get_mut(ino)
+            .into_iter()
+            .for_each(|inode| inode.pins = inode.pins.saturating_add_signed(change));
+    }
+
+    /// Makes no record, since the one that enters the written bytes will carry the times.
+    pub fn note_written(&mut self, ino: Ino, now: Timestamp) {
+        let inode = self.tree.get_mut(ino).into_iter();
+        inode.for_each(|inode| (inode.attributes.mtime, inode.attributes.ctime) = (now, now));
+    }
+}
+
+impl CatalogCtx<'_> {
+    /// Records a change of attributes, leaving the times alone.
+    pub fn amend(&mut self, ino: Ino, change: impl FnOnce(&mut Attributes)) {
+        if let Some(mut attributes) = self.catalog.tree.get(ino).map(|inode| inode.attributes) {
+            change(&mut attributes);
+            self.record(Record::Attributes { ino, attributes });
+        }
+    }
+
+    /// The same, with a new ctime.
+    pub fn touch(&mut self, ino: Ino, change: impl FnOnce(&mut Attributes)) {
+        let now = self.env.wall;
+        self.amend(ino, |attributes| {
+            attributes.ctime = now;
+            change(attributes);
+        });
+    }
+
+    pub fn amend_ledger(&mut self, change: impl FnOnce(&mut Ledger)) {
+        let mut ledger = self.catalog.tree.ledger;
+        change(&mut ledger);
+        self.record(Record::Ledger(ledger));
+    }
+
+    pub fn link(&mut self, dir: Ino, name: &[u8], ino: Ino) {
+        self.record(Record::Link { ino: dir, name: name.into(), child: ino });
+        let tree = &mut self.catalog.tree;
+        let cookie = tree.find(dir, name).map_or(0, |(cookie, _)| cookie);
+        tree.get_mut(ino).into_iter().for_each(|inode| (inode.parent, inode.cookie) = (dir, cookie));
+        self.count_link(dir, ino, 1);
+    }
+
+    pub fn unlink(&mut self, dir: Ino, name: &[u8], ino: Ino) {
+        self.record(Record::Unlink { ino: dir, name: name.into() });
+        self.count_link(dir, ino, -1);
+        self.touch(ino, |_| {});
+    }
+
+    /// A directory's name also stands for its `.`, and for the `..` that points at its parent.
+    fn count_link(&mut self, dir: Ino, ino: Ino, change: i32) {
+        let (tree, now) = (&mut self.catalog.tree, self.env.wall);
+        let subdirectory = i32::from(tree.get(ino).is_some_and(|inode| inode.kind() == Kind::Directory));
+        for (ino, change) in [(ino, change * (1 + subdirectory)), (dir, change * subdirectory)] {
+            tree.get_mut(ino)
+                .into_iter()
+                .for_each(|inode| inode.links = inode.links.saturating_add_signed(change));
+        }
+        self.touch(dir, |attributes| attributes.mtime = now);
+    }
+}

@@ -1,0 +1,131 @@
+//! How much space the log needs, and where its segments go.
+
+use super::{Catalog, CatalogCtx};
+use crate::disk::PAGE;
+use crate::layout::extent::MAX_COPIES;
+use crate::layout::free::FreeSpace;
+use crate::layout::placement::Ranking;
+use crate::layout::{length, round_down};
+use crate::meta::segment::{MAX_SEGMENT, Segment};
+use crate::meta::superblock::{Member, Role};
+use crate::units::{Bytes, DiskId, MIB};
+
+/// Two copies of the log that are this close on a disk may fall to one scratch or one stray write.
+const TOO_CLOSE: u64 = 32 * MIB;
+
+/// The part of each disk that the log can always use, so that deleting works on a full pool.
+fn log_floor(smallest_disk: u64) -> u64 {
+    round_down((smallest_disk / 32).clamp(2 * MIB, 128 * MIB), 8 * PAGE)
+}
+
+/// The only disk that stays in a pool holds the log twice.
+fn log_copies_a_disk(staying: usize) -> u64 {
+    if staying == 1 { 2 } else { 1 }
+}
+
+/// What is left for files beside the log, if each byte takes `copies` disks.
+pub fn total_space<'a>(members: impl Iterator<Item = (DiskId, &'a Member)>, copies: u8) -> Bytes {
+    let members: Vec<_> = members.collect();
+    let smallest = members.iter().map(|(_, member)| member.size.0).min().unwrap_or(0);
+    let staying = members.iter().filter(|(_, member)| !matches!(member.role, Role::Leaving { .. })).count();
+    let areas: Ranking = members.iter().map(|&(disk, member)| (disk, length(&member.area()))).collect();
+    let reserve = log_floor(smallest) * log_copies_a_disk(staying);
+    Bytes(round_down(areas.capacity(reserve, usize::from(copies).min(members.len())), PAGE))
+}
+
+impl Catalog {
+    pub fn log_bytes(&self) -> u64 {
+        self.pool.log.iter().map(Segment::bytes).sum()
+    }
+
+    /// The first release laid a lone disk's two copies side by side.
+    pub fn log_copies_are_close(&self) -> bool {
+        self.pool.log.iter().any(|segment| match segment.places[..] {
+            [one, other] if one.disk() == other.disk() => {
+                let size = self.pool.member(one.disk()).map_or(0, |member| member.size.0);
+                one.address().abs_diff(other.address()) < TOO_CLOSE.min(size / 4)
+            }
+            _ => false,
+        })
+    }
+}
+
+impl CatalogCtx<'_> {
+    pub fn log_floor(&self) -> u64 {
+        log_floor(self.disks.counts().smallest_size)
+    }
+
+    /// What each disk keeps free for the log to grow until its next checkpoint, and for that checkpoint.
+    pub fn log_reserve(&self) -> u64 {
+        let (image, floor) = (self.catalog.tree.weight().in_checkpoint, self.log_floor());
+        let at_most = (image * 7 / 2 + floor).saturating_sub(self.catalog.log_bytes());
+        at_most.max(image * 3 / 2 + floor / 2).next_multiple_of(PAGE)
+            * log_copies_a_disk(self.disks.counts().staying)
+    }
+
+    /// The log goes to every disk, up to the most copies that anything has, so that whatever is left of a
+    /// pool can still list its files. A disk that is alone takes it twice, and is then listed twice.
+    pub(super) fn log_disks(&self) -> Vec<DiskId> {
+        let mut disks = self.disks.ids();
+        disks.retain(|&disk| self.disks[disk].answers());
+        if disks.iter().any(|&disk| !self.disks[disk].is_leaving()) {
+            disks.retain(|&disk| !self.disks[disk].is_leaving());
+        }
+        disks.sort_by_key(|&disk| std::cmp::Reverse(self.space.free(disk).total()));
+        disks.truncate(usize::from(MAX_COPIES));
+        // Room for a second copy is reserved only where the disk is alone for good.
+        if let [only] = disks[..]
+            && (self.disks.counts().staying == 1 || self.space.unused(only) > 4 * self.log_reserve())
+        {
+            disks.push(only);
+        }
+        disks
+    }
+
+    /// New segments that together hold at least `pages`. All but the last are sealed: they will be filled.
+    pub(super) fn allocate_segments(&mut self, mut pages: u64) -> Option<Vec<Segment>> {
+        let usual = (self.catalog.tree.weight().in_checkpoint / 4).max(self.log_floor() / 8) / PAGE;
+        let mut segments: Vec<Segment> = Vec::new();
+        while pages > 0 {
+            let disks = self.log_disks();
+            let share = |disk: DiskId| disks.iter().filter(|&&other| other == disk).count() as u64;
+            let longest = |this: &Self, disk: DiskId| {
+                let free = this.space.free(disk);
+                (free.longest() / PAGE / share(disk)).max(u64::from(free.total() >= share(disk) * PAGE))
+            };
+            if disks.iter().any(|&disk| longest(self, disk) < usual.max(pages)) {
+                self.space.revoke_claims(self.disks);
+            }
+            let roomy: Vec<DiskId> = disks.iter().copied().filter(|&disk| longest(self, disk) > 0).collect();
+            let Some(fits) = roomy.iter().map(|&disk| longest(self, disk)).min() else {
+                self.return_segments(&segments);
+                return None;
+            };
+            let len = pages.max(usual).min(fits).min(MAX_SEGMENT / PAGE);
+            let take = |(nth, &disk): (usize, &DiskId)| {
+                let take = match (share(disk), nth) {
+                    (1, _) => FreeSpace::take,
+                    (_, 0) => FreeSpace::take_lowest,
+                    _ => FreeSpace::take_highest,
+                };
+                self.space.take_on(disk, |free| take(free, len * PAGE))
+            };
+            let places = roomy.iter().enumerate().filter_map(take).collect();
+            pages = pages.saturating_sub(len);
+            segments.push(Segment {
+                nonce: self.catalog.log.nonce(),
+                places,
+                pages: len as u32,
+                sealed: pages > 0,
+            });
+        }
+        Some(segments)
+    }
+
+    /// For segments that no superblock has listed.
+    pub(super) fn return_segments(&mut self, segments: &[Segment]) {
+        for segment in segments {
+            segment.places.iter().for_each(|&place| self.space.give_back(self.disks, place, segment.bytes()));
+        }
+    }
+}

@@ -1,0 +1,93 @@
+//! What every component is given: the time, the pool's fixed settings, and a place for what goes out.
+
+use super::error::Result;
+use super::events::{Event, EventKind, MAX_EVENTS};
+use super::options::Options;
+use crate::cache::span::Data;
+use crate::disk::buffer::Memory;
+use crate::meta::inode::Timestamp;
+use crate::meta::superblock::Settings;
+use crate::units::Time;
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+/// Long work handles this many inodes, names or extents in one turn, and then lets others have the engine.
+pub const WORK_A_TURN: usize = 1000;
+pub const PAUSE: Duration = Duration::from_millis(1);
+
+/// Called once, outside the engine, on any thread.
+pub type Reply<T> = Box<dyn FnOnce(Result<T>) + Send>;
+pub type Answer = Box<dyn FnOnce() + Send>;
+
+/// Stands for a call that ends later. The caller notes under it what to do then.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Ticket(u64);
+
+/// The end of a call that returned a ticket.
+pub enum Completion {
+    Done(Ticket, Result<()>),
+    Read(Ticket, Result<Data>),
+}
+
+pub struct Env {
+    pub now: Time,
+    pub wall: Timestamp,
+    pub options: Options,
+    pub settings: Settings,
+    pub memory: Arc<Memory>,
+    outbox: RefCell<Outbox>,
+}
+
+#[derive(Default)]
+struct Outbox {
+    answers: Vec<Answer>,
+    events: Vec<Event>,
+    completions: VecDeque<Completion>,
+    tickets: u64,
+}
+
+impl Env {
+    /// With `hollow`, buffers are counted but hold no bytes.
+    pub fn new(options: Options, settings: Settings, wall: Timestamp, hollow: bool) -> Env {
+        let memory = Arc::new(Memory::new(options.cache, hollow));
+        Env { now: Time(0), wall, options, settings, memory, outbox: RefCell::default() }
+    }
+
+    pub fn answer<T: Send + 'static>(&self, reply: Reply<T>, result: Result<T>) {
+        self.outbox.borrow_mut().answers.push(Box::new(move || reply(result)));
+    }
+
+    pub fn announce(&self, kind: EventKind, message: String) {
+        log::log!(kind.level(), "{message}");
+        let events = &mut self.outbox.borrow_mut().events;
+        events.extend((events.len() < MAX_EVENTS).then_some(Event { kind, message }));
+    }
+
+    pub fn ticket(&self) -> Ticket {
+        let mut outbox = self.outbox.borrow_mut();
+        outbox.tickets += 1;
+        Ticket(outbox.tickets)
+    }
+
+    pub fn complete(&self, ticket: Ticket, result: Result<()>) {
+        self.outbox.borrow_mut().completions.push_back(Completion::Done(ticket, result));
+    }
+
+    pub fn complete_read(&self, ticket: Ticket, result: Result<Data>) {
+        self.outbox.borrow_mut().completions.push_back(Completion::Read(ticket, result));
+    }
+
+    pub fn next_completion(&mut self) -> Option<Completion> {
+        self.outbox.get_mut().completions.pop_front()
+    }
+
+    pub fn take_answers(&mut self) -> Vec<Answer> {
+        std::mem::take(&mut self.outbox.get_mut().answers)
+    }
+
+    pub fn take_events(&mut self) -> Vec<Event> {
+        std::mem::take(&mut self.outbox.get_mut().events)
+    }
+}

@@ -1,0 +1,310 @@
+//! Passes a setting of copies or layout down to everything below a directory, a little in each turn.
+//!
+//! A file with names in several directories follows the safest of them. A change that takes more than one turn
+//! leaves a mark on its directory until it is through, so that the next mount finishes it after a crash.
+
+use super::types::XattrMode;
+use super::xattrs::{COPIES, LAYOUT, UNFINISHED, parse_copies, parse_layout};
+use super::{FileEvent, FilesCtx};
+use crate::layout::cut::Layout;
+use crate::layout::extents::Extents;
+use crate::meta::inode::{Attributes, Inode, Kind, ROOT};
+use crate::meta::record::Record;
+use crate::meta::tree::Tree;
+use crate::meta::walk::{Walk, spend};
+use crate::units::{Ino, Time};
+use crate::volume::blocks::Need;
+use crate::volume::env::{PAUSE, Reply, WORK_A_TURN};
+use crate::volume::error::{Error, Result};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+const MAX_QUEUED: usize = 1024;
+
+/// One call of `setxattr` or `removexattr`.
+pub struct Request {
+    pub top: Ino,
+    pub name: &'static [u8],
+    pub value: Option<Box<[u8]>>,
+    /// None if an earlier mount accepted it.
+    pub reply: Option<Reply<()>>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Setting {
+    Copies(u8),
+    Layout(Layout),
+}
+
+/// They are carried out one after another, so that each starts from a tree whose settings are consistent.
+#[derive(Default)]
+pub struct Changes {
+    queue: VecDeque<Request>,
+    /// Of the first in the queue.
+    pass: Option<Pass>,
+    next_step: Option<Time>,
+}
+
+struct Pass {
+    setting: Setting,
+    /// What the setting governs, and the directories among that.
+    walk: Walk,
+    directories: BTreeSet<Ino>,
+    /// The files with several names, each with the copies that it gets.
+    shared: BTreeMap<Ino, u8>,
+    /// The search for their other directories goes on after this entry, until it has ended.
+    search: Option<(Ino, u64)>,
+    need: Need,
+    /// How much of the walk has been added to `need`, and has been changed.
+    measured: usize,
+    applied: usize,
+    /// There is room for it, and the attribute has been recorded.
+    is_accepted: bool,
+    moves_data: bool,
+}
+
+fn has_several_names(inode: &Inode) -> bool {
+    inode.links > 1 && inode.kind() != Kind::Directory
+}
+
+impl Changes {
+    pub fn next_timer(&self) -> Time {
+        self.next_step.unwrap_or(Time::NEVER)
+    }
+
+    /// `ino` has got a name in `dir`, where the walk may have been already.
+    pub fn note_name(&mut self, tree: &Tree, dir: Ino, ino: Ino) {
+        let Some((pass, request)) = self.pass.as_mut().zip(self.queue.front()) else { return };
+        let Some(inode) = tree
+            .get(ino)
+            .filter(|inode| pass.directories.contains(&dir) && inode.xattr(request.name).is_none())
+        else {
+            return;
+        };
+        pass.walk.add(ino);
+        match pass.setting {
+            _ if inode.directory().is_some() => drop(pass.directories.insert(ino)),
+            // The search may have passed its other directories, so it keeps at least what it has.
+            Setting::Copies(copies) if has_several_names(inode) => {
+                pass.shared.insert(ino, copies.max(inode.attributes.copies));
+            }
+            _ => {}
+        }
+    }
+}
+
+impl Pass {
+    fn wanted(&self, ino: Ino, attributes: Attributes) -> Attributes {
+        match self.setting {
+            Setting::Copies(copies) => {
+                Attributes { copies: *self.shared.get(&ino).unwrap_or(&copies), ..attributes }
+            }
+            Setting::Layout(layout) => Attributes { layout, ..attributes },
+        }
+    }
+
+    /// Finds out what is to change, and what room that takes. False if `budget` ran out first.
+    fn survey(&mut self, tree: &Tree, name: &[u8], budget: &mut usize) -> bool {
+        let enter = |ino, inode: &Inode| match self.setting {
+            _ if inode.xattr(name).is_some() => false,
+            _ if inode.directory().is_some() => self.directories.insert(ino),
+            Setting::Copies(copies) if has_several_names(inode) => {
+                !self.shared.contains_key(&ino) && self.shared.insert(ino, copies).is_none()
+            }
+            _ => true,
+        };
+        if !self.walk.advance(tree, budget, enter) || !self.search_directories(tree, budget) {
+            return false;
+        }
+        while let Some(&ino) = self.walk.found().get(self.measured) {
+            if !spend(budget) {
+                return false;
+            }
+            self.measured += 1;
+            let Some(inode) = tree.get(ino) else { continue };
+            let copies = self.wanted(ino, inode.attributes).copies;
+            for extent in
+                tree.extents_within(ino, &(0..u64::MAX)).take_while(|_| copies != inode.attributes.copies)
+            {
+                spend(budget);
+                self.need.add_extent(extent, copies);
+            }
+        }
+        true
+    }
+
+    /// A file does not know its directories, so this looks at every one that the setting does not govern.
+    fn search_directories(&mut self, tree: &Tree, budget: &mut usize) -> bool {
+        let Some((first, after)) = self.search.filter(|_| !self.shared.is_empty()) else { return true };
+        for (ino, inode) in tree.from(first) {
+            let (directory, after) = (
+                inode.directory().filter(|_| !self.directories.contains(&ino)),
+                if ino == first { after } else { 0 },
+            );
+            for (cookie, _, child) in directory.into_iter().flat_map(|directory| directory.after(after)) {
+                self.shared.entry(child).and_modify(|copies| *copies = inode.attributes.copies.max(*copies));
+                self.search = Some((ino, cookie));
+                if !spend(budget) {
+                    return false;
+                }
+            }
+            self.search = Some((Ino(ino.0 + 1), 0));
+            if !spend(budget) {
+                return false;
+            }
+        }
+        self.search = None;
+        true
+    }
+}
+
+impl FilesCtx<'_> {
+    pub(super) fn change_setting(&mut self, request: Request) {
+        let changes = &mut self.files.settings;
+        if changes.queue.len() >= MAX_QUEUED {
+            return request
+                .reply
+                .into_iter()
+                .for_each(|reply| self.env.answer(reply, Err(Error::timed_out())));
+        }
+        changes.queue.push_back(request);
+        if changes.queue.len() == 1 {
+            self.continue_settings();
+        }
+    }
+
+    /// For an inode that is found at mount.
+    pub(super) fn resume_setting(&mut self, top: Ino) {
+        let Some(inode) = self.catalog.tree().get(top) else { return };
+        let names = [COPIES, LAYOUT].into_iter().filter(|&name| inode.xattr(UNFINISHED) == Some(name));
+        self.files.settings.queue.extend(names.map(|name| Request {
+            top,
+            name,
+            value: inode.xattr(name).map(Box::from),
+            reply: None,
+        }));
+        self.files.settings.next_step = Some(self.env.now);
+    }
+
+    pub(super) fn continue_settings(&mut self) {
+        if let Some(request) = self.files.settings.queue.pop_front() {
+            let mut pass = self.files.settings.pass.take();
+            match self.step_setting(&request, &mut pass) {
+                Ok(false) => {
+                    self.files.settings.queue.push_front(request);
+                    self.files.settings.pass = pass;
+                }
+                outcome => request
+                    .reply
+                    .into_iter()
+                    .for_each(|reply| self.env.answer(reply, outcome.clone().map(drop))),
+            }
+        }
+        self.files.settings.next_step =
+            (!self.files.settings.queue.is_empty()).then_some(self.env.now + PAUSE);
+    }
+
+    fn begin_pass(&self, &Request { top, name, ref value, .. }: &Request) -> Result<Pass> {
+        let (tree, inode) = (self.catalog.tree(), self.catalog.inode(top)?);
+        let parent =
+            tree.get(inode.parent).filter(|_| top != ROOT && inode.links > 0).map(|parent| parent.attributes);
+        let mut shared = BTreeMap::new();
+        let setting = match (name, value) {
+            (LAYOUT, Some(value)) => Setting::Layout(parse_layout(value)?),
+            (LAYOUT, None) => Setting::Layout(parent.map(|parent| parent.layout).unwrap_or_default()),
+            (_, Some(value)) => Setting::Copies(parse_copies(value, u8::MAX)?),
+            // The parent is only a hint, which may be out of date once a file has had several names.
+            (_, None) if inode.links > 0 && (has_several_names(inode) || tree.path(top).is_none()) => {
+                Setting::Copies(*shared.entry(top).or_insert(1))
+            }
+            (_, None) => Setting::Copies(parent.map_or(self.env.settings.copies, |parent| parent.copies)),
+        };
+        let (walk, directories, search, need) =
+            (Walk::from(top), [top].into(), Some((ROOT, 0)), Need::default());
+        Ok(Pass {
+            setting,
+            walk,
+            directories,
+            shared,
+            search,
+            need,
+            measured: 0,
+            applied: 0,
+            is_accepted: false,
+            moves_data: false,
+        })
+    }
+
+    /// True once the change is through.
+    fn step_setting(&mut self, request: &Request, pass: &mut Option<Pass>) -> Result<bool> {
+        self.catalog().check_writable()?;
+        let pass = match pass {
+            Some(pass) => pass,
+            None => pass.insert(self.begin_pass(request)?),
+        };
+        let (&Request { top, name, .. }, mut budget) = (request, WORK_A_TURN);
+        if !pass.survey(self.catalog.tree(), name, &mut budget)
+            || (pass.is_accepted && self.catalog.is_congested())
+        {
+            return Ok(false);
+        }
+        if !std::mem::replace(&mut pass.is_accepted, true) && request.reply.is_some() {
+            self.blocks().check_room(&pass.need)?;
+            request.value.iter().try_for_each(|value| self.check_xattr(top, name, value, XattrMode::Any))?;
+            self.record_xattr(top, name, request.value.as_deref())?;
+        }
+        while let Some(&ino) = pass.walk.found().get(pass.applied) {
+            if !spend(&mut budget) {
+                self.mark_unfinished(top, Some(name));
+                return Ok(false);
+            }
+            pass.applied += 1;
+            if let Some(old) = self.catalog.tree().get(ino).map(|inode| inode.attributes) {
+                pass.moves_data |= self.apply_setting(ino, pass.wanted(ino, old));
+            }
+        }
+        self.mark_unfinished(top, None);
+        self.files.events.extend(pass.moves_data.then_some(FileEvent::CopiesChanged));
+        self.catalog.check_recorded().map(|()| true)
+    }
+
+    fn mark_unfinished(&mut self, ino: Ino, setting: Option<&[u8]>) {
+        let is_marked = |inode: &Inode| inode.xattr(UNFINISHED) == setting;
+        let fits =
+            setting.is_none_or(|setting| self.check_xattr(ino, UNFINISHED, setting, XattrMode::Any).is_ok());
+        if fits && !self.catalog.tree().get(ino).is_none_or(is_marked) {
+            self.catalog().record(Record::Xattr {
+                ino,
+                name: UNFINISHED.into(),
+                value: setting.map(Box::from),
+            });
+        }
+    }
+
+    /// Gives the inode the settings in `new`. True if stored bytes now need other copies.
+    fn apply_setting(&mut self, ino: Ino, new: Attributes) -> bool {
+        let Some(inode) = self.catalog.tree().get(ino).filter(|inode| inode.attributes != new) else {
+            return false;
+        };
+        let (old, is_stored) = (inode.attributes, inode.extents().map_or(0, Extents::count) > 0);
+        let moves_data = old.copies != new.copies && (is_stored || self.files.has_unwritten(ino));
+        if moves_data {
+            self.blocks().mark_for_resync();
+        }
+        self.catalog().record(Record::Attributes { ino, attributes: new });
+        self.files.mark(ino);
+        self.files
+            .events
+            .extend((old.layout != new.layout && is_stored).then_some(FileEvent::LayoutChanged(ino)));
+        moves_data
+    }
+
+    /// `ino` has got one more name, in `dir`. If there is no room for the copies, `status` counts them as lacking.
+    pub(super) fn match_copies_of(&mut self, dir: Ino, ino: Ino) -> Result<()> {
+        let (copies, file) = (self.catalog.inode(dir)?.attributes.copies, self.catalog.inode(ino)?);
+        let raised = Attributes { copies: copies.max(file.attributes.copies), ..file.attributes };
+        if file.xattr(COPIES).is_none() && self.apply_setting(ino, raised) {
+            self.files.events.push_back(FileEvent::CopiesChanged);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,47 @@
+//! The first and the last thing that a mount does.
+
+use super::{JobsCtx, Notice, Then};
+use crate::volume::env::Reply;
+use crate::volume::error::Result;
+
+impl JobsCtx<'_> {
+    /// Seals what the last mount left open, and takes up the work that it left unfinished.
+    pub(in crate::volume) fn start_up(&mut self, reply: Reply<()>) {
+        self.files().resume_files();
+        self.catalog().roll_soon();
+        self.after_commit(Then::Started(reply));
+    }
+
+    pub(super) fn resume_work(&mut self, sealed: Result<()>, reply: Reply<()>) {
+        if sealed.is_ok() && !self.env.options.read_only {
+            if self.are_disks_changing() {
+                self.resync_soon("resync", Notice::Always);
+            }
+            self.resync_if_needed();
+            self.catalog().checkpoint_if_thin();
+            self.catalog.tree().ledger.scrub.into_iter().for_each(|from| _ = self.begin_scrub(from));
+        }
+        self.env.answer(reply, sealed);
+    }
+
+    /// Writes everything out and seals the log.
+    pub(in crate::volume) fn shut_down(&mut self, reply: Reply<()>) {
+        self.jobs.stopped = true;
+        self.catalog.freeze();
+        self.blocks.invalidate_all_moves();
+        self.files().close_all();
+        let ticket = self.files().store_all();
+        self.jobs.waiting.insert(ticket, Then::Close(reply));
+    }
+
+    pub(super) fn close_log(&mut self, stored: Result<()>, reply: Reply<()>) {
+        let ticket = self.catalog().close();
+        self.jobs.waiting.insert(ticket, Then::Closed(stored, reply));
+    }
+
+    /// Answers once all metadata has been written afresh.
+    #[cfg(test)]
+    pub fn checkpoint(&mut self, reply: Reply<()>) {
+        self.after_checkpoint(Then::Closed(Ok(()), reply));
+    }
+}

@@ -1,0 +1,143 @@
+//! Disks joining and leaving. The superblock records the intent, and a resync moves the blocks, so a crash
+//! midway only means that the next mount goes on.
+
+use super::{JobsCtx, Notice, Then};
+use crate::admission::Calibration;
+use crate::disk::Disk;
+use crate::disk::profile::Profile;
+use crate::layout::free::FreeSpace;
+use crate::layout::length;
+use crate::meta::error::PoolError;
+use crate::meta::superblock::{MAX_DISKS, Member, Pool, Role, calibration_is_sane};
+use crate::units::{Bytes, DiskId};
+use crate::volume::blocks::JobId;
+use crate::volume::disks::Slot;
+use crate::volume::error::{Error, Result};
+use crate::volume::format::{contents, new_member, write_superblocks};
+use std::sync::Arc;
+
+const MAX_CALIBRATIONS: usize = 64;
+
+/// A disk that may join, once it carries the pool's superblock.
+pub struct Invitation {
+    pub id: DiskId,
+    replaces: Option<DiskId>,
+    /// As it will be, but older than any other disk's view of it.
+    pool: Pool,
+}
+
+impl Invitation {
+    /// Blocks on the disk. The command has erased it, but the name may mean another disk by now.
+    pub fn label(&self, disk: &dyn Disk) -> Result<()> {
+        let failed = |error: PoolError| Error::Io(error.to_string());
+        if let Some(what) = contents(disk).map_err(failed)? {
+            return Err(Error::Invalid(format!(
+                "{}: it holds {what}; check its name and try again",
+                disk.name()
+            )));
+        }
+        write_superblocks(&self.pool, self.id, disk).map_err(failed)
+    }
+}
+
+impl JobsCtx<'_> {
+    /// `serial` is random, to tell the disk from any other that has had its slot.
+    pub(in crate::volume) fn invite(
+        &mut self, disk: &dyn Disk, profile: Profile, serial: u64, replaces: Option<DiskId>,
+    ) -> Result<Invitation> {
+        self.catalog().check_writable()?;
+        let member = new_member(disk.name(), Bytes(disk.size()), profile, serial).map_err(Error::Invalid)?;
+        let free_slot = (0..MAX_DISKS as u16).map(DiskId).find(|&id| self.disks.get(id).is_none());
+        let id = free_slot.ok_or_else(|| {
+            Error::Invalid(format!("a pool has at most {MAX_DISKS} disks; remove one first"))
+        })?;
+        if let Some(old) = replaces {
+            self.blocks().check_can_leave(old, Some(&member))?;
+        }
+        let mut pool = Pool {
+            generation: 0,
+            log: Vec::new(),
+            members: self.disks.roster(),
+            ..self.catalog.pool().clone()
+        };
+        pool.members.resize(pool.members.len().max(id.index() + 1), None);
+        pool.members[id.index()] =
+            Some(Member { role: if replaces.is_some() { Role::Active } else { Role::Filling }, ..member });
+        Ok(Invitation { id, replaces, pool })
+    }
+
+    /// Returns the job that gives the disk its blocks.
+    pub(in crate::volume) fn welcome(
+        &mut self, Invitation { id, replaces, pool }: Invitation, device: Arc<dyn Disk>,
+    ) -> Result<u64> {
+        let busy = || Error::Invalid("another disk is joining just now; try again".into());
+        let member = pool.member(id).filter(|_| self.disks.get(id).is_none()).ok_or_else(busy)?.clone();
+        self.space.add_disk(
+            id,
+            FreeSpace::around(member.area(), pool.settings.block.0, Vec::new()).map_err(|_| busy())?,
+        );
+        self.disks.add(id, Slot::new(self.env, member, Some(device)));
+        replaces.into_iter().for_each(|old| self.set_role(old, Role::Leaving { successor: Some(id) }));
+        self.catalog().roll_soon();
+        Ok(self.begin_resync(if replaces.is_some() { "replace" } else { "add" }, Notice::Always).0)
+    }
+
+    pub(super) fn remove_disk(&mut self, disk: DiskId) -> Result<JobId> {
+        self.blocks().check_can_leave(disk, None)?;
+        self.set_role(disk, Role::Leaving { successor: self.disks[disk].member().role.successor() });
+        Ok(self.begin_resync("remove", Notice::Always))
+    }
+
+    pub(super) fn set_role(&mut self, disk: DiskId, role: Role) {
+        self.disks.set_role(disk, role);
+        self.space.revoke_claims(self.disks);
+        self.catalog().roll_soon();
+    }
+
+    /// Drops the disk from the pool if nothing is left on it, then erases its superblocks and closes it.
+    pub(super) fn dismiss_if_empty(&mut self, id: JobId, disk: DiskId) -> bool {
+        let is_empty = self.space.free(disk).total() == length(&self.disks[disk].member().area());
+        if is_empty {
+            self.disks.set_listed(disk, false);
+            self.catalog().roll_soon();
+            self.after_commit(Then::Wipe(id, disk));
+        }
+        is_empty
+    }
+
+    pub(super) fn wipe(&mut self, id: JobId, disk: DiskId, unlisted: Result<()>) {
+        if unlisted.is_err() {
+            self.disks.set_listed(disk, true);
+            return self.finish_job(id, unlisted);
+        }
+        self.jobs.wiping.insert(disk, id);
+        self.disks.wipe(self.env, disk);
+    }
+
+    pub(super) fn wiped(&mut self, disk: DiskId) {
+        if let Some(id) = self.jobs.wiping.remove(&disk) {
+            self.disks.remove(disk);
+            self.next_role(id, Ok(()));
+        }
+    }
+
+    pub fn clear_errors(&mut self, disk: DiskId) -> Result<()> {
+        self.catalog().check_writable()?;
+        self.disks.get(disk).ok_or_else(|| Error::no_such_disk(disk))?;
+        self.disks.clear_history(disk);
+        self.catalog().roll_soon();
+        Ok(())
+    }
+
+    pub fn set_calibration(&mut self, mut calibration: Vec<Calibration>) -> Result<()> {
+        self.catalog().check_writable()?;
+        if calibration.len() > MAX_CALIBRATIONS || !calibration.iter().all(calibration_is_sane) {
+            return Err(Error::Invalid(format!(
+                "a calibration has at most {MAX_CALIBRATIONS} rates, each carrying at least one stream"
+            )));
+        }
+        calibration.sort_by_key(|entry| entry.rate);
+        self.catalog().set_calibration(calibration);
+        Ok(())
+    }
+}

@@ -1,0 +1,121 @@
+//! Cuts files anew, so that their extents are the blocks that their layout asks for.
+
+use super::walk::Next;
+use super::{Goal, Job, JobsCtx, Notice, Phase};
+use crate::layout::extent::Extent;
+use crate::layout::extents::Extents;
+use crate::meta::inode::Inode;
+use crate::meta::walk::Walk;
+use crate::units::Ino;
+use crate::volume::blocks::{JobId, Plan};
+use crate::volume::env::WORK_A_TURN;
+use crate::volume::error::Result;
+use std::collections::BTreeSet;
+use std::ops::Range;
+use std::time::Duration;
+
+/// How often to look whether a file that was just closed is on disk and has its index.
+const JUST_CLOSED: Duration = Duration::from_millis(50);
+
+/// Returns the bytes that this adds to the job.
+fn add(files: &mut BTreeSet<Ino>, ino: Ino, inode: &Inode) -> u64 {
+    inode.extents().filter(|_| files.insert(ino)).map_or(0, Extents::stored)
+}
+
+impl JobsCtx<'_> {
+    pub(super) fn begin_restripe(&mut self, top: Ino) -> Result<JobId> {
+        let mut files = BTreeSet::new();
+        let total = add(&mut files, top, self.catalog.inode(top)?);
+        let id = self.begin_job(
+            "restripe",
+            Goal::Restripe { files, listing: Some(Walk::from(top)) },
+            Notice::Always,
+        );
+        self.jobs.get(id).total = total;
+        Ok(id)
+    }
+
+    pub(super) fn restripe_soon(&mut self, ino: Ino) {
+        if self.env.options.read_only || self.next_recut(ino, 0, 1).is_none() {
+            return;
+        }
+        let is_queued = |job: &&Job| job.phase == Phase::Queued && matches!(job.goal, Goal::Restripe { .. });
+        let id = self.jobs.list.iter().rfind(is_queued).map(|job| job.id).unwrap_or_else(|| {
+            self.begin_job(
+                "restripe",
+                Goal::Restripe { files: BTreeSet::new(), listing: None },
+                Notice::IfItFails,
+            )
+        });
+        if let (Job { goal: Goal::Restripe { files, .. }, total, .. }, Ok(inode)) =
+            (self.jobs.get(id), self.catalog.inode(ino))
+        {
+            *total += add(files, ino, inode);
+        }
+    }
+
+    /// Goes on finding the files below the directory of a restripe. False if there are more to find.
+    pub(super) fn list_files(&mut self, id: JobId) -> bool {
+        let Job { goal: Goal::Restripe { files, listing }, total, .. } = self.jobs.get(id) else {
+            return true;
+        };
+        let enter = |ino, inode: &Inode| {
+            *total += add(files, ino, inode);
+            inode.directory().is_some()
+        };
+        listing.take_if(|walk| walk.advance(self.catalog.tree(), &mut { WORK_A_TURN }, enter));
+        listing.is_none()
+    }
+
+    /// The next blocks from `offset` on that are not cut as they should be, up to about `limit` bytes.
+    /// If the last ends inside a chunk, the rest of that chunk follows as a stopgap extent.
+    fn next_recut(&mut self, ino: Ino, offset: u64, limit: u64) -> Option<(Vec<Range<u64>>, u64)> {
+        let (cutter, extents) = (self.files().cutter(ino, true), self.catalog.tree().extents(ino)?);
+        let is_right = |extent: &Extent| {
+            let block = cutter.block_at(extent.offset);
+            extent.end() == block.end || (extent.end() < block.end && extents.at(extent.end()).is_none())
+        };
+        let mut at = extents.from(offset).find(|extent| !is_right(extent))?.offset;
+        let (start, mut blocks) = (at, Vec::new());
+        while at - start < limit
+            && let Some(first) = extents.at(at).filter(|extent| extent.offset != at || !is_right(extent))
+        {
+            let (block_end, mut end) = (cutter.block_at(at).end, first.end());
+            while end < block_end
+                && let Some(next) = extents.at(end)
+            {
+                end = next.end();
+            }
+            blocks.push(at..end.min(block_end));
+            at = end.min(block_end);
+        }
+        let cut = extents.at(at).filter(|_| !extents.can_cut_at(at));
+        blocks.extend(cut.map(|extent| at..extent.chunks_around(&(at..at + 1)).end.min(extent.end())));
+        Some((blocks, at))
+    }
+
+    pub(super) fn recut_next(&mut self, id: JobId, ino: Ino, offset: u64) -> Next {
+        // Each step starts from what the last one left.
+        if self.blocks.progress(id).busy_bytes > 0 {
+            return Next::Wait;
+        }
+        // A file that is being written is looked at again when it is closed.
+        if self.files.has_writer(ino) {
+            return Next::File;
+        }
+        if offset == 0
+            && (self.files.has_unwritten(ino) || self.files.hurry_probe(ino))
+            && self.catalog().can_commit()
+        {
+            self.jobs.step_by(self.env.now + JUST_CLOSED);
+            return Next::Wait;
+        }
+        let Some((blocks, end)) =
+            self.next_recut(ino, offset, self.window() / 2).filter(|(_, end)| *end > offset)
+        else {
+            return Next::File;
+        };
+        self.begin_move(id, ino, Plan::recut(blocks));
+        Next::At(end)
+    }
+}

@@ -1,0 +1,109 @@
+//! Chooses the disks for new bytes. In every call, `reserve` is what each disk keeps back for the log.
+
+use super::Space;
+use crate::disk::PAGE;
+use crate::layout::extent::{Place, Places};
+use crate::layout::placement::Offer;
+use crate::layout::round_down;
+use crate::units::{Direction, DiskId, Ino};
+use crate::volume::disks::{Disks, Slot};
+
+/// Which of the disks that take data may be chosen.
+#[derive(Clone, Copy)]
+pub enum Among {
+    Well,
+    Answering,
+    All,
+}
+
+impl Among {
+    pub(super) const EACH: [Among; 3] = [Among::Well, Among::Answering, Among::All];
+
+    pub fn includes(self, slot: &Slot) -> bool {
+        slot.takes_data()
+            && match self {
+                Among::Well => slot.is_well(),
+                Among::Answering => slot.answers(),
+                Among::All => true,
+            }
+    }
+}
+
+/// What is dealt from one deck is spread evenly over the disks.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum DeckId {
+    File(Ino),
+    /// The first blocks of all files, so that small files are spread evenly too.
+    Beginnings,
+    /// Whatever moves from one disk to another.
+    Moves,
+}
+
+impl Space {
+    pub fn count(&mut self, disks: &Disks, among: Among) -> usize {
+        self.follow(disks);
+        self.by_free[among as usize].count()
+    }
+
+    /// The bytes that can be taken right now, if each needs `width` different disks.
+    pub fn capacity(&mut self, disks: &Disks, among: Among, reserve: u64, width: usize) -> u64 {
+        self.follow(disks);
+        self.by_free[among as usize].capacity(reserve, width)
+    }
+
+    /// The same for what can still be promised, which counts claimed and soon-free space too.
+    pub fn available(&mut self, disks: &Disks, reserve: u64, width: usize) -> u64 {
+        self.follow(disks);
+        let width = width.min(self.by_unused.count()).max(1);
+        let room = self.by_unused.capacity(reserve, width);
+        round_down(room.saturating_sub(self.promised.div_ceil(width as u64)), PAGE)
+    }
+
+    /// Whether every disk that takes data could spare more than `len` bytes without giving up a claim.
+    pub fn all_can_spare(&mut self, disks: &Disks, reserve: u64, len: u64) -> bool {
+        disks.each().filter(|(_, slot)| slot.takes_data()).all(|(disk, _)| {
+            self.unused(disk).saturating_sub(reserve).saturating_sub(self.rooms[disk.index()].claimed) > len
+        })
+    }
+
+    fn offers(&self, disks: &Disks, among: Among, reserve: u64) -> Vec<Offer> {
+        let offer = |(disk, slot): (DiskId, &Slot)| Offer {
+            disk,
+            free: round_down(self.free(disk).total().saturating_sub(reserve), PAGE),
+            longest: self.free(disk).longest(),
+            speed: slot.member().profile.rate(Direction::Write, 0.5).as_f64()
+                / slot.timing().lasting_slowdown(),
+        };
+        disks.each().filter(|(_, slot)| among.includes(slot)).map(offer).collect()
+    }
+
+    /// Takes up to `want` bytes on each of `width` different disks, and says how many it took.
+    pub fn take(
+        &mut self, disks: &Disks, among: Among, reserve: u64, deck: DeckId, width: usize, want: u64,
+    ) -> Option<(Places, u64)> {
+        let offers = self.offers(disks, among, reserve);
+        let (chosen, len) = self.decks.entry(deck).or_default().deal(&offers, width, want, &mut self.rng);
+        if width == 0 || chosen.len() < width {
+            return None;
+        }
+        Some((chosen.into_iter().filter_map(|disk| self.take_on(disk, |free| free.take(len))).collect(), len))
+    }
+
+    /// Takes `len` bytes in one piece, on a disk that is well and not among `holders`.
+    pub fn take_whole(
+        &mut self, disks: &Disks, reserve: u64, len: u64, holders: &[DiskId], prefer: Option<DiskId>,
+    ) -> Option<Place> {
+        let mut offers = self.offers(disks, Among::Well, reserve);
+        offers.retain(|offer| offer.free.min(offer.longest) >= len && !holders.contains(&offer.disk));
+        if let Some(&preferred) = offers.iter().find(|offer| Some(offer.disk) == prefer) {
+            offers = vec![preferred];
+        }
+        let disk =
+            *self.decks.entry(DeckId::Moves).or_default().deal(&offers, 1, len, &mut self.rng).0.first()?;
+        self.take_on(disk, |free| free.take(len))
+    }
+
+    pub fn forget_deck(&mut self, ino: Ino) {
+        self.decks.remove(&DeckId::File(ino));
+    }
+}

@@ -1,0 +1,158 @@
+//! Once a second, while anything moves: lapses, promotions, the memory plan, and whom to postpone.
+
+use super::begin::steady_index;
+use super::{Activity, StreamEvent, Streams, StreamsCtx};
+use crate::admission::Demand;
+use crate::scheduler::queue::BEHIND_BELOW;
+use crate::stream::cursor::LAPSE_AFTER;
+use crate::stream::state::{Standing, Stream};
+use crate::units::{Direction, StreamId, Time, seconds};
+use crate::volume::limits::LONGEST_WAIT;
+use std::time::Duration;
+
+const REVIEW_EVERY: Duration = Duration::from_secs(1);
+/// Reviews go on this long after the last read or write, until every measured pace has fallen to zero.
+const IDLE_AFTER: Duration = Duration::from_secs(6);
+const ACTIVE: Duration = Duration::from_secs(2);
+/// A paced stream is tested again when its pace has changed by this factor.
+const PACE_DRIFT: f64 = 1.2;
+const PROMOTIONS_A_REVIEW: usize = 64;
+
+impl Streams {
+    /// Something is going on. The reviews stop by themselves once nothing is, so that an idle pool has no timer.
+    pub fn keep_reviewing(&mut self, now: Time) {
+        if !self.is_reviewing() {
+            (self.last_review, self.next_review) = (now, now + REVIEW_EVERY);
+        }
+    }
+
+    pub fn is_reviewing(&self) -> bool {
+        self.next_review != Time::NEVER
+    }
+}
+
+impl StreamsCtx<'_> {
+    pub(super) fn review(&mut self) {
+        let (now, elapsed) = (self.env.now, self.env.now.since(self.streams.last_review));
+        (self.streams.last_review, self.streams.next_review, self.streams.logged) =
+            (now, now + REVIEW_EVERY, 0);
+        self.expire_lingering();
+        self.review_paces(elapsed);
+        self.refresh_zones();
+        self.review_load();
+        let is_alive = |stream: &Stream| {
+            stream.is_running() || stream.closed.is_some() || now.since(stream.last_io) < IDLE_AFTER
+        };
+        let (is_working, is_waiting) =
+            (self.disks.measure_load(elapsed), self.buffers().expire_reads(now - LONGEST_WAIT));
+        if !(is_waiting || is_working || self.streams.each().any(is_alive)) {
+            self.streams.next_review = Time::NEVER;
+        }
+        self.streams.events.push_back(StreamEvent::Reviewed);
+    }
+
+    fn review_paces(&mut self, elapsed: Duration) {
+        let (now, streams) = (self.env.now, &mut self.streams);
+        streams.activity = Activity::default();
+        let mut lapsed = Vec::new();
+        for stream in streams.all.values_mut().filter(|stream| stream.closed.is_none()) {
+            stream.pace.tick();
+            let rested = now.since(stream.last_io);
+            if stream.standing == Standing::Postponed {
+                stream.postponed_for += elapsed;
+            }
+            let drifted = |pace: f64| {
+                stream
+                    .rate()
+                    .is_none_or(|rate| !(1.0 / PACE_DRIFT..PACE_DRIFT).contains(&(pace / rate.as_f64())))
+            };
+            if stream.paced && (rested > LAPSE_AFTER || stream.pace.is_flat_out()) {
+                (stream.standing, stream.index, stream.paced) = (Standing::Unrated, None, false);
+            } else if stream.is_running() && rested > LAPSE_AFTER && now >= stream.unseen_until {
+                lapsed.push(stream.id);
+            } else if (stream.paced || stream.standing == Standing::Unrated)
+                && let Some(pace) = stream.pace.steady().filter(|pace| drifted(pace.as_f64()))
+            {
+                // It counts as load from now on, and gets a reservation when there is room.
+                let slower = stream.standing == Standing::Reserved && Some(pace) < stream.rate();
+                (stream.index, stream.paced) = (Some(steady_index(pace)), true);
+                stream.standing = if slower { Standing::Reserved } else { Standing::Postponed };
+            }
+            match stream.direction {
+                _ if rested > ACTIVE || stream.moved == 0 => {}
+                Direction::Write => {
+                    streams.activity.writers += 1;
+                    streams.activity.bulk_writers += u64::from(stream.standing != Standing::Reserved);
+                }
+                Direction::Read => {
+                    streams.activity.bulk_readers +=
+                        u64::from(stream.cursors.first().is_some_and(|cursor| stream.is_hurried(cursor, now)))
+                }
+            }
+        }
+        lapsed.into_iter().for_each(|id| self.give_up_reservation(id, Standing::Idle));
+    }
+
+    /// A disk has just turned bad, and waiting for the review would spend everyone's read-ahead.
+    pub(super) fn shed_load(&mut self) {
+        let reserved = self.demands(|stream| stream.standing == Standing::Reserved);
+        self.postpone_among(&reserved, Duration::ZERO);
+    }
+
+    /// How far every disk could fall behind: the best of the last reviews, since one busy moment is no backlog.
+    fn cushion(&mut self) -> Duration {
+        let least = self.disks.each().map(|(_, slot)| slot.queue().cushion(self.env.now)).reduce(f64::min);
+        let cushions = &mut self.streams.cushions;
+        cushions.rotate_right(1);
+        cushions[0] = seconds(least.unwrap_or(0.0).max(0.0));
+        cushions.iter().copied().max().unwrap_or_default()
+    }
+
+    /// False if the disks carry them all.
+    fn postpone_among(&mut self, reserved: &[Demand], cushion: Duration) -> bool {
+        let postponed = self.ask_gate(reserved, |gate, situation| gate.postpone(situation, cushion));
+        for &id in &postponed {
+            let Some(stream) = self.streams.all.get_mut(&id) else { continue };
+            (stream.standing, stream.owed) = (Standing::Postponed, !stream.admitted_from_memory);
+            let ino = stream.ino;
+            self.buffers().waive_deadlines(ino, id);
+        }
+        if !postponed.is_empty() {
+            self.streams.cushions.fill(Duration::ZERO);
+            log::warn!(
+                "the disks no longer carry every stream: {} are served from slack until there is room",
+                postponed.len()
+            );
+        }
+        !postponed.is_empty()
+    }
+
+    fn review_load(&mut self) {
+        let mut demands = self.demands(|stream| stream.standing == Standing::Reserved);
+        let plan = self.plan_memory(&mut demands);
+        self.adopt_plan(&demands, plan);
+        let served = self.disks.take_served();
+
+        self.ask_gate(&demands, |gate, situation| gate.observe(situation, served));
+        let cushion = self.cushion();
+        if self.postpone_among(&demands, cushion) || cushion < plan.assured_lead.mul_f64(BEHIND_BELOW) {
+            return;
+        }
+        let waiting = self
+            .streams
+            .all
+            .values()
+            .filter(|stream| stream.standing == Standing::Postponed && stream.closed.is_none());
+        let mut line: Vec<(bool, StreamId)> =
+            waiting.map(|stream| (!(stream.resumed || stream.owed), stream.id)).collect();
+        line.sort_unstable();
+        // One that needs much must not hold up all behind it for ever, so a few may be passed over.
+        let mut passed_over = 0;
+        for (_, id) in line.into_iter().take(PROMOTIONS_A_REVIEW) {
+            passed_over += u32::from(!self.try_promote(id, true));
+            if passed_over > 3 {
+                break;
+            }
+        }
+    }
+}
