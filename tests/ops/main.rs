@@ -1,4 +1,4 @@
-//! The commands that look at a mounted pool and change it.
+//! The commands of `cmfs`. They share one test program, so that tests which wait overlap with the others.
 
 #[path = "../common/mod.rs"]
 pub mod common;
@@ -6,9 +6,15 @@ pub mod common;
 mod command_line;
 mod disks;
 mod idle;
+mod import;
+mod media;
 mod metrics;
+mod mkfs;
+mod mount;
 mod names;
+mod plan;
 mod settings;
+mod simulate;
 mod status;
 mod top;
 mod users;

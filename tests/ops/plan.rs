@@ -1,8 +1,6 @@
 //! `cmfs plan`, as a user runs it.
 
-pub mod common;
-
-use common::{MIB, Pool, cmfs, fails, json, succeeds, write_wav};
+use crate::common::{MIB, Pool, cmfs, fails, json, succeeds, write_wav};
 use serde_json::Value;
 use std::process::Command;
 

@@ -1,8 +1,6 @@
 //! What `cmfs mkfs` makes, and what it refuses to touch.
 
-pub mod common;
-
-use common::{GIB, LoopDevice, MIB, Pool, cmfs, fails, noise, succeeds};
+use crate::common::{GIB, LoopDevice, MIB, Pool, cmfs, fails, noise, succeeds};
 use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::{FileExt, MetadataExt};

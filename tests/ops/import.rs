@@ -1,8 +1,8 @@
 //! `cmfs import`, `restripe` and `stat`, and the index of files that arrive by other means, through a real mount.
 
-pub mod common;
-
-use common::{BALLAST, GIB, KIB, MIB, Pool, Running, cmfs, eventually, fails, json, noise, succeeds, wav};
+use crate::common::{
+    BALLAST, GIB, KIB, MIB, Pool, Running, cmfs, eventually, fails, json, noise, seed, succeeds, wav,
+};
 use nix::sys::signal::Signal;
 use serde_json::Value;
 use std::fs::{self, File, Permissions};
@@ -238,7 +238,7 @@ fn a_file_reads_the_same_while_it_is_recut() {
     assert_cut_by_size(&path);
     eventually("the film is indexed", || stat(&path)["format"] == "flv");
     pool.remount("emulate=hdd-7200,cache=32M");
-    let (file, mut random) = (File::open(&path).unwrap(), fastrand::Rng::with_seed(common::seed(1)));
+    let (file, mut random) = (File::open(&path).unwrap(), fastrand::Rng::with_seed(seed(1)));
     let mut restripe = |arguments: &[&str], target: &str| {
         let mut running = Running::spawn(cmfs().arg("restripe").args(arguments).arg(pool.path(target)));
         eventually("the recutting ends", || {

@@ -1,8 +1,6 @@
 //! Mounting and unmounting, and what is said when that cannot be done.
 
-pub mod common;
-
-use common::*;
+use crate::common::*;
 use nix::sys::signal::Signal;
 use std::fs::{self, File, Permissions};
 use std::io::{ErrorKind, Write};

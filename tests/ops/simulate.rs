@@ -1,8 +1,6 @@
 //! `cmfs simulate`, as a user runs it.
 
-pub mod common;
-
-use common::{cmfs, fails, json, succeeds};
+use crate::common::{cmfs, fails, json, succeeds, write_wav};
 use std::fs;
 use std::process::Command;
 
@@ -34,7 +32,7 @@ fn a_trace_or_a_media_file_sets_the_titles_rate() {
     let scratch = tempfile::tempdir().unwrap();
     let (trace, media) = (scratch.path().join("trace.txt"), scratch.path().join("song.wav"));
     fs::write(&trace, "bytes\r\n1048576\r\n3145728\r\n").unwrap();
-    common::write_wav(&media, 1 << 19, 4);
+    write_wav(&media, 1 << 19, 4);
     let small = "--viewers 2 --title-length 20 --arrive-over 1 --duration 10";
     for (flag, path, total) in [("--trace", &trace, "80 MiB"), ("--media", &media, "20 MiB")] {
         let table = succeeds(simulate(small).arg(flag).arg(path));

@@ -1,8 +1,6 @@
 //! `cmfs probe` on files outside any pool.
 
-pub mod common;
-
-use common::{cmfs, fails, json, succeeds, wav};
+use crate::common::{cmfs, fails, json, succeeds, wav};
 use std::fs::{self, File};
 use std::path::Path;
 use std::process::Command;
