@@ -9,9 +9,20 @@ CMFS ?= $(RELEASE)/cmfs
 SOURCES := Cargo.toml Cargo.lock $(shell find src mkfs tools -type f)
 LINTERS := $(TARGET)/linters
 SHELL_SCRIPTS := $(wildcard tests/*/*.sh) .ci/run scripts/setup packaging/install $(addprefix packaging/debian/,build postinst postrm)
-# The real-mount tests that are repeated with little cache and little room. The others are about how many streams fit.
-STRAINED := $(addprefix --test ,format import mount ops posix safety)
 PYTHON_SCRIPTS := bench scripts/demo.py
+
+TEST := $(CARGO) test --locked --no-fail-fast
+# Many tests spend their time waiting for a timer or a modelled disk, so more run at once than there are cores.
+TEST_THREADS ?= $(shell expr "$$(nproc)" + 4)
+OVERLAPPED = --test-threads=$(TEST_THREADS)
+# The suites that are repeated with little cache and little room. The others are about how many streams fit.
+STRAINED := $(addprefix --test ,format ops posix safety)
+# Their modules that write file data or stop the daemon, which is where strain changes most.
+STRAINED_MOST := contents:: crashes:: disks:: import:: mappings:: mount:: suites::fsx
+# These measure the memory of their process, so each needs its own.
+MEMORY_TESTS := metadata_of_50_tb metadata_of_a_million_small_files
+# Run only by name: a tool, a test that takes 10 GiB, and a benchmark for release builds.
+MANUAL_TESTS := specimen::write_image metadata_of_500_tb decision_time
 
 export CARGO DESTDIR PREFIX
 export PYTHONDONTWRITEBYTECODE := 1
@@ -30,15 +41,18 @@ $(RELEASE)/cmfs: $(SOURCES)
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 12
 
-test: target/tools/bin/pjdfstest ## Run every test, those through real mounts among them
+test: target/tools/bin/pjdfstest ## Run all but the long tests, those through real mounts among them
 	@scripts/setup test
-	$(CARGO) test --locked --no-fail-fast
-	CMFS_TEST_STRAIN=tiny-cache $(CARGO) test --locked --no-fail-fast $(STRAINED)
-	CMFS_TEST_STRAIN=nearly-full $(CARGO) test --locked --no-fail-fast $(STRAINED)
+	$(TEST) --tests -- $(OVERLAPPED)
+	CMFS_TEST_STRAIN=tiny-cache $(TEST) $(STRAINED) -- $(OVERLAPPED) $(STRAINED_MOST)
+	CMFS_TEST_STRAIN=nearly-full $(TEST) $(STRAINED) -- $(OVERLAPPED) $(STRAINED_MOST)
 
-test-long: target/tools/bin/pjdfstest ## Run the crash, model, salvage, fuzz and fsx tests at length
+test-long: target/tools/bin/pjdfstest ## Run the long tests, and the real-mount suites whole under strain
 	@scripts/setup test
-	$(CARGO) test --locked --no-fail-fast --lib --test posix -- --ignored at_length 100_000_crashes
+	$(TEST) --tests -- --ignored $(addprefix --skip ,$(MEMORY_TESTS) $(MANUAL_TESTS))
+	for name in $(MEMORY_TESTS); do $(TEST) --lib -- --ignored $$name || exit; done
+	CMFS_TEST_STRAIN=tiny-cache $(TEST) $(STRAINED) -- $(OVERLAPPED)
+	CMFS_TEST_STRAIN=nearly-full $(TEST) $(STRAINED) -- $(OVERLAPPED)
 
 # Others' conformance suites, which the tests run against a mount.
 target/tools/bin/pjdfstest:
