@@ -1,5 +1,5 @@
-//! Turns noisy timings into curves. A busy processor only ever delays a reading, and only some of them,
-//! so everything here rests on medians.
+//! Fits curves to noisy timings. CPU load delays some samples and speeds up none, so the fits rely on
+//! medians, which ignore those outliers.
 
 use crate::disk::profile::SeekPoint;
 use crate::units::seconds;
@@ -84,8 +84,8 @@ impl AccessCurve {
         self.base + self.full_stroke * shape(self.coasting, stroke)
     }
 
-    /// A page that is rewritten and flushed over and over comes round every `cycle` seconds, a whole
-    /// number of turns. That is exact, and the scatter tells how many turns it is.
+    /// The time of one revolution. Rewriting and flushing one page takes a whole number of revolutions, so
+    /// `cycle` is a precise multiple, and `scatter`, a rough estimate of one, gives the divisor.
     pub fn revolution(&self, cycle: f64) -> f64 {
         let turn = cycle / (cycle / self.scatter).round().max(1.0);
         if (0.75..1.33).contains(&(turn / self.scatter)) { turn } else { self.scatter }

@@ -6,7 +6,7 @@ use crate::units::{Bytes, MIB, Rate};
 use std::time::Duration;
 
 pub const ON_FLASH: Bytes = Bytes(8 * MIB);
-/// With fewer, free space would come in pieces too coarse to balance.
+/// With fewer blocks on a disk, allocation would be too coarse to keep the disks evenly filled.
 const MIN_BLOCKS_A_DISK: u64 = 32;
 /// A block should take this many times as long to transfer as to reach.
 const TRANSFER_TO_POSITIONING: f64 = 10.0;
@@ -36,7 +36,7 @@ pub fn ensure_room(disk: &dyn Disk, block: Bytes) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// About as long as a block of a film plays.
+/// The pool's round: about the playing time of one block at the rate [`FILM`].
 pub fn round(block: Bytes) -> Duration {
     Duration::from_secs((FILM.time_for(block).as_secs_f64().round() as u64).clamp(1, 4))
 }

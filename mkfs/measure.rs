@@ -1,7 +1,7 @@
 //! Times a disk, destroying what it holds.
 //!
-//! Only what was first written is timed in reading, because the holes of a sparse image, a thin volume
-//! or a trimmed flash drive read impossibly fast.
+//! Reads are timed only where test data was written first, because unallocated parts of a sparse image, a
+//! thin volume or a trimmed flash drive are answered without touching the medium.
 
 use super::fit::{self, AccessCurve};
 use super::sequential::{MIN_REQUESTS, REQUEST, Run, test_data};
@@ -14,12 +14,12 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 
 const ZONES: u32 = 32;
-/// No arm and platter deliver a page from elsewhere in less, in seconds.
+/// Seconds. A random read faster than this came from flash or from the drive's cache.
 const FASTEST_ACCESS: f64 = 1e-3;
 /// Bytes a second that no single hard disk sustains.
 const BEYOND_HARD_DISKS: f64 = 350e6;
 
-/// How much evidence to gather.
+/// How many samples to take, and for how long.
 struct Effort {
     areas: u64,
     /// A run over one area ends at either limit.
@@ -48,7 +48,7 @@ const THOROUGH: Effort = Effort {
 
 pub struct Profiler<'a> {
     disk: &'a dyn Disk,
-    /// Told what part of the work is done.
+    /// Called with the fraction of the work that is done.
     progress: &'a dyn Fn(f64),
     rng: Rng,
     /// Every range that now holds test data.
@@ -61,7 +61,7 @@ impl<'a> Profiler<'a> {
         Profiler { disk, progress, rng: Rng::new(), written: Vec::new() }
     }
 
-    /// `may_rotate` is the kernel's word on the drive underneath, which virtual drives get wrong.
+    /// `may_rotate` is the kernel's rotational flag. It is only a hint: virtual drives get it wrong.
     pub fn measure(&mut self, may_rotate: bool) -> Result<Profile> {
         let glance = self.accesses(std::slice::from_ref(&(0..self.disk.size())), 15, Duration::MAX)?;
         if !is_mechanical(&glance) {
@@ -107,7 +107,7 @@ impl<'a> Profiler<'a> {
         let zone = |index| {
             let position = (f64::from(index) + 0.5) / f64::from(ZONES);
             let read = fit::rate_at(&reads, position);
-            // The same track passes under the head either way, so a faster write was a cache's doing.
+            // A platter writes no faster than it reads, so a higher write rate came from the cache.
             Zone { read: rate(read), write: rate(fit::rate_at(&writes, position).min(read)) }
         };
         let zones = (0..ZONES).map(zone).collect();
@@ -127,7 +127,7 @@ impl<'a> Profiler<'a> {
         Ok(samples)
     }
 
-    /// Seconds between durable writes of one page. Reads would come from the drive's cache.
+    /// Seconds for each write and flush of one page. Rereading it would only time the drive's cache.
     fn rewrite_cycle(&self, address: u64) -> Result<f64> {
         let (page, began) = (test_data(PAGE), Instant::now());
         let mut completions = Vec::new();

@@ -105,7 +105,7 @@ pub fn prepare(path: &Path, force: bool, emulate: Option<Model>) -> Result<(Arc<
     Ok((disk::paced(device, emulate), profile))
 }
 
-/// All at once, which is quicker and also shows what a shared bus leaves to each.
+/// Measures the disks in parallel, which is quicker and includes the effect of a shared bus.
 fn measure_all(devices: &[Device], model: Option<Model>, quiet: bool) -> Result<Vec<Profile>> {
     let bar = if quiet || model.is_some() { ProgressBar::hidden() } else { ProgressBar::new(100) };
     bar.set_style(ProgressStyle::with_template("Measuring the disks {wide_bar} {percent:>3}%")?);

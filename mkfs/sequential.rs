@@ -47,19 +47,19 @@ impl Run {
         disk.flush()?;
         let flush = began.elapsed().as_secs_f64();
         run.total += flush;
-        // A long flush means that a cache took the writes, and then only the total time is true.
+        // A long flush means the writes went to a cache, so only the total time reflects the disk.
         if flush > 0.25 * run.total {
             run.intervals.clear();
         }
         Ok(run)
     }
 
-    /// Bytes a second, pauses and all.
+    /// Bytes a second over the whole run, including seeks and the flush.
     pub fn overall_rate(&self) -> f64 {
         (self.area.end - self.area.start) as f64 / self.total
     }
 
-    /// Bytes a second that pass under the head.
+    /// The sustained transfer rate in bytes a second, excluding pauses.
     pub fn steady_rate(&self) -> f64 {
         if self.intervals.len() < 2 {
             return self.overall_rate();
@@ -67,9 +67,9 @@ impl Run {
         REQUEST as f64 / fit::median(self.intervals.iter().copied()).max(1e-6)
     }
 
-    /// The kernel splits a request in pieces. A drive that has to seek starts with whichever piece comes
-    /// round first, so it ends in the wrong place and has to seek for the next request too, and so on
-    /// without end. Hence one page brings the head into place, at first and after any such disorder.
+    /// The kernel splits large requests, and a drive that must seek serves the pieces out of order. That
+    /// leaves the head in the wrong place for the next request, so the seeking never stops. To avoid this, a
+    /// one-page transfer positions the head at the start and after any out-of-order completion.
     fn time(
         room: Range<u64>, limit: Duration, transfer: &(dyn Fn(u64, &mut [u8]) -> Result<()> + Sync),
     ) -> Result<Run> {

@@ -1,4 +1,4 @@
-//! A disk on its way into a pool: claimed and checked first, and only then written.
+//! Prepares disks for a pool. Each is locked and checked before anything is written to it.
 
 use super::measure::Profiler;
 use crate::disk::model::Model;

@@ -1,5 +1,5 @@
-//! The default policy: the cache says who needs the disks, the backlog model whether they are carried
-//! at the service times observed, and the mount must be able to copy it all.
+//! The default policy. The memory plan says which streams need the disks, and the backlog model whether the
+//! disks keep up at their observed service times. All streams must also fit the copy bandwidth.
 
 use super::backlog::{Backlog, Burstiness, Source};
 use super::cost::{Costs, Route, access_size};
@@ -12,9 +12,9 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use std::cell::RefCell;
 use std::sync::{Arc, Weak};
 
-/// Disk time kept for what no stream declares: filling the read-ahead after a start or a seek.
+/// Disk time set aside for refilling read-ahead after a start or a seek, which no stream's rate includes.
 const HEADROOM: f64 = 0.02;
-/// Real requests run slower than a profile's ideal ones. This is assumed until a disk was seen under load.
+/// Real requests run slower than the profile predicts. Assumed until a disk has been measured under load.
 const UNPROVEN_SLOWDOWN: f64 = 1.05;
 /// The variance from striping that is left when each read may go to the shorter of two queues.
 const IMBALANCE_WITH_CHOICE: f64 = 0.25;
@@ -23,11 +23,11 @@ const SPARE_TITLES: usize = 1024;
 
 pub struct Auto {
     miss: f64,
-    /// By the address of the index, which the weak pointer keeps from being used again.
+    /// Keyed by the index's address. The weak pointer keeps that address from being reused.
     titles: RefCell<FxHashMap<usize, (Weak<RateIndex>, Burstiness)>>,
 }
 
-/// The busiest disk's prospects.
+/// The predicted load on the busiest disk.
 struct Outlook {
     backlog: Backlog,
     utilisation: f64,
@@ -81,7 +81,7 @@ impl Auto {
                 burstiness: self.burstiness(stream),
             });
         }
-        // The scheduler charges commits to the floor of background work, which covers them.
+        // Commits are not subtracted, because the scheduler charges them to the background floor.
         let available = 1.0 - BACKGROUND_FLOOR;
         Outlook { backlog, utilisation: costs.utilisation() * doubt, available, falling }
     }

@@ -1,16 +1,16 @@
 //! The chance that a disk falls further behind than its streams have read ahead.
 //!
-//! TRAC asks whether one second's work fits in one second. With read-ahead, a block is late only if over
-//! some span the work exceeds that span by the whole lead. The work in a span is taken to be normal, and
-//! the span in which that is likeliest decides. Times are in seconds.
+//! TRAC asks whether one second's work fits in one second. With read-ahead, a block is late only if the work
+//! in some time span exceeds that span by the whole lead. The work is modelled as normally distributed, and
+//! the result is the highest probability over all spans. Times are in seconds.
 
 use super::stats::Moments;
 use crate::media::RateIndex;
 use crate::units::seconds;
 
 const SPANS: [f64; 12] = [0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0, 128.0, 256.0, 512.0, 1024.0];
-/// What is left of a rate's variance when the span doubles, where no index tells. Video stays busy for
-/// whole scenes (a Hurst exponent of up to 0.9); independent seconds would leave a half.
+/// The factor by which a rate's variance shrinks when the span doubles, if the index cannot supply it.
+/// Independent seconds would give 0.5, but video rates are correlated (a Hurst exponent of up to 0.9).
 const PERSISTENCE: f64 = 0.87;
 /// Places in a title at which each span is measured.
 const SAMPLES: u32 = 128;
@@ -63,7 +63,7 @@ pub struct Source {
     /// Playing time in a block, and in an access.
     pub block_time: f64,
     pub access_time: f64,
-    /// Of one access.
+    /// The service time of one access.
     pub service: Moments,
     pub lead: f64,
     pub burstiness: Burstiness,
@@ -91,8 +91,8 @@ impl Backlog {
             let rate = burstiness * (utilisation * span).powi(2);
             let mechanics = part * accesses * span * service.variance();
             let phase = part * (accesses * span).min(0.25) * service.mean.powi(2);
-            // A permutation visits every disk once, so only the two that the span cuts are uneven;
-            // and a span shorter than a block sees only some of that block's work.
+            // Each permutation uses every disk once, so only the two partial ones at the ends of the span add
+            // variance. A span shorter than a block includes only part of that block's work.
             let passed = blocks * span;
             let visits = (1.0 - (1.0 - (part * passed).min(1.0)).powi(3)) / 3.0;
             let seen = if passed < 1.0 { passed * (1.0 - passed / 3.0) } else { 1.0 - 1.0 / (3.0 * passed) };

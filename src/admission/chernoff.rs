@@ -8,7 +8,7 @@ use super::stats::{Moments, fullness, most};
 use super::{Demand, Policy, Refusal, Situation};
 use statrs::distribution::{ContinuousCDF, Gamma};
 
-/// The glitch bound sums over every count up to the limit, so the search for it ends here.
+/// Limits the search, since computing the glitch bound takes time in proportion to the stream count.
 const MOST_PER_DISK: u64 = 100_000;
 
 /// One disk's round.
@@ -17,11 +17,11 @@ pub struct Round<Seek> {
     /// The time for a stroke, given as a part of the disk.
     pub seek: Seek,
     pub revolution: f64,
-    /// Of one fragment.
+    /// The transfer time of one fragment.
     pub transfer: Moments,
 }
 
-/// What a limit on the number of streams keeps improbable.
+/// The event whose probability the limit on streams keeps low.
 #[derive(Clone, Copy, Debug)]
 pub enum Criterion {
     /// That a round is late.

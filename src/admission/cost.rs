@@ -10,10 +10,10 @@ use crate::units::{Bytes, Direction};
 
 /// Streams are pooled into this many bands of the disk's surface.
 const BANDS: usize = 32;
-/// A disk that seems much faster than its profile is answering from its own cache, which will not last.
+/// A disk that seems much faster than its profile is hitting its own cache, which cannot be relied on.
 const LEAST_SLOWDOWN: f64 = 0.9;
 
-/// How a stream's accesses find their disk.
+/// How the disk for each of a stream's accesses is chosen.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Route {
     OnlyCopy,
@@ -112,7 +112,7 @@ fn repeats(stream: &Demand, disks: usize) -> f64 {
     }
 }
 
-/// One disk's terms.
+/// One disk's service times and its share of the traffic.
 #[derive(Clone, Copy)]
 struct Member<'a> {
     disk: &'a DiskView,
@@ -142,7 +142,7 @@ impl<'a> Member<'a> {
         self.whole[route as usize] * self.parts[route as usize]
     }
 
-    /// What no other disk can take off it.
+    /// The utilisation that cannot move to another disk: writes, and reads of single-copy files.
     fn bound(&self) -> f64 {
         self.taken_by(Route::OnlyCopy) + self.taken_by(Route::Write)
     }
@@ -152,7 +152,7 @@ impl<'a> Member<'a> {
     }
 }
 
-/// New blocks avoid a slow disk, but no disk takes two copies of one.
+/// Divides the writes in favour of faster disks. No disk gets more than one copy of each block.
 fn spread_writes(members: &mut [Member], copies: f64) {
     let weight = |member: &Member| member.disk.share.max(1e-9) / member.slowdown;
     members.sort_by(|a, b| weight(b).total_cmp(&weight(a)));
@@ -165,8 +165,8 @@ fn spread_writes(members: &mut [Member], copies: f64) {
     }
 }
 
-/// The busiest disk once readers with a choice have moved away from it. The most pressed disks, however
-/// many, must between them serve the blocks that have no copy elsewhere.
+/// The busiest disk after reads of replicated files have been balanced. However they are balanced, each set
+/// of the most loaded disks must serve the blocks that have no copy outside that set.
 fn busiest<'a>(members: &mut [Member<'a>]) -> Member<'a> {
     const ANY: usize = Route::AnyCopy as usize;
     members.sort_by(|a, b| b.utilisation().total_cmp(&a.utilisation()));
@@ -186,8 +186,8 @@ fn busiest<'a>(members: &mut [Member<'a>]) -> Member<'a> {
             (level, last) = ((forced + bound) / speed, before);
         }
     }
-    // Those disks are now equally busy. One stands for them: one that is mostly stuck with its load, or
-    // else the fastest, since readers with a choice do not wait for a slow one.
+    // Those disks are now equally busy, so pick one to represent them. Prefer one whose load mostly cannot
+    // move; otherwise take the least loaded, since reads of replicated files avoid slow disks.
     let stuck = members.iter().filter(|member| member.bound() > level / 2.0);
     let mut busiest = *stuck.max_by(|a, b| a.bound().total_cmp(&b.bound())).unwrap_or(&members[last]);
     let room = level - busiest.bound();
@@ -234,7 +234,7 @@ impl<'a> Costs<'a> {
         (self.busiest.slowdown / self.pool_slowdown).max(1.0)
     }
 
-    /// Before the slowdown.
+    /// The profile's seek plus rotational delay, not yet multiplied by the slowdown.
     pub fn positioning(&self) -> Moments {
         self.busiest.positioning
     }

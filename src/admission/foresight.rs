@@ -8,11 +8,11 @@ use crate::units::{Direction, StreamId};
 use rustc_hash::FxHashSet;
 use std::time::Duration;
 
-/// Seconds from now. Further ahead, seeks and departures decide more than the indexes do.
+/// Seconds from now at which to check. Beyond these, seeks and departures make prediction useless.
 const MOMENTS: [u64; 7] = [8, 16, 32, 64, 128, 256, 512];
 /// The part of the budget that streams can count on.
 const USABLE: f64 = 0.9;
-/// Longer leads are given up before a follower is.
+/// Lead beyond this is not counted, because the memory plan shortens it before it drops a follower.
 const KEPT_LEAD: Duration = Duration::from_millis(2500);
 
 struct Gap<'d> {
@@ -53,7 +53,7 @@ pub fn falling<'d>(s: &Situation, streams: impl Iterator<Item = &'d Demand> + Cl
     };
     let buffers: f64 = streams.clone().filter(|stream| !stream.supply.from_memory).map(buffer).sum();
     let mut gaps = gaps(streams);
-    // About the present the memory plan knows best.
+    // The memory plan has already found room for the current gaps, so never assume less than that.
     let room = (USABLE * s.memory.as_f64() - buffers).max(gaps.iter().map(|gap| gap.bytes as f64).sum());
     gaps.sort_unstable_by_key(|gap| (gap.to.saturating_sub(gap.from), gap.bytes));
     for wait in MOMENTS.map(Duration::from_secs) {

@@ -1,4 +1,4 @@
-//! What the engine asks: the chosen policy, and the rules that hold whichever it is.
+//! The engine's entry point to admission: the chosen policy, plus the checks that apply to all policies.
 
 use super::auto::Auto;
 use super::chernoff::Chernoff;
@@ -14,7 +14,7 @@ use std::borrow::Cow;
 use std::cmp::Reverse;
 use std::time::Duration;
 
-/// With less read-ahead than this, one busy moment of one disk starves a stream.
+/// With less read-ahead than this, a brief burst of work on one disk would starve a stream.
 const SHORTEST_LEAD: Duration = Duration::from_secs(1);
 /// MediaGuard's two levels of alarm.
 const WARNINGS: [f64; 2] = [0.70, 0.95];
@@ -24,7 +24,7 @@ const REARM: f64 = 0.05;
 pub struct Gate {
     config: Config,
     policy: Box<dyn Policy>,
-    /// How many of the warnings stand.
+    /// How many of [`WARNINGS`] have been reported and not yet re-armed.
     warned: usize,
 }
 
@@ -106,7 +106,7 @@ impl Gate {
             deterministic::test(s, all.clone().filter(|stream| stream.guaranteed))?;
         }
         self.policy.admit(s, newcomer)?;
-        // Whatever a paper's model says, nobody is let in only to be postponed.
+        // Under every policy, refuse a stream that would bring the load close to where postponing starts.
         let why = "of the busiest disk's time, streams would take";
         Refusal::unless_within(postpone::RELIEVED, postpone::utilisation(s, all.clone()), "disk time", why)?;
 
@@ -174,12 +174,12 @@ impl Gate {
         self.policy.load(&Situation { disks: &survivors(s, self.config.reserve_disks), ..*s })
     }
 
-    /// Whether the disks carry all of `s.streams`, with less to spare than a newcomer must leave.
+    /// Whether the disks can carry all of `s.streams`. This demands less headroom than admission does.
     pub fn carries(&self, s: &Situation) -> bool {
         !s.disks.is_empty() && postpone::utilisation(s, s.streams.iter()) <= postpone::RELIEVED
     }
 
-    /// Whom to serve from slack because the disks no longer carry everyone. Normally nobody.
+    /// The streams to serve from slack because the disks are overloaded. Normally none.
     pub fn postpone(&self, s: &Situation, cushion: Duration) -> Vec<StreamId> {
         if self.config.policy == PolicyName::None || s.disks.is_empty() {
             return Vec::new();

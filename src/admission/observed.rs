@@ -42,7 +42,7 @@ pub struct Budget {
 impl Budget {
     /// Eq. 6: of `blocks`, the part `on_time` must arrive.
     pub fn new(on_time: f64, blocks: f64) -> Budget {
-        // 1 - 0.9 falls just short of a tenth.
+        // The 1e-9 offsets floating-point error: 1.0 - 0.9 is slightly less than 0.1.
         Budget { allowed: ((1.0 - on_time) * blocks + 1e-9) as u64, lost: 0 }
     }
 
@@ -52,8 +52,8 @@ impl Budget {
     }
 }
 
-/// A mount's accesses differ in size and zone, so a "block" here is one second of work by the profile.
-/// A mount drops nothing, so every client counts in full.
+/// A mount's accesses differ in size and zone, so a "block" here is one second of work by the profile. A
+/// mount never discards blocks, so loss tolerance does not reduce any client's demand.
 #[derive(Default)]
 pub struct Observed {
     history: History,

@@ -1,4 +1,4 @@
-//! Whom to serve from slack when the disks no longer carry everyone.
+//! Chooses the streams to serve from slack when the disks are overloaded.
 
 use super::cost::Costs;
 use super::observed::Budget;
@@ -9,13 +9,13 @@ use std::time::Duration;
 
 /// Postponing starts above this utilisation, well clear of what admission allows.
 const OVERLOADED: f64 = 0.99;
-/// It goes on until the rest take no more than this, so that their backlog drains beside background work.
+/// Streams are postponed until utilisation falls to this, which leaves time to clear the backlog.
 const CATCHING_UP: f64 = 0.90;
-/// Once it has, postponed streams come back up to this.
+/// Admission, and the return of postponed streams, may raise utilisation only up to this.
 pub const RELIEVED: f64 = 0.97;
-/// An overload is left to the read-ahead while that could absorb it for this long. Most pass sooner.
+/// No stream is postponed while read-ahead can absorb the overload for this long, since most end sooner.
 const RIDDEN_OUT: Duration = Duration::from_secs(10);
-/// A loss budget is a part of the time played, but of no less than this.
+/// A loss budget is a fraction of the time played, or of this interval if that is longer.
 const SHORTEST_INTERVAL: Duration = Duration::from_secs(20 * 60);
 
 /// The part of the busiest disk's time that `streams` take, commits included.
@@ -30,17 +30,17 @@ fn affordability(s: &Situation, stream: &Demand, miss: f64) -> f64 {
     Budget { lost: rounds(stream.postponed_for) as u64, ..budget }.affordability()
 }
 
-/// Those chosen lose their reservations until they are admitted again, so while an overload lasts the same
-/// few suffer: taking turns would drain every stream's read-ahead. Loss budgets spare them in the next one.
-/// `cushion` is how far every disk could fall behind before a stream was late.
+/// The chosen streams lose their reservations until they are admitted again, because rotating among streams
+/// would drain everyone's read-ahead. Loss budgets make the next overload choose others. `cushion` is how far
+/// every disk could fall behind before a stream was late.
 pub fn choose(s: &Situation, miss: f64, cushion: Duration) -> Vec<StreamId> {
-    // Followers were promised no disk time, so they may not spend the others' read-ahead.
+    // A follower that lost the cache has no disk time reserved, so tolerate no overload on its account.
     let fallen = s.streams.iter().any(|stream| stream.admitted_from_memory && !stream.supply.from_memory);
     let tolerated = if fallen { 0.0 } else { cushion.div_duration_f64(RIDDEN_OUT) };
     if utilisation(s, s.streams.iter()) <= OVERLOADED + tolerated {
         return Vec::new();
     }
-    // Readers that can avoid the overloaded disk would suffer for nothing.
+    // Spare readers that can avoid the overloaded disk, since postponing them would not relieve it.
     let costs = Costs::of(s, s.streams.iter().filter(|stream| !stream.supply.from_memory));
     let safe = |stream: &Demand| stream.guaranteed || stream.supply.from_memory;
     let elsewhere = |stream: &Demand| safe(stream) || costs.part(stream) <= 0.0;
@@ -48,7 +48,7 @@ pub fn choose(s: &Situation, miss: f64, cushion: Duration) -> Vec<StreamId> {
     let (spared, mut line): (Vec<_>, Vec<_>) =
         s.streams.iter().partition(|stream| if enough { elsewhere(stream) } else { safe(stream) });
 
-    // The last in line go first. Bits order as non-negative floats do.
+    // Streams that sort last are postponed first. Non-negative floats sort the same as their bits.
     line.sort_by_cached_key(|stream| {
         (
             stream.admitted_from_memory,

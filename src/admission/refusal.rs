@@ -3,7 +3,7 @@
 use super::{Refusal, Situation};
 
 impl Refusal {
-    /// `why` leads up to the part that would be `taken`.
+    /// `why` is the start of the message, which continues with the `taken` and `limit` percentages.
     pub(super) fn unless_within(
         limit: f64, taken: f64, short: &'static str, why: &str,
     ) -> Result<(), Refusal> {

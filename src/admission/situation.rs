@@ -14,7 +14,7 @@ pub struct Demand {
     pub direction: Direction,
     /// Passes a worst-case test and is never postponed.
     pub guaranteed: bool,
-    /// Of the bytes in each second.
+    /// The mean, deviation and peak of its bytes per second.
     pub mean: Rate,
     pub deviation: Rate,
     pub peak: Rate,
@@ -22,14 +22,14 @@ pub struct Demand {
     /// Absent for recordings and for readers known only by their pace.
     pub index: Option<Arc<RateIndex>>,
     pub position: Bytes,
-    /// A recording writes this many; a reader may choose among them.
+    /// The file's copies. A recording writes all of them; a reader may use any one.
     pub copies: u8,
     /// Where on the disks the rest of the file lies, or will be written: 0 is outermost, 1 innermost.
     pub zone: f64,
-    /// Which of the configured shares pays for it.
+    /// The index of the configured share that it counts against.
     pub service: Option<usize>,
     pub started: Time,
-    /// It was let in as a follower, on the strength of the cache.
+    /// It was admitted as a follower served from the cache.
     pub admitted_from_memory: bool,
     /// How long it has been postponed so far.
     pub postponed_for: Duration,
@@ -55,7 +55,7 @@ pub struct Supply {
 }
 
 impl Supply {
-    /// The part of the lead that bulk work must leave. The rest lets an arm order its accesses.
+    /// The part of the lead that background work may not use up. The rest leaves room to reorder seeks.
     pub fn assured_lead(self) -> Duration {
         self.lead.mul_f64(0.8)
     }

@@ -13,7 +13,7 @@ impl Moments {
         Moments { mean, deviation }
     }
 
-    /// Of values that each come after their weight. Zero if there are none.
+    /// The moments of `(weight, value)` pairs. Zero if there are none.
     pub fn weighted(values: impl Iterator<Item = (f64, f64)>) -> Moments {
         let (mut total, mut first, mut second) = (0.0, 0.0, 0.0);
         for (weight, value) in values {

@@ -33,7 +33,7 @@ pub struct Disk {
 pub struct Load {
     pub read: f64,
     pub write: f64,
-    /// Of their sum.
+    /// The variance of `read + write`.
     pub variance: f64,
 }
 
@@ -48,7 +48,7 @@ impl Load {
         Load { read: self.read / disks, write: self.write / disks, variance: self.variance / (disks * disks) }
     }
 
-    /// So many times as many streams.
+    /// The load of `scale` times as many streams.
     fn times(self, scale: f64) -> Load {
         Load { read: self.read * scale, write: self.write * scale, variance: self.variance * scale }
     }
@@ -80,7 +80,7 @@ impl Disk {
         let y = narrowed(self.positioning).times(1.0 / block);
         let z = narrowed(self.rate).times(alpha + (1.0 - alpha) * self.beta);
 
-        // The rule cannot follow a step, so the variable that moves the time most is taken in closed form.
+        // Quadrature is inaccurate on a step function, so use the closed form for the dominant variable.
         let by_x = x.deviation / x.mean * (y.mean + 1.0 / z.mean);
         let by_z = z.deviation / (z.mean * z.mean);
         if by_x >= y.deviation.max(by_z) {
@@ -117,7 +117,7 @@ fn overload<'d>(s: &Situation, streams: impl Iterator<Item = &'d Demand> + Clone
     let [read, write] = [Direction::Read, Direction::Write].map(|direction| costs.bytes(Some(direction)));
     let variance = streams.map(|stream| (stream.deviation.as_f64() * costs.part(stream)).powi(2)).sum();
 
-    // The zones are those where the streams lie. Their rates are averaged by time, as the disk does it.
+    // Uses only the zones that hold the streams, and averages time per byte, which is what adds up.
     let [reading, writing] = [Direction::Read, Direction::Write].map(|d| costs.time_per_byte(Some(d)));
     let (reading, writing) =
         (if read > 0.0 { reading } else { writing }, if write > 0.0 { writing } else { reading });

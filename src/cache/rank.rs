@@ -6,7 +6,7 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
-/// An opening counts as used this much later than it was: every new viewer of a title starts there.
+/// Added to the last-use time of a title's opening so that it stays longer: every new viewer reads it.
 const OPENING_GRACE: Duration = Duration::from_secs(600);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -25,7 +25,7 @@ pub enum CachePolicy {
 pub struct Resident {
     /// Until the nearest running stream reaches it.
     pub next_reference: Option<Duration>,
-    /// It lies inside a stream's window.
+    /// It lies inside a stream's read-ahead window.
     pub read_ahead: bool,
     pub last_use: Time,
     /// Only background work has used it.

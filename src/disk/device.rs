@@ -17,7 +17,7 @@ use std::time::{Duration, Instant};
 const IOV_MAX: usize = 1024;
 /// `umount` may return before the daemon has written its last data and let go of the disks.
 pub const WAIT_FOR_EXIT: Duration = Duration::from_secs(15);
-/// Enough for a daemon that was just killed, or for udev to finish a look at the disk.
+/// Long enough for a killed daemon to exit, or for udev to finish probing the disk.
 const WAIT_FOR_OTHERS: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -79,7 +79,7 @@ pub struct Device {
     _backing: Option<File>,
 }
 
-/// Refuses two names for one disk. Names of nothing are left for [`Device::open`] to report.
+/// Refuses two paths to the same disk. Missing paths are left for [`Device::open`] to report.
 pub fn ensure_distinct(paths: &[PathBuf]) -> Result<(), OpenError> {
     let mut seen: Vec<(Storage, &Path)> = Vec::new();
     for path in paths {
@@ -132,7 +132,7 @@ impl Device {
         })?;
         let (mut backing, mut nameplate) = (None, Nameplate::default());
         if access != Access::Peek {
-            // `O_EXCL` guards a block device. An flock on it would keep udev away for as long as it is held.
+            // Block devices rely on `O_EXCL` instead, because udev skips a device while it is flocked.
             if !is_device {
                 lock(&file, path, &metadata, access)?;
                 if let Some(user) = usage::user_of_image(path) {
@@ -157,7 +157,7 @@ impl Device {
         self.file.metadata().is_ok_and(|image| image.is_file() && image.blocks() * 512 < image.len())
     }
 
-    /// Gives a range of an image back to the filesystem that holds it, if that can take it.
+    /// Punches a hole in an image. Errors are ignored, since not every filesystem supports it.
     pub fn punch(&self, range: Range<u64>) {
         let mode = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
         let _ = fallocate(&self.file, mode, range.start as i64, (range.end - range.start) as i64);
@@ -183,7 +183,7 @@ fn lock(file: &File, path: &Path, metadata: &Metadata, access: Access) -> Result
     })
 }
 
-/// Some filesystems refuse the flag, and some take it and then refuse transfers of one page.
+/// Sets `O_DIRECT` where it works. Some filesystems reject it, and some accept it but fail 4 KiB reads.
 fn bypass_page_cache(file: &File, is_device: bool) -> io::Result<()> {
     let refuses =
         || preadv(file, &mut [IoSliceMut::new(&mut buffer::aligned(PAGE as usize))], 0) == Err(Errno::EINVAL);

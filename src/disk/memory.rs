@@ -1,4 +1,4 @@
-//! Disks in memory that lose, reorder and tear unflushed writes, fail and rot on order.
+//! In-memory disks for tests, which can lose, reorder and tear unflushed writes, fail, and corrupt data.
 
 use super::{Disk, PAGE};
 use fastrand::Rng;
@@ -12,7 +12,7 @@ const SECTOR: usize = 512;
 
 type Page = Arc<[u8; PAGE as usize]>;
 
-/// Disks on one power supply.
+/// A set of disks that lose power together.
 #[derive(Clone, Default)]
 pub struct Shelf(Arc<Mutex<Bays>>);
 
@@ -90,7 +90,7 @@ impl Platter {
         let mut writes = self.forget_unflushed();
         rng.shuffle(&mut writes);
         for write in writes {
-            // Sector by sector, a long write would hardly ever survive whole or nearly so.
+            // Pick a survival rate for each write. With one fixed rate, long writes would always be torn.
             let survival = [0.0, 0.0, 1.0, 1.0, 1.0, 0.5, 0.97][rng.usize(..7)];
             let durable = Arc::make_mut(&mut self.durable);
             if survival == 1.0 {
@@ -195,7 +195,7 @@ impl Shelf {
         self.0.lock().recording.replace(Vec::new()).unwrap_or_default()
     }
 
-    /// Repeats an event on a snapshot, so that one run of a workload yields every point of a crash.
+    /// Applies a recorded event to a snapshot, so that one run of a workload can test every crash point.
     pub fn replay(&self, event: &Event) {
         self.0.lock().apply(event);
     }

@@ -45,7 +45,7 @@ pub trait Disk: Send + Sync {
     }
 }
 
-/// Opens and locks the disks, leaving out those that are absent or dead as long as one is not.
+/// Opens and locks the disks. Absent or dead ones are passed to `left_out`, unless no disk opens at all.
 pub fn open_all(
     paths: &[PathBuf], access: Access, left_out: impl FnMut(OpenError),
 ) -> std::result::Result<Vec<Arc<dyn Disk>>, OpenError> {

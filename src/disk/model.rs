@@ -123,7 +123,7 @@ impl fmt::Display for Model {
     }
 }
 
-/// The heads of one modelled disk. However small the disk is, it stands for the full stroke.
+/// The heads of one modelled disk. Addresses are scaled so that a disk of any size spans the full stroke.
 #[derive(Clone)]
 pub struct Arm {
     profile: Profile,
@@ -166,7 +166,7 @@ impl Arm {
         self.profile.revolution.max(Duration::from_millis(1))
     }
 
-    /// The drive's buffer makes a continuation free.
+    /// A request that starts where the last one ended needs no positioning, thanks to the drive's buffer.
     fn positioning(&self, now: Time, address: u64) -> f64 {
         if address == self.position {
             return 0.0;
@@ -175,7 +175,7 @@ impl Arm {
         if self.profile.revolution.is_zero() {
             return seek;
         }
-        // The bytes lie on one spiral, so the time to read up to a byte also gives its angle.
+        // The disk is modelled as one spiral track, so the time to read up to a byte also gives its angle.
         let ahead = self.sweep(Direction::Read, address) - now.as_secs_f64() - seek;
         seek + ahead.rem_euclid(self.profile.revolution.as_secs_f64())
     }

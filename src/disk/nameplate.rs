@@ -1,4 +1,4 @@
-//! What tells one drive from another when device names have moved.
+//! Identifies a physical drive even after its device name has changed.
 
 use super::usage;
 use crate::text::{printable, printable_path};
@@ -8,7 +8,7 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
 
 const BY_ID: &str = "/dev/disk/by-id";
-/// It is stored in every superblock.
+/// Bounded because the ID is stored in every superblock.
 const MAX_DRIVE_ID: usize = 128;
 
 /// Both are safe to print.
@@ -38,7 +38,7 @@ fn link_in(directory: &Path, disk: &Metadata) -> Option<String> {
     };
     let links =
         fs::read_dir(directory).ok()?.flatten().filter(|link| link.path().metadata().is_ok_and(is_disk));
-    // The other names hold the model and the serial number, which are printed on the drive.
+    // Prefer names with the model and serial number, because those are printed on the drive's label.
     let is_opaque = |name: &String| ["wwn-", "nvme-eui.", "scsi-3"].iter().any(|kind| name.starts_with(kind));
     links
         .map(|link| printable(link.file_name().as_bytes()))

@@ -73,7 +73,7 @@ pub fn find(disk: &dyn Disk) -> Result<Option<&'static str>> {
     Ok(in_tail(&tail, disk.size()).or_else(|| in_head(&head, &[])))
 }
 
-/// Looks at a disk's first [`MARGIN`] bytes. A mark that `own` bytes have at the same offset is a coincidence.
+/// Checks a disk's first [`MARGIN`] bytes, ignoring marks that our `own` bytes have at the same offset.
 pub fn in_head(head: &[u8], own: &[u8]) -> Option<&'static str> {
     // Each of the two labels at the start ends in a ring of uberblocks, in the writer's byte order.
     let rings = [128, 384].map(|kib| &head[kib * KIB as usize..][..128 * KIB as usize]);
@@ -114,7 +114,7 @@ pub fn wipe(disk: &dyn Disk) -> Result<()> {
 pub fn zero(disk: &dyn Disk, addresses: impl IntoIterator<Item = u64>) -> Result<()> {
     let zeros = buffer::aligned(MARGIN as usize);
     for address in addresses {
-        // Writing is what mends an unreadable sector.
+        // An unreadable range is written too, since a write makes the drive remap a bad sector.
         if !read(disk, address).is_ok_and(|data| data[..] == zeros[..]) {
             disk.write(address, &[IoSlice::new(&zeros)])?;
         }

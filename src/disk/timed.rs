@@ -17,7 +17,7 @@ struct Spindle {
     arm: Arm,
     /// When the last request that it accepted ends.
     free: Time,
-    /// By the model, so that a busy machine does not make the disk look slow.
+    /// The modelled service time, not wall time, so that a busy host does not make the disk look slow.
     served: Duration,
 }
 
@@ -32,8 +32,8 @@ impl<D: Disk> Timed<D> {
         Time(0) + self.epoch.elapsed()
     }
 
-    /// Requests are served in order of arrival. One that is queued begins when the last ends by the
-    /// model, so a thread that wakes late costs the disk nothing.
+    /// Serves requests in order of arrival. A queued request starts at the modelled end of the previous one,
+    /// so delays in waking threads do not add to the disk's time.
     fn pace(
         &self, cost: impl FnOnce(&mut Arm, Time) -> Duration, work: impl FnOnce() -> Result<()>,
     ) -> Result<()> {

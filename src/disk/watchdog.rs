@@ -33,12 +33,12 @@ pub fn each_within<I: Send + 'static, T: Send + 'static>(
     receivers.into_iter().map(|receiver| receiver.recv_timeout(left()).ok()).collect()
 }
 
-/// A disk whose calls fail after a while, until [`Watchdog::disarm`] hands the watching to someone else.
+/// A disk whose calls time out, until [`Watchdog::disarm`] leaves hang detection to the engine.
 pub struct Watchdog {
     inner: Arc<dyn Disk>,
     patience: Duration,
     armed: AtomicBool,
-    /// A watched call has not returned. Others fail meanwhile, so that a late write cannot land on newer data.
+    /// A watched call has not returned. Later calls fail, so a stalled write cannot overwrite newer data.
     in_call: Arc<AtomicBool>,
 }
 

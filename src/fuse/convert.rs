@@ -4,10 +4,10 @@ use crate::volume::{Allocate, Error, Kind, Mode, Node, Rename, Stat, Timestamp, 
 use fuser::{Errno, FileAttr, FileType, INodeNo, OpenAccMode, OpenFlags, Owner, RenameFlags, TimeOrNow};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-/// Every change passes through the kernel, which drops what it has cached as it goes.
+/// Long, because every change passes through the kernel, which invalidates its own cache.
 pub const TTL: Duration = Duration::from_secs(24 * 60 * 60);
 pub const PERMISSION_BITS: u32 = 0o7777;
-/// `st_blksize`. The C library and `cp` size their buffers by it, and each call is a round trip.
+/// `st_blksize`. The C library and `cp` size their buffers by it, and each call costs a FUSE request.
 const PREFERRED_TRANSFER: u32 = 128 << 10;
 
 pub fn errno(error: Error) -> Errno {
@@ -35,7 +35,7 @@ pub fn errno(error: Error) -> Errno {
     }
 }
 
-/// A write may clear set-id bits with no way to tell the kernel, so those are never cached.
+/// Set-id files' attributes are not cached, because a write may clear the bits without telling the kernel.
 pub fn ttl(stat: &Stat) -> Duration {
     if super::privileges::without_set_id(stat).is_some() { Duration::ZERO } else { TTL }
 }

@@ -1,7 +1,7 @@
 //! Linux waits for the daemon in `umount` and `sync` only on a `fuseblk` mount, and that needs a block device.
 //!
-//! A member of the pool will not do: it could never leave, and if it died it would take the mount with it. So the
-//! mount gets an empty loop device of its own, which nothing reads and which goes when the mount does.
+//! A pool disk cannot be that device: it could never be removed, and its failure would end the mount. So each
+//! mount gets its own empty loop device, which is never read and is freed on unmount.
 
 use nix::sched::{CloneFlags, unshare};
 use nix::sys::memfd::{MFdFlags, memfd_create};
@@ -20,7 +20,7 @@ const ATTEMPTS: usize = 32;
 pub fn with_device_at(
     source: &str, mountpoint: &Path, mount: impl FnOnce(&Path) -> io::Result<()> + Send,
 ) -> io::Result<()> {
-    // Other places for temporary files do not allow devices.
+    // The node goes under /dev because /tmp and /run are usually mounted nodev.
     let root = PathBuf::from(format!("/dev/.cmfs-{:016x}", fastrand::u64(..)));
     DirBuilder::new().mode(0o700).create(&root)?;
     let inside_root = || {

@@ -1,8 +1,8 @@
 //! Which handles go through the kernel's page cache.
 //!
-//! Films bypass it: that saves a copy and a second cache, and shows the volume each read as the program
-//! made it. Small files use it, write-through, so that small reads cost no round trip. So does a large
-//! file that is already all in memory, as far as the volume can spare the sight of its reads.
+//! Media and large files bypass it, which avoids a copy and double caching, and lets the volume see every
+//! read. Small files use it, write-through, so that small reads need no FUSE request. So does a large file
+//! that is fully in memory, if the volume does not need to see its reads.
 //!
 //! The kernel drops cached pages before a direct write but not after it, so a racing read can leave a
 //! stale one. Therefore no file has a direct writer and a cached handle at the same time.
@@ -106,7 +106,7 @@ impl Router {
         let mut flags = FopenFlags::empty();
         flags.set(FopenFlags::FOPEN_DIRECT_IO, route != Route::Cached);
         flags.set(FopenFlags::FOPEN_KEEP_CACHE, !(file.suspect || emptied));
-        // Closing writes dirty mapped pages back only if the kernel may flush.
+        // `close` writes dirty mapped pages back only without this flag, so read-write handles omit it.
         flags.set(FopenFlags::FOPEN_NOFLUSH, !(mode.read && mode.write));
         file.suspect = being_written || (route == Route::DirectWriter && !file.is_closed());
         file.open[route as usize] += 1;

@@ -4,7 +4,7 @@ use super::convert::{TTL, attributes, errno, ttl};
 use crate::volume::{Error, Reply, Stat};
 use fuser::{Errno, Generation, ReplyAttr, ReplyEmpty, ReplyEntry, ReplyWrite, ReplyXattr};
 
-/// No inode number is used twice.
+/// Always zero, because inode numbers are never reused.
 pub const GENERATION: Generation = Generation(0);
 
 pub fn entry(reply: ReplyEntry, outcome: Result<Stat, Error>) {
@@ -39,7 +39,7 @@ pub fn written(reply: ReplyWrite, outcome: Result<u32, Error>) {
     }
 }
 
-/// With no room at all, the caller is asking for the size.
+/// A `room` of zero means that the caller is asking for the value's size.
 pub fn xattr(reply: ReplyXattr, room: u32, outcome: Result<Vec<u8>, Error>) {
     match outcome {
         Ok(value) if room == 0 => reply.size(value.len() as u32),

@@ -40,8 +40,8 @@ pub struct Mount {
     notifier: Notifier,
     /// None if we made the mount ourselves.
     unmounter: Option<SessionUnmounter>,
-    /// If the daemon is killed as the last process of its mount namespace, the kernel unmounts on its way out and
-    /// waits for the daemon's answer. Holding the namespace puts that off until the connection has closed.
+    /// If the daemon is killed as the last process in its mount namespace, its exit unmounts and deadlocks
+    /// waiting for its own reply. Holding the namespace open delays that until the connection has closed.
     _namespace: Option<File>,
 }
 
@@ -84,7 +84,7 @@ impl Mount {
 impl Drop for Mount {
     fn drop(&mut self) {
         self.write_back();
-        // After a lazy unmount, the mountpoint may be someone else's.
+        // After a lazy unmount, another filesystem may be mounted here, so check before detaching.
         if self.mountpoint.metadata().is_ok_and(|root| root.dev() == self.device)
             && let Err(error) = match &mut self.unmounter {
                 Some(unmounter) => unmounter.unmount(),
@@ -100,7 +100,7 @@ fn detach(mountpoint: &Path) -> io::Result<()> {
     Ok(umount2(mountpoint, MntFlags::MNT_DETACH)?)
 }
 
-/// Makes the best kind of mount that this user may.
+/// Mounts as fuseblk if possible, else as plain FUSE, else through fusermount3.
 fn open_session(
     filesystem: Filesystem, attachment: &Attachment, fuseblk: Option<bool>,
 ) -> io::Result<(Session<Filesystem>, Option<SessionUnmounter>)> {
@@ -119,7 +119,7 @@ fn open_session(
         None => attachment.mount(false),
     };
     match connection {
-        // The kernel keeps other users out unless they are allowed, and anyone's `sync` must be heard.
+        // The kernel enforces allow_other itself, and `sync` from any user must reach the daemon.
         Ok(connection) => Session::from_fd(filesystem, connection.into(), SessionACL::All, config)
             .inspect_err(|_| drop(detach(attachment.mountpoint)))
             .map(|session| (session, None)),

@@ -1,4 +1,4 @@
-//! Indexes a file made of chunks that each know their time: Matroska's clusters and MP4's fragments.
+//! Indexes a file made of timestamped [`Chunks`]: Matroska's clusters and MP4's fragments.
 //!
 //! Chunks are walked frame by frame as far as the budget goes. The rest are spread evenly between marks,
 //! which come from the container's table or, failing that, from searching for chunks.
@@ -53,7 +53,7 @@ pub fn tally<C: Chunks>(
     let mut found = chunks.table(reader)?;
     found.retain(|mark| (at..end).contains(&mark.offset));
     let listed = !found.is_empty();
-    // A table may stop short, and the last stretch has to be walked: it tells when playback ends.
+    // The table may be incomplete, so search the rest. The final stretch is needed for the duration.
     let known = found.last().map_or(at, |mark| mark.offset);
     if end - known > LONGEST_SEARCH {
         let last = last_chunk(reader, chunks, known..end)?;
@@ -116,8 +116,8 @@ fn cost(from: Mark, to: Mark) -> u64 {
     to.offset / CELL - from.offset / CELL + 1
 }
 
-/// Each stretch between marks, with how wrong an even spread may be for each cell that it takes to know better.
-/// Most doubtful first.
+/// The stretches between marks, best to walk first. The score is the likely error of assuming a constant rate
+/// there, divided by the cells that walking it would read.
 fn by_doubt(marks: &[Mark]) -> Vec<(f64, usize)> {
     let count = marks.len() - 1;
     let seconds = |i: usize| marks[i + 1].time - marks[i].time;

@@ -1,7 +1,7 @@
 //! Indexes a stream of packets that carry timestamps and have no table: MPEG-TS and -PS, FLV, Ogg, FLAC.
 //!
-//! One track, the lead, serves as the clock. A small file is walked whole. In a large one the clock is sampled,
-//! and where it seems to jump the place is found by halving, so that the jump adds no playing time.
+//! One track, the lead, serves as the clock. A small file is read whole. A large one is sampled, and
+//! timestamp discontinuities (jumps) are located by bisection so that they add no playing time.
 
 use super::reader::{CELL, PAGE, Reader};
 use super::survey::{self, Pace};
@@ -12,7 +12,7 @@ use std::ops::Range;
 /// How far to search for a packet, and then for a timestamp of the lead.
 const LONGEST_SEARCH: u64 = 16 << 20;
 const MAX_STAMPS: usize = 1 << 18;
-/// So many can be found within the smallest allowance.
+/// The number of jumps that can be located within the smallest read allowance.
 const FEW_JUMPS: usize = 3;
 const MAX_TRACKS: usize = 64;
 /// Tracks that start or end within this many seconds of each other are taken to share a clock.
@@ -264,7 +264,7 @@ impl<P: Packets> Walker<'_, '_, P> {
         Ok(stamps)
     }
 
-    /// Halves the gap that most looks like a jump until it is short enough to walk, and so on with the next.
+    /// Repeatedly bisects the gap most likely to hold a jump, until it is short enough to walk.
     fn find_jumps(&mut self, stamps: &mut Vec<Stamp>) -> Result<()> {
         let bytes = |a: &Stamp, b: &Stamp| b.offset.saturating_sub(a.offset).max(1) as f64;
         let pace = |[a, b]: &[Stamp; 2]| played::<P>(a, b).map(|seconds| seconds / bytes(a, b));
@@ -272,7 +272,7 @@ impl<P: Packets> Walker<'_, '_, P> {
             stamps.array_windows().filter(|[_, b]| b.framing.is_none()).filter_map(pace).collect();
         paces.sort_by(f64::total_cmp);
         let Some(&usual) = paces.get(paces.len() / 2) else { return Ok(()) };
-        // How many seconds too long, or for a step back how uncertain, a gap may be.
+        // Scores a gap by its excess playing time, or by its estimated length if the clock stepped back.
         let doubt = |a: &Stamp, b: &Stamp| match played::<P>(a, b) {
             Some(seconds) if seconds < P::LONGEST_STEP => 0.0,
             Some(seconds) => seconds - SUSPICIOUSLY_SLOW * usual * bytes(a, b),
@@ -339,7 +339,7 @@ impl<P: Packets> Walker<'_, '_, P> {
         let (mut early, mut late) = (0.0, lead.step);
         for track in self.tracks.iter().filter(|track| track.id.0 != Kind::Reference) {
             let ahead = elapsed::<P>(track.first, lead.first);
-            // A packet may hold many frames of sound, and the last seldom as many as the one before.
+            // Cap the last packet's length: audio packets hold many frames, but the last is often short.
             let behind = elapsed::<P>(lead.latest, track.latest) + track.step.min(0.05);
             if ahead.abs() < SAME_CLOCK {
                 early = ahead.max(early);
@@ -351,11 +351,11 @@ impl<P: Packets> Walker<'_, '_, P> {
         (early, late)
     }
 
-    /// For a clock that jumps more often than it was sampled: times a short run at each sample instead.
+    /// For a file with too many jumps to locate: estimates the rate from a short run at each sample.
     fn add_up_by_pace(&mut self, stamps: &[Stamp]) -> Result<Tally> {
         let mut paces = Vec::new();
         let mut samples: Vec<_> = stamps.iter().filter(|stamp| stamp.framing.is_none()).collect();
-        // The allowance may run out part of the way through.
+        // Shuffled so that the samples still cover the whole file if the allowance runs out.
         fastrand::Rng::with_seed(0).shuffle(&mut samples);
         for stamp in samples {
             if self.reader.spent() >= self.reader.allowance() && !paces.is_empty() {

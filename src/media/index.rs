@@ -63,7 +63,7 @@ impl RateIndex {
         self.size
     }
 
-    /// No longer than [`seconds`] gives, so that sums cannot overflow whatever a disk says.
+    /// Capped at the limit of [`seconds`], so that a corrupt stored value cannot overflow a sum.
     pub fn duration(&self) -> Duration {
         self.duration.min(seconds(f64::MAX))
     }

@@ -85,8 +85,8 @@ impl Probe {
         self.rounds.iter().map(|&bytes| Rate(bytes)).fold(self.mean(), Rate::max)
     }
 
-    /// The index of the file, which has `size` bytes. A player reads those that `rounds` leaves out as well.
-    /// They are spread evenly over the playing time: to scale the rounds instead would exaggerate every peak.
+    /// The index of the file, which has `size` bytes. Players also read the container overhead that `rounds`
+    /// omits. It is spread evenly over time, because scaling each second up would exaggerate the peaks.
     pub fn index(&self, size: u64) -> RateIndex {
         let seconds = self.duration.as_secs_f64();
         let overhead = size.saturating_sub(self.rounds.iter().sum()) as f64 / seconds;

@@ -4,7 +4,7 @@ use super::{ProbeError, Result, Source};
 use rustc_hash::FxHashSet;
 use std::ops::Range;
 
-/// What a pool reads from a disk, after a seek, to deliver any one byte.
+/// The unit of read cost: a pool reads this much, after a seek, to verify and return any one byte.
 pub const CELL: u64 = 512 << 10;
 /// What one read asks of the source. Divides [`CELL`].
 pub const PAGE: u64 = 32 << 10;
@@ -17,7 +17,7 @@ pub const MOST_SAMPLES: u64 = 480;
 const PAGES_KEPT: usize = 8;
 const MAX_CELLS: usize = 1536;
 const MAX_FETCHED: u64 = 1 << 30;
-/// Every loop of every walker reads, so this bounds processor time.
+/// Bounds CPU time, since every loop in every parser reads and each read counts as a step.
 const MAX_STEPS: u64 = 64_000_000;
 
 struct Page {
@@ -71,7 +71,7 @@ impl<'a> Reader<'a> {
         self.allowance
     }
 
-    /// For a file that has proved hard to sample. Returns whether there was any more to give.
+    /// Raises the allowance to its maximum for a file that is hard to sample. False if it already was.
     pub fn raise_allowance(&mut self) -> bool {
         std::mem::replace(&mut self.allowance, MOST_SAMPLES) < MOST_SAMPLES
     }
@@ -175,7 +175,7 @@ impl<'a> Reader<'a> {
         Ok(None)
     }
 
-    /// The first offset in `range` whose byte may come `first` and that `fits`. What reads as damage there is no fit.
+    /// The first match of `fits` at an offset whose byte passes `first`. Parse errors count as no match.
     pub fn search<T>(
         &mut self, mut range: Range<u64>, first: impl Fn(u8) -> bool,
         mut fits: impl FnMut(&mut Self, u64) -> Result<Option<T>>,

@@ -66,8 +66,8 @@ pub fn marks_by_pace(body: Range<u64>, mut paces: Vec<Pace>) -> Result<Vec<Mark>
     Ok(marks)
 }
 
-/// Marks for a file of frames that have no timestamps. `seconds_in` adds up the frames that start in a window
-/// of `width` bytes. The times are scaled to `stated`, the playing time in the file's header, if they bear it out.
+/// Marks for a file whose frames have no timestamps. `seconds_in` adds up the frames that start in a window
+/// of `width` bytes. Times are scaled to the header's `stated` duration if they roughly agree.
 pub fn marks_by_counting(
     reader: &mut Reader, body: Range<u64>, width: u64, stated: Option<f64>,
     mut seconds_in: impl FnMut(&mut Reader, Range<u64>) -> Result<f64>,

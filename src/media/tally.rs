@@ -12,7 +12,7 @@ const NUDGE: f64 = 1e-6;
 #[derive(Clone, Copy, Default)]
 struct Second {
     bytes: f64,
-    /// Added to this second and every later one, so that a long spread costs no more than a short one.
+    /// A rate change from this second on, so that spreading bytes over any span takes constant time.
     step: f64,
 }
 
@@ -52,7 +52,7 @@ impl Tally {
 
     /// Notes that playback lasts at least until `time`, and returns that as seconds from the origin.
     pub fn reach(&mut self, time: f64) -> Result<f64> {
-        // Nothing plays at under four bytes a second.
+        // A duration that implies under four bytes a second must be corrupt.
         let longest = MAX_SECONDS.min(self.file_size / 4);
         let time = time - self.origin;
         ensure(time < longest as f64, "its playing time is beyond belief")?;

@@ -22,7 +22,7 @@ use std::time::Duration;
 /// The planner looks no further than these.
 pub const MOST_DISKS: u64 = 4096;
 pub const MOST_STREAMS: u64 = 1_000_000_000;
-/// Numbers give no peak, so it is taken to lie this many deviations above the mean.
+/// A stream given only as mean and deviation is assumed to peak this many deviations above the mean.
 const PEAK_DEVIATIONS: f64 = 3.0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,7 +55,7 @@ impl Model {
         }
     }
 
-    /// The answers that it has, the one that stands for it first.
+    /// The bases on which this model can answer, with its default first.
     pub fn bases(self) -> &'static [Basis] {
         match self {
             Model::Policy(PolicyName::Auto | PolicyName::Spac | PolicyName::MediaGuard) => &[Basis::Mount],
@@ -75,7 +75,7 @@ pub enum Basis {
 #[derive(Clone, Debug)]
 pub struct Stream {
     pub direction: Direction,
-    /// Of the bytes in each second.
+    /// The moments of its bytes per second.
     pub rate: Moments,
     pub index: Option<Arc<RateIndex>>,
 }
@@ -107,7 +107,7 @@ pub struct Plan {
     pub copies: u8,
     /// The outer part of each disk that holds the titles.
     pub fill: f64,
-    /// None is as much as helps.
+    /// None means an unlimited cache.
     pub cache: Option<Bytes>,
     /// With none, the mount is taken to copy whatever the disks deliver.
     pub calibration: Vec<Calibration>,
@@ -118,7 +118,7 @@ pub struct Plan {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Capacity {
     pub streams: u64,
-    /// What one more would run out of.
+    /// The resource that one more stream would exhaust.
     pub limit: &'static str,
 }
 
@@ -153,7 +153,7 @@ impl Plan {
         }
     }
 
-    /// Or what they would run out of with any number of disks.
+    /// The fewest disks that carry `streams`, or the resource that is short however many there are.
     pub fn min_disks(&self, model: Model, basis: Basis, streams: u64) -> Result<u64, &'static str> {
         let fewest = u64::from(self.copies).max(self.config.reserve_disks as u64 + 1).min(MOST_DISKS);
         let carries = |disks| self.carries(model, basis, disks, streams);

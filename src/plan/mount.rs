@@ -7,7 +7,7 @@ use crate::cache;
 use crate::units::{Bytes, Direction, Ino, Rate, StreamId, Time, seconds};
 use std::time::Duration;
 
-/// Every stream is asked about singly, so the count has a bound.
+/// Bounded because a `Demand` is built for every stream.
 const MOST_STREAMS: u64 = 100_000;
 pub const BEYOND: &str = "the planner's range";
 const AMPLE_CACHE: Bytes = Bytes(1 << 50);
@@ -48,12 +48,12 @@ fn members(plan: &Plan, disks: u64) -> Vec<DiskView> {
         .collect()
 }
 
-/// Gives `observed` the rounds that it would have seen.
+/// Feeds the `observed` policy simulated rounds, so that it has a history to predict from.
 fn rehearse(gate: &mut Gate, s: &Situation) {
     let costs = Costs::new(s);
     let (accesses, bytes) = (costs.accesses(), costs.bytes(None));
     let transfer = bytes / accesses * costs.time_per_byte(None).mean;
-    // Three rounds make a history, and `observe` is too slow for a whole window of them at this size.
+    // Three rounds are the minimum history, and a full window would be too slow with this many streams.
     for positioning in paper::sampled_rounds(&costs.disk().profile, accesses).take(3) {
         const SCALE: u64 = 1000;
         let busy = seconds((positioning + transfer) * SCALE as f64);
@@ -73,7 +73,7 @@ pub fn carries(plan: &Plan, policy: PolicyName, disks: u64, streams: u64) -> Res
     let Plan { block, round, .. } = *plan;
     let s = Situation { now: Time(0), disks: &disks, streams: &[], block, round, memory, calibration };
 
-    // A reservation holds back only newcomers of one direction, so the last of each is asked about.
+    // Read and write reserves each limit only one direction, so test the last stream of each.
     for direction in [Direction::Read, Direction::Write] {
         let Some(last) = demands.iter().rposition(|demand| demand.direction == direction) else { continue };
         let s = Situation { streams: &demands[..last], ..s };

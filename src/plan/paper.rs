@@ -13,7 +13,7 @@ use crate::units::{Direction, MIB};
 
 /// Nerjes's worst case takes fragments of this percentile.
 const LARGE_FRAGMENT: f64 = 0.99;
-/// A sampled sweep is no longer than this; by then its hops are as short as they get.
+/// The most accesses in a sampled sweep. More would hardly shorten the mean seek.
 const LONGEST_SWEEP: f64 = 1000.0;
 
 /// The moments that the TRAC paper quotes for the X15. Its tables rest on these, not on its own Eq. 15.

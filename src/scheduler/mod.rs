@@ -1,4 +1,4 @@
-//! One deadline queue for each disk, and a record of how the disk keeps time.
+//! One deadline queue for each disk, and its measured service times.
 
 pub mod order;
 pub mod queue;

@@ -19,9 +19,9 @@ pub enum Flow {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Haste {
     None,
-    /// Small, and someone waits for it: it goes first whenever no deadline is put at risk.
+    /// A small request that a caller is waiting for. It goes first whenever that risks no deadline.
     Prompt,
-    /// A stream's first read: it interrupts whatever the disk is in the middle of.
+    /// A stream's first read, or a flush that is due. It may go between the pieces of another access.
     Start,
 }
 
@@ -31,7 +31,7 @@ pub struct Urgency {
     pub due: Option<Time>,
     /// The later bytes are due later, at this rate.
     pub pace: Option<Rate>,
-    /// From when on it competes for slack, because someone is about to wait for it.
+    /// When it starts to compete for slack, because a reader will soon be waiting for it.
     pub wanted: Time,
     pub haste: Haste,
     pub flow: Flow,
@@ -53,7 +53,7 @@ pub struct Request {
     pub direction: Option<Direction>,
     pub address: u64,
     pub len: u64,
-    /// In the file. Pieces are cut at round file offsets, so that each holds whole checksums.
+    /// In the file. Pieces are cut at aligned file offsets, so that each holds whole chunks.
     pub offset: u64,
     pub urgency: Urgency,
 }

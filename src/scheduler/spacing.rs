@@ -1,16 +1,16 @@
-//! Says when a disk can take on a stream that has no lead yet.
+//! Spaces out stream starts, since a new stream has no read-ahead and many at once would cause stalls.
 
 use super::queue::Queue;
 use super::request::Request;
 use crate::units::{Bytes, Direction, Time};
 use std::time::Duration;
 
-/// How far the disk may be behind with the streams that have just begun.
+/// The most disk time that may be outstanding for streams that have just started.
 const BURST: Duration = Duration::from_millis(200);
-/// A read is safe with this part of the time until its deadline to spare, or this part of the assured lead.
+/// A start may proceed if each queued read keeps this part of its time left, or of the assured lead.
 const SAFE_OF_TIME_LEFT: f64 = 0.6;
 const SAFE_OF_LEAD: f64 = 0.75;
-/// A full disk wins its lead back slowly, so ever less of it is asked for, down to this part.
+/// A busy disk rebuilds its lead slowly, so the lead required shrinks as a start waits, down to `EASIEST`.
 const EASES_OVER: Duration = Duration::from_secs(10);
 const EASIEST: f64 = 0.3;
 /// After this long a stream begins even on a disk that is behind.
@@ -18,13 +18,13 @@ const LONGEST_WAIT: Duration = Duration::from_secs(20);
 
 #[derive(Default)]
 pub struct StartSpacing {
-    /// When the disk would be through with the opening accesses of the streams that were let through.
+    /// When the disk should finish the first accesses of the streams already allowed to start.
     booked_until: Time,
 }
 
 impl StartSpacing {
     /// Whether a stream that has `waited` may begin. If it may not, neither may one that has waited less.
-    /// `recorded` is in memory on its way to this disk: cameras that began together also write together.
+    /// `recorded` is dirty data for this disk. It counts because recordings tend to write back together.
     pub fn allows(&self, queue: &Queue, now: Time, waited: Duration, recorded: Bytes) -> bool {
         let booked = self.booked_until.since(now);
         let coming = (booked + queue.time_to_write(recorded)).as_secs_f64();

@@ -1,15 +1,15 @@
-//! Every service time, set against what the profile predicted. It feeds admission and exposes a sick disk.
+//! Compares each service time with the profile's prediction, for admission and to detect failing disks.
 
 use super::request::{Haste, Piece};
 use crate::units::{Direction, Time, seconds};
 use std::ops::Range;
 use std::time::Duration;
 
-/// Seconds of predicted work over which the three averages forget.
+/// Time constants of the three moving averages of slowdown, in seconds of predicted work.
 const RECENT: f64 = 0.15;
 const LATELY: f64 = 1.0;
 const SETTLED: f64 = 8.0;
-/// One piece counts as at most this much slower than those before it: a hiccup is not a speed.
+/// Caps a sample at this multiple of the recent average, so that one slow request barely moves it.
 const OUTLIER: f64 = 4.0;
 /// After this long without work a disk may have spun down.
 const MAY_SLEEP: Duration = Duration::from_secs(60);
@@ -31,7 +31,7 @@ pub struct Timing {
     /// The pieces in the device: when each went in, and how long it should take.
     in_flight: Vec<(Time, Duration)>,
     last_done: Time,
-    /// When the first piece after a long rest went in, until it is done.
+    /// When the first piece after a long idle period was issued, until it completes. It may need a spin-up.
     waking: Option<Time>,
 }
 
@@ -63,8 +63,8 @@ impl Timing {
         self.in_flight.push((now, piece.positioning + piece.transfer));
     }
 
-    /// The device had `piece`, issued at `issued`, during `call`. Returns the disk time that it took, which
-    /// the device may have `reported`.
+    /// Records that `piece`, issued at `issued`, was in the device during `call`. Returns its service time,
+    /// which is the device's `reported` time if there is one.
     pub fn done(
         &mut self, piece: &Piece, issued: Time, call: Range<Time>, reported: Option<Duration>,
     ) -> Duration {
@@ -75,7 +75,7 @@ impl Timing {
         let took = reported.unwrap_or(call.end.since(call.start.max(self.last_done)));
         self.last_done = self.last_done.max(call.end);
         self.busy += took;
-        // A program that syncs all the time pays for its own flushes, which must not cost streams their place.
+        // Leave out flushes that a caller waits for, or frequent fsyncs would reduce what is admitted.
         let synced = piece.part.direction.is_none() && piece.part.urgency.haste == Haste::Prompt;
         if self.waking.take().is_some() || synced {
             return took;
@@ -86,10 +86,10 @@ impl Timing {
         self.lately += (ratio - self.lately) * (predicted / LATELY).min(0.05);
         self.evidence = (self.evidence + predicted).min(SETTLED);
         self.settled += (ratio - self.settled) * (predicted / self.evidence).min(0.05);
-        // A disk that has recovered need not live down its past.
+        // Cap the long-term average, so that it falls quickly once a slow disk recovers.
         self.settled = self.settled.min(self.recent.max(1.0) * 1.5);
         self.service += (took.as_secs_f64() - self.service) / 8.0;
-        // Recordings land one behind the other, so many of their accesses need no seek at all.
+        // Recordings are laid out one after another, so count their seek-free accesses in the mean too.
         let records = piece.part.direction == Some(Direction::Write) && piece.part.urgency.due.is_some();
         if !piece.positioning.is_zero() || (records && piece.begins_access) {
             self.seeks = (self.seeks + 1).min(128);
@@ -98,18 +98,18 @@ impl Timing {
         took
     }
 
-    /// Steady in the face of noise, yet quick to follow a real change for the worse.
+    /// The long-term average, or the recent one if it is over twice that, so a sharp slowdown shows quickly.
     pub fn slowdown(&self) -> f64 {
         if self.recent > 2.0 * self.settled { self.recent } else { self.settled }
     }
 
-    /// Quicker still, for a disk that is falling behind: waiting to be sure would spend the read-ahead.
+    /// Reacts to smaller slowdowns too, for a disk that is behind and is using up its streams' read-ahead.
     pub fn pressing_slowdown(&self) -> f64 {
         let steady = self.slowdown();
         if self.lately > 1.05 * steady { self.lately } else { steady }
     }
 
-    /// 1 unless the disk is clearly slower than its profile, so that noise does not bend the striping.
+    /// 1 unless the disk is clearly slower than its profile, so that noise does not skew block placement.
     pub fn lasting_slowdown(&self) -> f64 {
         if self.settled > 1.3 { self.settled } else { 1.0 }
     }

@@ -1,4 +1,4 @@
-//! What came of a run. These are the keys of `cmfs simulate --json`, so they may only grow.
+//! The results of a run. These are the keys of `cmfs simulate --json`, so none may be renamed or removed.
 
 use super::actor::{Actor, Fate, Role};
 use crate::units::{Bytes, Rate};
@@ -28,7 +28,7 @@ pub struct Outcome {
     pub disk_use: f64,
     /// The part of the bytes read that needed no disk read of their own.
     pub hit_ratio: f64,
-    /// Of all copies together.
+    /// The combined rate of the bulk readers and writers.
     pub copy_rate: Rate,
     pub timeline: Vec<Sample>,
     /// Each program's stalls, in the order of the parts.

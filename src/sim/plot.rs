@@ -131,7 +131,7 @@ impl Style {
     }
 }
 
-/// Maps transformed values to pixels. It runs from one round tick to another.
+/// Maps transformed values to pixels. Both ends fall on a tick.
 struct Scale {
     low: f64,
     step: f64,

@@ -20,7 +20,7 @@ pub struct Scenario {
     pub settings: Settings,
     /// Its `seed` also draws the audience.
     pub options: Options,
-    /// What the mount can copy out of memory, if not what an uncalibrated pool assumes.
+    /// The mount's copy bandwidth. None uses the default for an uncalibrated pool.
     pub memory_rate: Option<Rate>,
     /// At least one.
     pub titles: Vec<Title>,
@@ -81,7 +81,7 @@ impl Audience {
             times
         };
         let (viewers, recorders) = (arrivals(self.viewers), arrivals(self.recorders));
-        // Titles are stored outermost first, and the popular ones must not have the fast zones to themselves.
+        // Titles are stored outermost first, so shuffle them or the popular ones would get the fast zones.
         let mut titles: Vec<_> = library.iter().collect();
         random.shuffle(&mut titles);
         let popularity = self.zipf.map(|exponent| Weighted::zipf(titles.len(), exponent));

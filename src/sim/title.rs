@@ -29,7 +29,7 @@ impl Title {
         Title { size: Bytes(offsets[seconds]), seconds: seconds as u64, offsets: offsets.into() }
     }
 
-    /// `seconds` of a trace that is not empty, from `start` and round again, scaled to a `mean` if given.
+    /// `seconds` of a non-empty trace, wrapping around from `start`, and scaled to `mean` if given.
     pub fn shaped(trace: &[u64], start: usize, seconds: usize, mean: Option<Rate>) -> Title {
         let own = trace.iter().map(|&bytes| bytes as f64).sum::<f64>() / trace.len() as f64;
         let scale = mean.map_or(1.0, |mean| mean.as_f64() / own);

@@ -45,7 +45,7 @@ pub fn read(source: impl Read) -> Result<Vec<u64>, TraceError> {
     if rounds.iter().all(|&bytes| bytes == 0) { Err(TraceError::Empty) } else { Ok(rounds) }
 }
 
-/// Only headings can hold anything but ASCII, so a legacy code page does no harm.
+/// Decodes UTF-16 or UTF-8. Lossy decoding is safe, because the numbers are ASCII in any code page.
 fn decode(bytes: &[u8]) -> String {
     let unit: fn([u8; 2]) -> u16 = match bytes {
         [0xff, 0xfe, ..] | [1..=255, 0, ..] => u16::from_le_bytes,

@@ -6,7 +6,7 @@ use crate::units::Time;
 use std::ops::Range;
 use std::time::Duration;
 
-/// Reads this close count as going on from the same place: players and the kernel reorder a little.
+/// A read within this distance continues the cursor, since players and the kernel reorder reads a little.
 const NEAR: u64 = 4 * CELL;
 const STALE: Duration = Duration::from_secs(30);
 
@@ -14,7 +14,7 @@ const STALE: Duration = Duration::from_secs(30);
 pub struct Cursor {
     /// The end of the furthest read.
     pub position: u64,
-    /// Everything before this has been asked of the disks.
+    /// Reads have been issued for everything before this offset.
     pub frontier: u64,
     /// Bytes read since it was placed.
     pub consumed: u64,
@@ -53,8 +53,8 @@ impl Cursor {
         (self.position.saturating_sub(NEAR)..=self.frontier.max(self.position + NEAR)).contains(&offset)
     }
 
-    /// A reader that has fallen behind its clock is owed its rate from where it now is. One that has run
-    /// ahead is presumed to hold what it read, but no more than `credit` of it.
+    /// Moves past `read`. If the reader is behind its clock, the clock restarts from now. If it is ahead, it
+    /// is assumed to have buffered what it read, so deadlines move later, by at most `credit`.
     pub fn advance(&mut self, read: &Range<u64>, now: Time, clock: Option<(&RateIndex, Duration)>) {
         if let Some((index, credit)) = clock {
             let fresh = read.start.max(self.position)..read.end;

@@ -1,4 +1,4 @@
-//! Who is a stream, where it is, and what it needs next and by when.
+//! Each stream's class, position, pace and deadlines.
 
 pub mod cursor;
 pub mod pace;

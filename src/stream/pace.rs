@@ -8,9 +8,9 @@ const HALF: usize = 2;
 /// Slower handles are served well enough as small requests; faster ones are copies.
 const PLAUSIBLE: std::ops::RangeInclusive<u64> = 16_000..=40_000_000;
 const STEADY_WITHIN: f64 = 0.3;
-/// A handle that waits for us this long each second goes at our pace, not at its own.
+/// A handle that blocks for longer than this in a second is limited by cmfs, so its rate is not its own.
 const HELD_BACK: Duration = Duration::from_millis(500);
-/// By this age a steady handle has shown it. Its first writes may come this much ahead of its pace.
+/// A new handle has `TRIAL` to show a steady pace, and may be `HEAD_START` ahead of the top plausible rate.
 const TRIAL: Duration = Duration::from_secs(8);
 const HEAD_START: Duration = Duration::from_millis(100);
 
@@ -20,7 +20,7 @@ pub struct Pace {
     history: [u64; 2 * HALF],
     moved: u64,
     waited: Duration,
-    /// Seconds in a row that it has had its own way.
+    /// Consecutive seconds in which it blocked for no longer than [`HELD_BACK`].
     free_seconds: usize,
     ever_waited: bool,
 }
@@ -51,12 +51,12 @@ impl Pace {
         let (older, newer) = self.history.split_at(HALF);
         let (older, newer) = (older.iter().sum::<u64>() as f64, newer.iter().sum::<u64>() as f64);
         let even = (older - newer).abs() <= STEADY_WITHIN * older.max(newer);
-        // The first second is only part of one, so it must have left the history.
+        // Require one second more than the history holds, because the first second is partial.
         Some(self.recent())
             .filter(|rate| even && self.free_seconds > self.history.len() && PLAUSIBLE.contains(&rate.0))
     }
 
-    /// Whether a new handle that has moved `bytes` in all, at a pace of its own, may yet prove steady.
+    /// Whether a new handle that has moved `bytes` in all, and has never blocked, may still prove steady.
     pub fn is_on_trial(&self, bytes: u64, age: Duration) -> bool {
         age < TRIAL && !self.ever_waited && bytes <= Rate(*PLAUSIBLE.end()).bytes_in(age + HEAD_START).0
     }

@@ -23,8 +23,8 @@ const SEQUENTIAL_TIME: Duration = Duration::from_millis(100);
 /// Seeks are served by deadline at this spacing, after a burst of a few; faster ones come from slack.
 const SEEK_SPACING: Duration = Duration::from_secs(1);
 const SEEK_BURST: u32 = 6;
-/// Credit for reading ahead of playback, beyond one access. It must exceed what the scheduler keeps spare,
-/// or a reader that goes flat out would always be urgent.
+/// How far reading ahead of playback may push deadlines back, beyond one access. It must exceed the
+/// scheduler's spare-time thresholds, or a reader going at full speed would always be urgent.
 const CREDIT: Duration = Duration::from_millis(2500);
 /// Read-ahead competes for slack this long before the reader would have to wait for it.
 const WANTED_EARLY: Duration = Duration::from_secs(1);
@@ -69,13 +69,13 @@ pub enum Standing {
 pub struct Stream {
     pub id: StreamId,
     pub ino: Ino,
-    /// Where a recording was made.
+    /// The directory in which a recording was created.
     pub directory: Ino,
     pub opener: Arc<Opener>,
     pub direction: Direction,
     pub standing: Standing,
     pub index: Option<Arc<RateIndex>>,
-    /// The index is only its observed pace.
+    /// `index` comes from its observed pace, not from the file.
     pub paced: bool,
     pub pace: Pace,
     pub flow: Flow,
@@ -87,28 +87,28 @@ pub struct Stream {
     pub started: Time,
     pub last_io: Time,
     pub closed: Option<Time>,
-    /// It was taken over at `open`, and the first read will show whether by the same viewer.
+    /// At `open` it was presumed to be a returning viewer. The first read's offset confirms or refutes that.
     pub unconfirmed: bool,
-    /// The stream that got its reservation, and gives it back if this one turns out to go on.
+    /// The stream that borrowed its reservation, and must return it if this one resumes.
     pub lent_to: Option<StreamId>,
-    /// Back from a pause, so first in line.
+    /// It has resumed after a pause, so it gets priority among streams waiting for admission.
     pub resumed: bool,
     /// It had been promised disk time when it was postponed.
     pub owed: bool,
-    /// Until then the kernel may be answering its reads, so silence is no pause.
+    /// Until then the page cache may be serving its reads, so a lack of reads does not mean it has paused.
     pub unseen_until: Time,
     pub postponed_for: Duration,
     pub moved: u64,
     pub late: u64,
     pub last_late: Option<RequestId>,
-    /// Where on the disks it works, and until when that is taken to hold.
+    /// Its mean position on the disks, from 0 (outermost) to 1, and when that estimate expires.
     pub zone: (f64, Time),
     next_seek: Time,
     /// A recording has been served by deadline up to this much playing time.
     written_until: Time,
 }
 
-/// What a read should set going.
+/// The read-ahead that a read should start.
 pub struct Window {
     /// Fetch until the cursor's frontier is past this.
     pub target: u64,
@@ -155,7 +155,7 @@ impl Stream {
         }
     }
 
-    /// Carries on where `last` left off, in another file.
+    /// Takes over the state and reservation of `last`, for a recorder that has moved on to a new file.
     pub fn succeed(&mut self, last: Stream) {
         *self = Stream {
             ino: self.ino,
@@ -186,19 +186,19 @@ impl Stream {
     }
 
     pub fn position(&self) -> u64 {
-        // Of several cursors, the one that moves most is the picture.
+        // The recently used cursor that has read the most is taken to be the video track.
         self.cursors
             .iter()
             .max_by_key(|cursor| (cursor.last_read.0 / 1_000_000_000 / 2, cursor.consumed))
             .map_or(0, |c| c.position)
     }
 
-    /// More than a probe's look at a header.
+    /// Whether it has moved enough to count as a stream, and not just as a program reading a header.
     pub fn has_streamed(&self) -> bool {
         self.rate().is_some_and(|rate| self.moved >= rate.0.min(2 * SMALL))
     }
 
-    /// It has no rate, but so far behaves like something that will be given one.
+    /// Whether it has no rate yet, but may still get one by showing a steady pace.
     pub fn is_on_trial(&self, now: Time) -> bool {
         self.standing == Standing::Unrated && self.pace.is_on_trial(self.moved, now.since(self.started))
     }
@@ -241,14 +241,14 @@ impl Stream {
         self.index.as_deref().filter(|_| self.standing == Standing::Reserved)
     }
 
-    /// Whether the reader lives on slack: it has no reservation, or takes bytes much faster than they play.
+    /// Whether it needs slack: it has no reservation, or it reads much faster than the playback rate.
     pub fn is_hurried(&self, cursor: &Cursor, now: Time) -> bool {
         self.reserved_index().is_none_or(|index| {
             index.mean().time_for(Bytes(cursor.consumed)) > now.since(cursor.placed) * 2 + CREDIT * 2
         })
     }
 
-    /// What a reserved reader that has yet to begin would ask of the disks at once, by beginning at `offset`.
+    /// The range of the first access from `offset`, if this is a reserved stream that has not read yet.
     pub fn opening(&self, offset: u64) -> Option<Range<u64>> {
         let begins = self.cursors.is_empty() && self.standing == Standing::Reserved;
         begins.then(|| offset..offset + self.supply.access.0)
@@ -261,7 +261,7 @@ impl Stream {
         playing.unwrap_or(0).min(read.start + self.supply.access.0).max(read.end)
     }
 
-    /// `bulk` is what one reader that goes flat out may hold.
+    /// How far to read ahead. `bulk` is the memory allowed for one reader that goes at full speed.
     pub fn window(&self, cursor: &Cursor, now: Time, bulk: u64, block: u64) -> Window {
         let mut window =
             Window { target: 0, access: self.reserved_index().map_or(CELL, |_| self.supply.access.0) };
@@ -270,7 +270,7 @@ impl Stream {
             sequential |=
                 cursor.consumed >= index.mean().bytes_in(SEQUENTIAL_TIME).0.max(SEQUENTIAL_BYTES / 4);
             let ahead = index.offset_at(index.time_at(cursor.position) + self.supply.lead.max(SHORTEST_LEAD));
-            // A burst in the index must not take the memory that was planned for others.
+            // Cap the read-ahead so that a bitrate peak cannot take memory planned for other streams.
             window.target =
                 ahead.min(cursor.position + index.mean().bytes_in(self.supply.lead * 4 + CREDIT).0);
         }
@@ -290,7 +290,7 @@ impl Stream {
         let Some(index) = self.reserved_index() else {
             return slack;
         };
-        // A read that spans two accesses needs the second when its own first byte plays.
+        // Read-ahead is due one read early, because a read that spans two accesses waits for both.
         let due =
             cursor.due_at(offset - if awaited.is_some() { 0 } else { cursor.last_len.min(offset) }, index);
         let (due, haste) = match first {

@@ -175,7 +175,7 @@ fn copy_attributes(from: &File, to: &File) -> Result<()> {
     // A filesystem that has no attributes fails to list them.
     for name in from.list_xattr().into_iter().flatten() {
         let is_users = name.as_bytes().starts_with(b"user.");
-        // Copies and layout are for the destination to decide.
+        // The source's copies and layout attributes are skipped, so that the destination's settings apply.
         if is_users
             && (name == RATE || !name.as_bytes().starts_with(b"user.cmfs."))
             && let Some(value) = from.get_xattr(&name)?
@@ -218,7 +218,7 @@ pub fn close_directory(entry: &Entry) -> Result<Outcome> {
     let directory =
         File::options().read(true).custom_flags(libc::O_DIRECTORY | libc::O_NOFOLLOW).open(&entry.target)?;
     let user = nix::unistd::geteuid();
-    // A shared directory that was there before is not this user's to change.
+    // Leave alone an existing directory that belongs to another user.
     if user.is_root() || directory.metadata()?.uid() == user.as_raw() {
         File::open(&entry.source).map_or(Ok(()), |from| copy_attributes(&from, &directory))?;
         keep_metadata(&directory, &entry.metadata)?;

@@ -16,7 +16,7 @@ pub struct Entry {
 }
 
 impl Entry {
-    /// Whether an earlier import finished this file. It would not be under its name otherwise.
+    /// Whether an earlier import finished this file. Partial files never appear under their final name.
     pub fn is_whole(&self) -> bool {
         self.target.symlink_metadata().is_ok_and(|found| found.is_file() && self.matches(&found))
     }
@@ -34,8 +34,8 @@ pub struct Plan {
     pub existing: PathBuf,
 }
 
-/// Checks the command line before anything is written. Unlike with `cp`, where a directory goes does not depend
-/// on whether `dest` exists, for it will when the command is run again.
+/// Checks the command line before anything is written. Unlike with `cp`, a directory's target does not depend
+/// on whether `dest` exists, so that a rerun after an interruption uses the same paths.
 pub fn plan(sources: &[PathBuf], dest: &Path) -> Result<Plan> {
     let ends_with = |path: &Path, end: &[u8]| path.as_os_str().as_bytes().ends_with(end);
     let renames = matches!(sources, [only] if !only.is_dir()) && !dest.is_dir() && !ends_with(dest, b"/");

@@ -129,7 +129,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
 
 /// Goes on after a file that fails, unless the rest would fail too. Returns whether it got to the end.
 fn copy_all(entries: &[Entry], mut copier: Copier, progress: &mut Progress, totals: &mut Totals) -> bool {
-    // A directory's time and mode are set after what is in it.
+    // Directories are visited again last, since adding entries changes their time and needs write access.
     let directories = entries.iter().rev().filter(|entry| entry.metadata.is_dir());
     let steps = entries.iter().map(|entry| (entry, false)).chain(directories.map(|entry| (entry, true)));
     let mut failed_directories: Vec<&Entry> = Vec::new();

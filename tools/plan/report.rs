@@ -1,4 +1,4 @@
-//! The planner's answers. These are the keys of `--json` output, so they may only grow.
+//! The planner's answers. These are the keys of `--json` output, so none may be renamed or removed.
 
 use crate::admission::PolicyName;
 use crate::plan::{Basis, MOST_DISKS, Model, Plan};

@@ -73,7 +73,7 @@ pub fn run(paper: Paper, args: &Args) -> Result<()> {
 
 fn row(figure: &Figure) -> [String; 6] {
     let quoted = |value: Option<Quoted>| value.map_or("-".into(), |value| value.to_string());
-    // A tolerance can be finer than three digits.
+    // Show five digits where the paper does, since the tolerance may be finer than three.
     let precise = figure.published.is_some_and(|value| number(value.low, 3) != number(value.low, 5));
     [
         figure.name.clone(),

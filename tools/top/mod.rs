@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 use view::View;
 
 const PLAIN_WIDTH: usize = 100;
-/// The wait for a key outlasts a signal, so it is cut into pieces of this length.
+/// A signal does not interrupt the wait for a key, so the wait times out this often to check for one.
 const SIGNAL_CHECK: Duration = Duration::from_millis(250);
 
 /// Watch the disks and every stream, live

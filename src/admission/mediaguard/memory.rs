@@ -1,4 +1,4 @@
-//! The segment model of an LRU memory (§4, §5.1). Times and places in a file are in seconds.
+//! The paper's model of an LRU memory as ranges of files (§4, §5.1). Times and positions are in seconds.
 
 use crate::units::Ino;
 
@@ -89,7 +89,7 @@ impl Memory {
         (latest.pass.start >= self.horizon).then_some(self.now - latest.pass.start)
     }
 
-    /// Shifts every segment (§4.2), keeping each byte with its latest pass (Eq. 4), then evicts.
+    /// Shifts every range (§4.2), keeping each byte with its latest pass (Eq. 4), then evicts.
     pub fn advance(&mut self, now: f64) {
         self.now = now;
         self.used = 0.0;
@@ -150,15 +150,15 @@ impl Memory {
         self.now
     }
 
-    /// Free bytes and those touched before `stamp`: what can be replaced without harm to anything later.
+    /// Free bytes plus those last touched before `stamp`, which can be evicted without losing newer data.
     pub fn replaceable(&self, stamp: f64) -> f64 {
         let older = |s: &Segment| (s.last_stamp().min(stamp) - s.stamp()).max(0.0) * s.pass.rate;
         self.size - self.used + self.segments.iter().map(older).sum::<f64>()
     }
 
-    /// An age that bytes will always reach, even if no present pass were ever to end.
+    /// A lower bound on how long bytes stay in memory, even if no current pass ever ends.
     pub fn assured_age(&self) -> f64 {
-        // The bytes needed are concave in the age, so each of Newton's steps stays on the safe side.
+        // The bytes needed are concave in the age, so Newton's method never overestimates it.
         let mut age = 0.0;
         for _ in 0..3 {
             let (mut needed, mut growth) = (0.0, 0.0);

@@ -31,7 +31,7 @@ pub(super) fn cache_room(s: &Situation) -> Bytes {
 fn price(s: &Situation, costs: &Costs, available: f64, stream: &Demand) -> Price {
     let transfers = if stream.direction == Direction::Write { stream.copies.into() } else { 1.0 };
     let measured = Price::calibrated(s.calibration, stream.mean).map_or(0.0, |price| price.disk * transfers);
-    // The benchmarks ran on other zones, and perhaps on disks that have since slowed or failed.
+    // Take the higher cost: calibration ran on other zones, and disks may have slowed or failed since.
     let disk = measured.max(costs.disk_time(stream)) / available;
     let memory = memory_cost(s, stream.mean);
     Price { disk: disk.max(memory), memory }
@@ -48,7 +48,7 @@ fn server(s: &Situation, newcomer: Option<&Demand>) -> Server {
             None => (stream.position.as_f64() / rate, f64::INFINITY),
         };
         let pass = Pass { file: stream.file, rate, start: -played, duration: duration.max(played + 1.0) };
-        // The model may only take a stream out of memory: whether it is there now, the cache knows best.
+        // The real cache says who is served from memory now; the model only predicts who will drop out.
         let lag = stream.supply.from_memory.then_some(0.0);
         Request { pass, price: price(s, &costs, available, stream), lag }
     };

@@ -16,7 +16,7 @@ impl Price {
     /// Solves the two capacity equations for the results of the two benchmarks.
     pub fn measured(single_file: f64, unique_files: f64) -> Price {
         let unique = unique_files.max(1.0);
-        // With one stream or none carried, the equations say nothing about a second from memory.
+        // If the disks carried at most one stream, the equations cannot give the memory cost.
         let memory = match unique > 1.0 && single_file > unique {
             true => (unique - 1.0) / (unique * (single_file - 1.0)),
             false => 1.0 / single_file.max(unique),

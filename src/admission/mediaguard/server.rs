@@ -5,7 +5,7 @@ use super::price::Price;
 
 /// ClockAdvanceTime: the shortest step of a validation, in seconds.
 const SHORTEST_STEP: f64 = 1.0;
-/// A validation that has not shown the future to be safe by then refuses.
+/// A validation that reaches no conclusion in this many steps refuses the request.
 const MOST_STEPS: u32 = 256;
 /// Keeps rounding from refusing the last of Nu streams that cost 1/Nu each.
 const CAPACITY: f64 = 1.0 + 1e-9;
@@ -14,7 +14,7 @@ const CAPACITY: f64 = 1.0 + 1e-9;
 pub struct Request {
     pub pass: Pass,
     pub price: Price,
-    /// While it is served from memory: how long before it gets to them its bytes were last touched.
+    /// Set while it is served from memory: the seconds by which it trails the previous pass over its file.
     pub lag: Option<f64>,
 }
 
@@ -69,7 +69,7 @@ impl Server {
         self.downgrade(now);
     }
 
-    /// Downgrades each request whose bytes of time `at` are gone.
+    /// Moves to disk each request whose data for time `at` has been evicted.
     fn downgrade(&mut self, at: f64) {
         let longest = at - self.memory.horizon();
         self.load = 0.0;

@@ -34,7 +34,7 @@ impl Normal {
 }
 
 struct Record {
-    /// Its load in the latest rounds. Every record keeps a round in the same place.
+    /// Its load in the latest rounds, indexed by the round's number modulo [`WINDOW`].
     samples: [f32; WINDOW],
     rounds: u64,
     disk_rounds: u64,
@@ -58,7 +58,7 @@ impl History {
         record.last_seen = self.round;
     }
 
-    /// Forgets the streams that were not recorded in it.
+    /// Drops the streams that were not recorded in this round.
     pub fn end_round(&mut self) {
         self.records.retain(|_, record| record.last_seen == self.round);
         self.round += 1;
@@ -106,7 +106,7 @@ impl History {
             return total.chance_of_overload();
         };
         let ratio = self.access_ratio(leaving.id).unwrap_or(if cached(leaving.id) { 0.0 } else { 1.0 });
-        // The departing load is one independent term of the total, so its variance leaves with it.
+        // The total is a sum of independent loads, so the departing stream's variance is subtracted too.
         let relieved = total.plus(-1.0, Normal::of(leaving));
         ratio * relieved.chance_of_overload() + (1.0 - ratio) * total.chance_of_overload()
     }

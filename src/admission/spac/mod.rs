@@ -122,7 +122,7 @@ impl<'s> Pricer<'s> {
                 per_block: 0.0,
                 per_byte: self.mean_load(stream) / mean,
                 mean,
-                // The seconds of a round are taken to rise and fall together.
+                // Assumes the seconds within a round are fully correlated, so their deviations add.
                 deviation: stream.deviation.as_f64() * round,
                 largest: (stream.peak.as_f64() * round).max(mean),
             },
@@ -178,8 +178,8 @@ impl Policy for Spac {
         from_disk.map(|stream| pricer.mean_load(stream)).sum()
     }
 
-    /// A sample is what a stream was owed, at the disks' measured speed: what it happened to take would
-    /// count a paused viewer as free.
+    /// Samples what each stream is entitled to, at the disks' measured speed. Sampling what it actually read
+    /// would count a paused viewer as free.
     fn observe(&mut self, s: &Situation, _: Served) {
         if s.now < self.next_sample {
             return;

@@ -83,7 +83,7 @@ impl Frames {
             .then_some(first..first + count)
     }
 
-    /// The last frame has no successor to vouch for it, so its checksum has to.
+    /// The last frame has no following header to confirm its end, so its CRC is checked instead.
     fn check_last(&self, reader: &mut Reader, at: u64, samples: &Range<u64>) -> Result<()> {
         ensure(self.body.end - at <= self.longest, "a frame is missing")?;
         let mut bytes = vec![0; (self.body.end - at) as usize];

@@ -35,7 +35,7 @@ impl Packets for Tags {
         let (tag, size) = (head[0] & 0x1f, be(&head[1..4]));
         ensure(matches!(tag, AUDIO | VIDEO | SCRIPT) && head[8..11] == [0; 3], "a tag has no header")?;
         let decode = (be(&head[4..7]) | u64::from(head[7]) << 24) as f64 / 1000.0;
-        // AAC and H.264 or H.265 have a second byte that tells frames from settings.
+        // AAC and H.264 or H.265 have a second byte that tells frames from codec configuration.
         let (codec, is_frame) = (head[11], head[12] == 1);
         let frame = match tag {
             AUDIO if codec >> 4 == 10 => is_frame.then_some((Kind::Audio, 2, 0)),

@@ -6,9 +6,9 @@ use crate::media::tally::Tally;
 use crate::media::{Probe, ProbeError, Result, ensure, survey};
 use std::ops::Range;
 
-/// Padding or part of a frame may come before the first frame, and a scrap after the last.
+/// The most stray bytes, such as padding or a partial frame, allowed before or after the frames.
 const LONGEST_SCRAP: usize = 4096;
-/// Frames in a row that show where frames start.
+/// This many consecutive valid headers confirm a frame boundary.
 const RUN: usize = 4;
 /// How much is counted at each sample of a large file.
 const WINDOW: u64 = 4 * PAGE;
@@ -72,7 +72,7 @@ fn mpeg_layer(mpeg1: bool, layer: usize) -> (&'static str, u32, [u16; 14]) {
     }
 }
 
-/// Where the first frame starts in `head`. Eleven set bits are a weak sign, so like frames must fill the rest.
+/// Finds the first frame in `head`. The 11-bit sync word is weak, so a run of similar frames must follow.
 pub fn sniff(head: &[u8]) -> Option<usize> {
     let padding = head.iter().position(|&byte| byte != 0)?;
     (padding..head.len().min(padding + LONGEST_SCRAP)).find(|&start| {
@@ -83,13 +83,13 @@ pub fn sniff(head: &[u8]) -> Option<usize> {
         }
         let fills = at + 7 > head.len()
             || [&b"TAG"[..], b"APE", b"ID3"].iter().any(|tag| head[at..].starts_with(tag));
-        // A run of one value, as in a plain bitmap, can look like a header wherever one looks.
+        // Reject repeated bytes, as in a plain bitmap, which can parse as a header at every offset.
         let varied = head[start..].iter().zip(&head[start + 4..]).take(64).any(|(a, b)| a != b);
         varied && ((fills && count >= if start == 0 { RUN } else { 2 * RUN }) || count >= 8 * RUN)
     })
 }
 
-/// What an encoder's own first frame says of the rest.
+/// The totals in the Xing, Info or VBRI header that an encoder puts in the first frame.
 #[derive(Default)]
 struct Summary {
     frames: Option<u64>,
@@ -161,7 +161,7 @@ fn walk(
         at += match (Frame::parse(&head), tags::id3_len(&head)) {
             (Some(frame), _) if frame.len > end - at => return Err(ProbeError::CutOff),
             (Some(frame), _) => visit(frame).map(|()| frame.len)?,
-            // Files that were joined keep their tags.
+            // Concatenated files have tags in the middle.
             (None, Some(len)) => len,
             (None, None) if head.starts_with(b"TAG") => 128,
             (None, None) if head[0] == 0xff && end - at < 7 => return Err(ProbeError::CutOff),

@@ -1,4 +1,4 @@
-//! Matroska and WebM: a segment of clusters, each with a timestamp and blocks, and usually cues that list them.
+//! Matroska and WebM: a Segment of timestamped clusters of blocks, and usually cues that list them.
 
 use crate::media::chunked::{self, Chunks, LONGEST_STEP_BACK};
 use crate::media::reader::{Reader, be};
@@ -238,7 +238,7 @@ impl Chunks for Segment {
                         self.block(reader, block, ticks, lasts, tally)?;
                     }
                 }
-                // Only the segment's own children have names of four bytes.
+                // Only the Segment's children have four-byte IDs, so one ends a cluster of unknown size.
                 0x1000_0000.. if cluster.open => break,
                 _ => {}
             }

@@ -146,7 +146,7 @@ impl Findings {
         Ok(())
     }
 
-    /// The shortest track's playing time: longer ones describe the tape that it was taken from.
+    /// The shortest track's playing time, since longer tracks describe the source tape.
     fn stated(&self) -> Option<f64> {
         let seconds = |(sequence, rate): &([u8; 16], f64)| Some(*self.sequences.get(sequence)? as f64 / rate);
         self.tracks.iter().filter_map(seconds).reduce(f64::min)
@@ -166,7 +166,7 @@ pub fn probe(reader: &mut Reader) -> Result<Probe> {
     last.read_partition(reader, footer)?;
     let stated = last.stated().or(found.stated());
     if let Some(&(_, rate)) = found.tracks.first().filter(|_| reader.is_small()) {
-        // Essence that is not wrapped frame by frame seems to play for another time.
+        // Counting elements works only for frame-wrapped essence, so check it against the stated duration.
         let (tally, frames) = tally_frames(reader, essence, rate)?;
         if frames > 1 && stated.is_none_or(|stated| (tally.duration() / stated - 1.0).abs() < 0.1) {
             return tally.finish("mxf");
@@ -192,7 +192,7 @@ pub fn probe(reader: &mut Reader) -> Result<Probe> {
     tally.finish("mxf")
 }
 
-/// As many partitions as can be afforded, evenly spread and ending with the footer. None if there is no footer.
+/// Partition offsets, evenly sampled to fit the read budget and ending with the footer. Empty without one.
 fn partitions(reader: &mut Reader) -> Result<Vec<u64>> {
     let size = reader.size();
     let list = size.checked_sub(reader.be(size - 4, 4)?).map(|at| Triplet::at(reader, at));

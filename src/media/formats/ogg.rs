@@ -93,7 +93,7 @@ impl Packets for Pages {
         let timed = position <= i64::MAX as u64;
         self.after_first_pages = !first;
         self.in_headers = first || (self.in_headers && (!timed || position == 0));
-        // A sample may land in a link whose headers were not seen. It is most likely encoded like the last.
+        // A sample may land in a chained stream whose headers were skipped. Assume the previous codec.
         let known = self.streams.iter().position(|&(id, _)| id == serial);
         let stream = known
             .or((self.streams.len() == 1).then_some(0))

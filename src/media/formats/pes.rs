@@ -6,7 +6,7 @@ use crate::media::reader::be;
 pub const HERTZ: f64 = 90_000.0;
 /// Timestamps have 33 bits: about 26.5 hours.
 pub const WRAP: f64 = (1u64 << 33) as f64 / HERTZ;
-/// The standards ask for a timestamp every 0.7 s. Players take ten seconds for a jump.
+/// The standards require a timestamp every 0.7 s; players treat a ten-second gap as a discontinuity.
 pub const LONGEST_STEP: f64 = 10.0;
 
 /// The timestamps of the sound or picture whose packet starts `bytes`.

@@ -8,7 +8,7 @@ use std::ops::Range;
 
 const SYNC: u8 = 0x47;
 const PACKET: usize = 188;
-/// Packets in a row that show where packets start.
+/// This many consecutive valid headers confirm a packet boundary.
 const RUN: usize = 8;
 
 #[derive(Clone, Copy)]
@@ -25,7 +25,7 @@ pub fn sniff(head: &[u8]) -> Option<Framing> {
         let fits = |&start: &usize| {
             let packets =
                 || head.get(start..).unwrap_or_default().chunks_exact(stride).map(|bytes| &bytes[prefix..]);
-            // Text has no such bytes, and every stream does: in its tables and start codes.
+            // Rules out text: real streams have pairs of zero bytes in their tables and start codes.
             let binary = || packets().any(|packet| packet[..PACKET].windows(2).any(|pair| pair == [0, 0]));
             let needed = if start == 0 { 3 } else { RUN };
             packets().len() >= needed
@@ -42,7 +42,7 @@ fn is_header(packet: &[u8]) -> bool {
     packet[0] == SYNC && (packet[3] & 0x30 != 0 || flagged_bad)
 }
 
-/// Whether the counter in the packets of some stream goes up by one, as it would not in a table of records.
+/// Whether some PID's continuity counter increments, which rules out other files of fixed-size records.
 fn counts_up<'a>(packets: impl Iterator<Item = &'a [u8]>) -> bool {
     let seen: Vec<_> = packets.map(|packet| (be(&packet[1..3]) & 0x1fff, packet[3] & 15)).collect();
     let only_padding = seen.iter().filter(|(pid, _)| *pid == 0x1fff).count() * 2 > seen.len();
@@ -80,7 +80,7 @@ fn tick(packet: &[u8; PACKET]) -> Option<Tick> {
     let pid = be(&packet[1..3]) as u32 & 0x1fff;
     let adaptation = if packet[3] & 0x20 != 0 { 1 + usize::from(packet[4]) } else { 0 };
     let payload = packet.get(4 + adaptation..).filter(|_| starts_payload && !scrambled);
-    // The programme's clock reference is all that a scrambled stream shows.
+    // Fall back on the PCR, which is the only timestamp readable in a scrambled stream.
     let reference = || {
         let time = (be(&packet[6..11]) >> 7) as f64 / pes::HERTZ;
         let tick = Tick { track: (Kind::Reference, pid), decode: time, present: time };

@@ -32,7 +32,7 @@ pub fn probe(reader: &mut Reader) -> Result<Probe> {
 
 /// The bytes of sound, given the header's figure and the bytes that follow the header.
 fn data_len(stated: u64, present: u64) -> Result<u64> {
-    // A writer that cannot seek back leaves zero, or about the largest number that it believes in.
+    // A writer that cannot seek back leaves a placeholder: zero, or a value near an integer limit.
     let near = |limit: u64| (limit - (1 << 17)..=limit).contains(&stated);
     let placeholder = stated == 0 || near(1 << 31) || near(1 << 32) || stated >= i64::MAX as u64;
     let overflowed = stated < 1 << 32 && present >= stated + (1 << 32);

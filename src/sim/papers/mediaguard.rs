@@ -108,7 +108,7 @@ fn gain(runs: &[Outcome], baseline: &[Outcome], value: fn(&Outcome) -> f64) -> f
     mean(runs.iter().zip(baseline).map(|(run, base)| value(run) / value(base)))
 }
 
-/// The examples of §4.1 and §4.2, each as the count of its segments that come out as printed.
+/// The examples of §4.1 and §4.2, each as the number of its [`Segment`]s that match the paper's.
 fn worked_examples() -> Vec<Figure> {
     let matching = |name: &str, ours: &[Segment], printed: [(f64, f64, f64); 3]| {
         let ours: Vec<_> = ours.iter().map(|segment| (segment.from, segment.to, segment.stamp())).collect();

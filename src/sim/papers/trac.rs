@@ -116,7 +116,7 @@ fn missed(
     let mut requests = BinaryHeap::new();
     for stream in 0..streams as usize {
         let (start, mut owed, mut deck) = (random.f64(), random.f64() * BLOCK, Vec::new());
-        // Seconds are independent in TRAC's model, so the scenes are shuffled apart.
+        // TRAC assumes independent seconds, so the trace is shuffled to remove its correlation.
         let mut trace = variable_rate(&mut random, TWISTER.mean, TWISTER.deviation / TWISTER.mean, length);
         let scale = TWISTER.mean * length as f64 / trace.iter().sum::<u64>() as f64;
         random.shuffle(&mut trace);
@@ -217,7 +217,7 @@ mod tests {
         assert!(missed(1, &[Read], 893, 16, Placement::Independent, 300) > 2.0 * MISS);
     }
 
-    /// Each of the three closed forms, against counting.
+    /// Checks each of the three closed forms against a Monte Carlo estimate.
     #[test]
     fn the_integral_agrees_with_sampling() {
         let mut random = Rng::with_seed(1);

@@ -43,7 +43,7 @@ fn outline(reader: &mut Reader) -> Result<Outline> {
             break;
         }
         let atom = match Atom::at(reader, at, reader.size()) {
-            // Phones append notes of their own that are not boxes.
+            // Some phones append vendor data that is not a box.
             Err(ProbeError::CutOff | ProbeError::Damaged(_))
                 if has_samples
                     && outline.movie.is_some()

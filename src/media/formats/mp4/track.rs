@@ -62,14 +62,14 @@ impl Track {
 
     pub fn seconds(&self) -> f64 {
         let time = self.start + self.now / self.timescale;
-        // Encoders cut off their padding. Samples hidden by a deeper cut still take their time to read.
+        // A short trim by the edit list is encoder padding. A longer one hides samples that are still read.
         if time - self.cut < 0.5 { time.min(self.cut) } else { time }
     }
 
     /// Tallies the next `count` samples, which hold `bytes` between them.
     pub fn play(&mut self, count: u64, ticks_each: u64, bytes: u64, tally: &mut Tally) -> Result<()> {
         let from = self.seconds();
-        // Some writers store a small step back as a huge step forward.
+        // Some muxers write negative durations, which would be huge if read as unsigned.
         self.now += count as f64 * f64::from((ticks_each as i32).max(0));
         tally.spread(from, if count > 1 { self.seconds() } else { from }, bytes)?;
         tally.reach(self.seconds()).map(drop)
@@ -121,7 +121,7 @@ impl Track {
         Ok((Sizes::Listed { atom, bits }, atom.field(reader, 8, 4)?))
     }
 
-    /// QuickTime lists each sample of sound as one byte, and keeps the truth in the description.
+    /// QuickTime gives audio samples a size of 1; the real size is in the sample description.
     fn sound_sample_size(&self, reader: &mut Reader) -> Result<f64> {
         let descriptions = self.tables.need(reader, b"stsd")?;
         let entry = Atom::at(reader, descriptions.body + 8, descriptions.end)?;
