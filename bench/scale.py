@@ -8,13 +8,13 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from .programs import Json, rig, timed
+from .programs import CMFS, Json, rig, run, status, timed
 from .settings import Settings
 from .shelf import shelf
 from .streams import TITLES
 from .systems import Filesystem, copies
 
-LOADS = ("files-tenth", "files", "crowd-tenth", "crowd", "aged")
+LOADS = ("files-tenth", "files", "holds", "crowd-tenth", "crowd", "aged")
 VIEWERS_BESIDE_CHECKPOINTS = 48
 MUSIC_STREAMS, MUSIC_RATE = 2000, 32_000
 CAMERAS, CAMERA_RATE = 200, 250_000
@@ -24,11 +24,13 @@ AGED_FULLNESS = 0.95
 def measure(system: str, loads: list[str], settings: Settings) -> Iterator[Json]:
     for name in loads:
         divisor = 10 if name.endswith("-tenth") else 1
-        with shelf(settings.disk_gib(copies(system)), settings.model) as disks:
+        with shelf(settings.disk_gib(copies(system)), settings.model, 4 if name == "holds" else 3) as disks:
             filesystem = Filesystem(system, disks, settings)
             filesystem.format(many_files=True)
             if name.startswith("files"):
                 yield {"load": name, **many_files(filesystem, settings.files // divisor)}
+            elif name == "holds":
+                yield {"load": name, **holds(filesystem)}
             elif name.startswith("crowd"):
                 yield {"load": name, **crowd(filesystem, divisor)}
             else:
@@ -54,6 +56,44 @@ def many_files(filesystem: Filesystem, files: int) -> Json:
         finally:
             done.set()
         churning.result()
+    return result
+
+
+def holds(filesystem: Filesystem) -> Json:
+    """How long the engine's lock is held while viewers play and work is done on one very large directory."""
+    files = filesystem.settings.files
+    filesystem.fill(VIEWERS_BESIDE_CHECKPOINTS)
+    with filesystem.disks.untimed(), filesystem.mounted() as pool:
+        rig("create", pool.path / "many", files=files, wide=files)
+    with filesystem.mounted() as pool, ThreadPoolExecutor() as threads:
+        steps = threads.submit(long_work, pool.path, filesystem.settings.ramp)
+        played = filesystem.play(pool, viewers=VIEWERS_BESIDE_CHECKPOINTS)
+        return {"files": files, **steps.result(), **played}
+
+
+def long_work(pool: Path, ramp: float) -> Json:
+    def set_copies() -> None:
+        run(CMFS, "set", "--detach", "--copies", 2, pool / "many")
+
+    def checkpoint() -> None:
+        before = status(pool)["counters"]["checkpoints"]
+        while status(pool)["counters"]["checkpoints"] == before:
+            for _ in range(100):
+                os.setxattr(pool, "user.churn", random.randbytes(60_000))
+                time.sleep(0.002)
+
+    def write() -> None:
+        run("dd", "if=/dev/zero", f"of={pool / 'copy'}", "bs=1M", "count=512")
+
+    def remove_disk() -> None:
+        run(CMFS, "disk", "remove", "--detach", pool, 3)
+
+    time.sleep(ramp / 3)
+    result: Json = {}
+    for step in (set_copies, checkpoint, write, remove_disk):
+        began = time.monotonic()
+        step()
+        result[f"{step.__name__}_s"] = round(time.monotonic() - began, 1)
     return result
 
 

@@ -4,12 +4,10 @@ use crate::disk::Disk;
 use crate::disk::profile::Profile;
 use crate::plan;
 use crate::text::printable;
-use crate::units::{Bytes, Direction, Rate};
+use crate::units::{Bytes, Direction};
+use crate::volume::status::COMMON_RATES;
 use crate::volume::{Settings, Space, uuid_text};
 use std::sync::Arc;
-
-/// High-definition, Blu-ray and 4K Blu-ray video, in Mbit/s.
-const STREAM_RATES: [u64; 3] = [8, 25, 80];
 
 pub fn print(uuid: u128, settings: &Settings, space: Space, disks: &[(Arc<dyn Disk>, Profile)]) {
     let Settings { label, copies, block, round } = settings;
@@ -25,9 +23,8 @@ pub fn print(uuid: u128, settings: &Settings, space: Space, disks: &[(Arc<dyn Di
     println!("Holds    {} of files, in {kept}", space.available);
     println!("Blocks   {block}, in rounds of {} s", round.as_secs());
     let profiles: Vec<Profile> = disks.iter().map(|(_, profile)| profile.clone()).collect();
-    let carried =
-        STREAM_RATES.map(|mbit| (plan::capacity(&profiles, *block, *copies, Rate(mbit * 125_000)), mbit));
-    let [low, middle, high] = carried.map(|(streams, mbit)| format!("{streams} of {mbit} Mbit/s"));
+    let [low, middle, high] =
+        COMMON_RATES.map(|rate| format!("{} of {rate}", plan::capacity(&profiles, *block, *copies, rate)));
     println!("Streams  about {low}, {middle} or {high}, given enough cache (see `cmfs plan`)");
 }
 

@@ -7,6 +7,8 @@ mod cache;
 mod control;
 mod disk;
 mod fuse;
+#[cfg(test)]
+mod imports;
 mod layout;
 mod media;
 mod meta;

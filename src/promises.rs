@@ -1,5 +1,6 @@
 //! What cmfs promises its users. Each promise is stated here once, with the values that follow from it.
 
+use crate::units::KIB;
 use std::time::Duration;
 
 const fn before(deadline: Duration, millis: u64) -> Duration {
@@ -8,6 +9,16 @@ const fn before(deadline: Duration, millis: u64) -> Duration {
 
 /// The part of every disk's time that background work keeps, however many streams there are.
 pub const BACKGROUND_FLOOR: f64 = 0.05;
+
+/// Streams keep this much lead before memory is spent on followers.
+pub const GOOD_LEAD: Duration = Duration::from_millis(2500);
+
+/// A sleeping disk may take this long to answer without being taken for a failed one.
+pub const LONGEST_SPIN_UP: Duration = Duration::from_secs(30);
+
+/// Checksums cover a file in cells of this size, counted from its first byte. To return one byte, a pool reads
+/// and checks its whole cell.
+pub const CELL: u64 = 512 * KIB;
 
 /// A change that nobody syncs survives a crash after this long. The times below count from the change too.
 pub const DURABLE_WITHIN: Duration = Duration::from_secs(5);

@@ -1,18 +1,21 @@
-//! A pool of format 1, with every kind of record in it, must open whole for ever.
+//! A pool of each format, with every kind of record in it, must open whole for ever.
 //!
-//! `format-1.img.gz` is two disks end to end, as a power cut left them. Never write it anew.
+//! Each image is two disks end to end, as a power cut left them. Never write one anew.
 
 pub mod common;
 
-use common::{KIB, MIB, Pool, cmfs, json, succeeds};
+use common::{KIB, MIB, Pool, assert_mentions, cmfs, json, succeeds};
+use nix::sys::signal::Signal;
 use std::fs;
 use std::io::Read;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
 
-fn unpacked() -> Pool {
+const IMAGES: [&[u8]; 2] = [include_bytes!("format-1.img.gz"), include_bytes!("format-2.img.gz")];
+
+fn unpacked(format: usize) -> Pool {
     let (pool, mut bytes) = (Pool::blank(&[0; 2]), Vec::new());
-    flate2::read::GzDecoder::new(&include_bytes!("format-1.img.gz")[..]).read_to_end(&mut bytes).unwrap();
+    flate2::read::GzDecoder::new(IMAGES[format - 1]).read_to_end(&mut bytes).unwrap();
     for (disk, image) in pool.disks.iter().zip(bytes.chunks(bytes.len() / 2)) {
         fs::write(disk, image).unwrap();
     }
@@ -52,16 +55,52 @@ fn assert_files(top: &Path) {
 
 #[test]
 fn checks_clean_and_exports() {
-    let pool = unpacked();
-    succeeds(cmfs().arg("fsck").args(&pool.disks));
-    succeeds(cmfs().arg("export").args(&pool.disks).arg(pool.scratch("out")));
-    assert_files(&pool.scratch("out"));
+    for pool in [1, 2].map(unpacked) {
+        succeeds(cmfs().arg("fsck").args(&pool.disks));
+        succeeds(cmfs().arg("export").args(&pool.disks).arg(pool.scratch("out")));
+        assert_files(&pool.scratch("out"));
+    }
+}
+
+/// The version in the first superblock of each disk.
+fn formats_on_disk(pool: &Pool) -> Vec<u8> {
+    pool.disks.iter().map(|disk| fs::read(disk).unwrap()[8]).collect()
 }
 
 #[test]
-fn mounts_with_everything_in_it() {
-    let mut pool = unpacked();
+fn mounts_with_everything_in_it_and_keeps_its_format() {
+    for format in [1, 2] {
+        let mut pool = unpacked(format);
+        pool.mount("");
+        assert_everything(&mut pool);
+        assert!(pool.status()["format"] == format && formats_on_disk(&pool) == [format as u8; 2]);
+    }
+}
+
+#[test]
+fn format_1_is_upgraded_while_in_use_and_is_then_safe_from_a_kill() {
+    let mut pool = unpacked(1);
     pool.mount("");
+    assert_mentions(&succeeds(cmfs().arg("status").arg(&pool.mountpoint)), &["Format   1", "cmfs upgrade"]);
+    let mut open = fs::File::open(pool.path("film")).unwrap();
+    assert_mentions(&succeeds(cmfs().arg("upgrade").arg(&pool.mountpoint)), &["from format 1 to format 2"]);
+    assert_eq!(std::io::copy(&mut open, &mut std::io::sink()).unwrap(), 1_900_000);
+    assert_mentions(&succeeds(cmfs().arg("upgrade").arg(&pool.mountpoint)), &["format 2 already"]);
+    drop(open);
+    pool.stop(Signal::SIGKILL);
+    assert_eq!(formats_on_disk(&pool), [2; 2]);
+    succeeds(cmfs().arg("fsck").args(&pool.disks));
+    pool.mount("");
+    assert_everything(&mut pool);
+}
+
+#[test]
+fn a_new_pool_has_the_newest_format() {
+    let status = Pool::mounted("").status();
+    assert!(status["format"] == IMAGES.len() && status["disks"][0]["class"].is_string(), "{status}");
+}
+
+fn assert_everything(pool: &mut Pool) {
     assert_files(&pool.mountpoint);
     let status = pool.status();
     assert!(status["label"] == "test" && status["health"] == "healthy" && status["space"]["files"] == 11);

@@ -23,6 +23,7 @@ mod simulate;
 mod stat;
 mod status;
 mod top;
+mod upgrade;
 
 use clap::Parser;
 use std::ffi::OsString;
@@ -60,6 +61,7 @@ enum Command {
     Get(get::Args),
     Scrub(scrub::Args),
     Disk(disk::Args),
+    Upgrade(upgrade::Args),
     Erase(erase::Args),
     Fsck(fsck::Args),
     Export(export::Args),
@@ -123,6 +125,7 @@ fn dispatch(command: Command) -> anyhow::Result<ExitCode> {
         Command::Get(args) => get::run(args),
         Command::Scrub(args) => scrub::run(args),
         Command::Disk(args) => disk::run(args),
+        Command::Upgrade(args) => upgrade::run(args),
         Command::Erase(args) => erase::run(args),
         Command::Fsck(args) => fsck::run(args),
         Command::Export(args) => export::run(args),

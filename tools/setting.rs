@@ -13,7 +13,7 @@ pub enum Setting {
 }
 
 impl Setting {
-    pub fn attribute(self) -> &'static str {
+    pub const fn attribute(self) -> &'static str {
         match self {
             Setting::Rate => "user.cmfs.rate",
             Setting::Copies => "user.cmfs.copies",

@@ -2,6 +2,7 @@
 
 use super::columns::{self, UserNames, ago, counted, percent, share};
 use crate::control::{Client, word};
+use crate::meta::version::Format;
 use crate::units::{Bytes, Direction};
 use crate::volume::status::{Class, Health, Status};
 use anyhow::Result;
@@ -53,6 +54,10 @@ fn print_summary(status: &Status) {
     }
     let copies = if status.copies == 1 { "1 copy".into() } else { format!("{} copies", status.copies) };
     println!("\nPool     {}, {copies}, blocks of {}", status.uuid, status.block_size);
+    let features = status.features.iter().map(|name| format!(", {name}")).collect::<String>();
+    let advice =
+        if status.format < Format::NEWEST as u32 { "; `cmfs upgrade` brings it up to date" } else { "" };
+    println!("Format   {}{features}{advice}", status.format);
     let used = Bytes(space.total.0.saturating_sub(space.available.0));
     let files = counted(space.files, "file");
     println!(

@@ -4,6 +4,7 @@
 //! scenes. When they no longer all fit, the cache gives up those with the furthest next reference.
 
 use super::{Demand, Situation};
+use crate::promises::GOOD_LEAD;
 use crate::units::{Direction, StreamId};
 use rustc_hash::FxHashSet;
 use std::time::Duration;
@@ -12,8 +13,6 @@ use std::time::Duration;
 const MOMENTS: [u64; 7] = [8, 16, 32, 64, 128, 256, 512];
 /// The part of the budget that streams can count on.
 const USABLE: f64 = 0.9;
-/// Lead beyond this is not counted, because the memory plan shortens it before it drops a follower.
-const KEPT_LEAD: Duration = Duration::from_millis(2500);
 
 struct Gap<'d> {
     follower: &'d Demand,
@@ -49,7 +48,8 @@ pub fn falling<'d>(s: &Situation, streams: impl Iterator<Item = &'d Demand> + Cl
         return falling;
     }
     let buffer = |stream: &Demand| {
-        stream.supply.access.as_f64() / 2.0 + stream.mean.bytes_in(stream.supply.lead.min(KEPT_LEAD)).as_f64()
+        // More lead is not counted, because the memory plan shortens it before it drops a follower.
+        stream.supply.access.as_f64() / 2.0 + stream.mean.bytes_in(stream.supply.lead.min(GOOD_LEAD)).as_f64()
     };
     let buffers: f64 = streams.clone().filter(|stream| !stream.supply.from_memory).map(buffer).sum();
     let mut gaps = gaps(streams);

@@ -4,7 +4,7 @@
 use crate::admission::{Demand, Supply};
 use crate::disk::buffer::SLAB;
 use crate::layout::CELL;
-use crate::promises::{HELD_AFTER_WRITE_BACK, WRITE_BACK_AGE};
+use crate::promises::{self, HELD_AFTER_WRITE_BACK, WRITE_BACK_AGE};
 use crate::units::{Bytes, Direction, Ino, seconds};
 use std::ops::Range;
 use std::time::Duration;
@@ -13,9 +13,9 @@ use std::time::Duration;
 const STREAMS_PART: f64 = 0.92;
 /// Leads longer than `GOOD_LEAD` stop here, to leave room for copies and for openings.
 const COMFORT_PART: f64 = 0.7;
-/// Seconds. Accesses shrink to keep the first lead; followers are carried only beside the second.
+/// Leads are in seconds here. Accesses are made smaller before a lead is made shorter than this.
 const SHORT_LEAD: f64 = 2.0;
-const GOOD_LEAD: f64 = 2.5;
+const GOOD_LEAD: f64 = promises::GOOD_LEAD.as_secs_f64();
 /// More lead than this helps only a stream whose accesses play longer.
 const AMPLE_LEAD: f64 = 6.0;
 /// An access holds up to this many seconds: whole blocks for films, parts of blocks for music.

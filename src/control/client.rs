@@ -116,6 +116,10 @@ impl Client {
         self.ask(&Request::ClearErrors(disk))
     }
 
+    pub fn upgrade(&self) -> Result<()> {
+        self.ask(&Request::Upgrade)
+    }
+
     fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
         match dial(&self.socket, self.owner) {
             Ok(stream) => exchange(stream, request, &self.shown),

@@ -68,6 +68,8 @@ fn pool(page: &mut Page, status: &Status) {
         "Bytes of files with fewer working copies than they should have.",
         status.unprotected_bytes.as_f64(),
     );
+    page.one("format", "The version of the on-disk format.", status.format.into());
+    page.one("long_holds_total", "Turns that kept the engine for over 10 ms.", counters.long_holds as f64);
     page.one("cache_budget_bytes", "The cache= option.", cache.budget.as_f64());
     page.one("cache_used_bytes", "Cached, read-ahead and unwritten bytes.", cache.used.as_f64());
     page.one("cache_unwritten_bytes", "Bytes not yet on disk.", cache.unwritten.as_f64());

@@ -18,6 +18,7 @@ pub enum Request {
     Job(u64),
     AddDisk { path: OsString, profile: Profile, replaces: Option<DiskId> },
     ClearErrors(DiskId),
+    Upgrade,
 }
 
 /// Work that the pool does from slack.

@@ -99,6 +99,7 @@ impl Desk {
                 volume.with(|e| e.jobs().clear_errors(disk)).map_err(failure)?;
                 encode(volume.wait(|e, reply| e.files().sync_metadata(reply)).map_err(failure)?)
             }
+            Request::Upgrade => encode(volume.wait(|e, reply| e.jobs().upgrade(reply)).map_err(failure)?),
             Request::AddDisk { path, profile, replaces } => {
                 if !profile.is_sane() {
                     return Err(failure("the disk's measured timing is out of range; measure it again"));
@@ -126,7 +127,8 @@ impl Desk {
             Request::Start(_)
             | Request::SetCalibration(_)
             | Request::AddDisk { .. }
-            | Request::ClearErrors(_) => false,
+            | Request::ClearErrors(_)
+            | Request::Upgrade => false,
         }
     }
 }

@@ -9,8 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::mpsc::channel;
 use std::time::{Duration, Instant};
 
-/// Long enough for a sleeping disk to spin up.
-pub const PATIENCE: Duration = Duration::from_secs(30);
+pub const PATIENCE: Duration = crate::promises::LONGEST_SPIN_UP;
 
 pub fn no_answer() -> Error {
     Error::new(ErrorKind::TimedOut, "the disk does not answer")

@@ -10,8 +10,7 @@ pub mod placement;
 use crate::disk::PAGE;
 use std::ops::Range;
 
-/// Checksums cover a file in cells of this size, counted from its first byte.
-pub const CELL: u64 = 512 << 10;
+pub use crate::promises::CELL;
 
 pub fn round_down(value: u64, unit: u64) -> u64 {
     value - value % unit

@@ -4,8 +4,9 @@ use super::{ProbeError, Result, Source};
 use rustc_hash::FxHashSet;
 use std::ops::Range;
 
-/// The unit of read cost: a pool reads this much, after a seek, to verify and return any one byte.
-pub const CELL: u64 = 512 << 10;
+/// The unit of read cost.
+pub use crate::promises::CELL;
+
 /// What one read asks of the source. Divides [`CELL`].
 pub const PAGE: u64 = 32 << 10;
 /// A file of up to this size is walked from end to end.

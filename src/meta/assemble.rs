@@ -32,7 +32,9 @@ impl Assembly {
         for disk in disks {
             match Superblock::read(&*disk) {
                 Ok((superblock, damaged)) => found.push((disk, superblock, damaged)),
-                Err(error @ PoolError::NewerFormat { .. }) => return Err(error),
+                Err(error @ (PoolError::NewerFormat { .. } | PoolError::UnknownFeature { .. })) => {
+                    return Err(error);
+                }
                 Err(error) => unreadable.push(error),
             }
         }

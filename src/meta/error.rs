@@ -15,6 +15,12 @@ pub enum PoolError {
     Reformatted { disk: String, what: &'static str },
     #[error("{disk} has format {version}, newer than this cmfs reads; upgrade cmfs")]
     NewerFormat { disk: String, version: u32 },
+    #[error("{disk} belongs to a pool that uses {features}, which this cmfs does not know; upgrade cmfs")]
+    UnknownFeature { disk: String, features: String },
+    #[error(
+        "the pool uses {features}, which this cmfs can read but not write; upgrade cmfs, or mount with -o ro"
+    )]
+    ReadOnlyFeature { features: String },
     #[error("{disk} belongs to another pool ({pool}) than {other}; name only the disks of one pool")]
     ForeignDisk { disk: String, pool: String, other: String },
     #[error("{disk} and {other} are the same member of the pool, so one is a clone; leave the clone out")]

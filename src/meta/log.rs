@@ -5,8 +5,9 @@
 
 use super::assemble::Assembly;
 use super::error::PoolError;
-use super::page::{Page, Shape, payloads};
+use super::page::{COMMIT_NUMBER, Page, Shape, payloads};
 use super::segment::Segment;
+use super::version::Format;
 use crate::disk::buffer::aligned;
 use crate::disk::{Disk, PAGE};
 use crate::layout::extent::Place;
@@ -32,6 +33,8 @@ pub enum Commit {
 pub struct Survey {
     /// The pages of the last segment that hold commits.
     pub used: u32,
+    /// The number that the next commit gets.
+    pub next_commit: u64,
     /// Pages of which one copy was bad, each with the good bytes.
     repairs: Vec<(Place, Box<[u8]>)>,
     /// Bad copies of pages, but for those in the open segment, where a crash may leave a commit on only some disks.
@@ -41,7 +44,7 @@ pub struct Survey {
 }
 
 impl Survey {
-    /// Rewrites the bad copies, and flushes: what a killed daemon left in a disk's cache was just believed.
+    /// Rewrites the bad copies, and flushes: replay may have read pages that were only in a disk's cache.
     /// A damaged superblock is among them, because a crash in the next rewrite could tear the other one too.
     /// Returns the disks that failed.
     pub fn mend(&self, assembly: &Assembly) -> Vec<DiskId> {
@@ -63,7 +66,7 @@ impl Survey {
 }
 
 /// Says why the commit cannot be taken, which ends the reading.
-type Sink<'a> = &'a mut dyn FnMut(Commit) -> Result<(), &'static str>;
+type Sink<'a> = &'a mut dyn FnMut(Format, Commit) -> Result<(), &'static str>;
 
 struct Reader<'a> {
     sink: Sink<'a>,
@@ -76,6 +79,12 @@ struct Reader<'a> {
     certain: u64,
     /// A disk that ran out of time. What it holds is unknown, so nothing may be called damaged.
     slow: Option<String>,
+    /// The page at which format 2 begins.
+    numbered_from: u64,
+    /// The last commit was damaged, so the next may have any number.
+    follows_damage: bool,
+    /// The commits that were found to be missing between two sound ones.
+    missing: Option<std::ops::Range<u64>>,
 }
 
 struct Copy<'a> {
@@ -108,9 +117,14 @@ impl Copy<'_> {
 pub fn read(assembly: &Assembly, sink: Sink<'_>) -> Result<Survey, PoolError> {
     let log = &assembly.pool.log;
     check_list(log).map_err(|flaw| PoolError::Damaged(flaw.into()))?;
+    let unnumbered = log.iter().take_while(|segment| segment.first_commit.is_none());
+    let next_commit = log.iter().find_map(|segment| segment.first_commit).unwrap_or(1);
     let mut reader = Reader {
         sink,
-        survey: Survey::default(),
+        survey: Survey { next_commit, ..Survey::default() },
+        numbered_from: unnumbered.map(|segment| u64::from(segment.pages)).sum(),
+        follows_damage: false,
+        missing: None,
         pending: Vec::new(),
         commit_len: None,
         passed: 0,
@@ -119,18 +133,18 @@ pub fn read(assembly: &Assembly, sink: Sink<'_>) -> Result<Survey, PoolError> {
     };
     let before_last: u64 = log.iter().rev().skip(1).map(|segment| u64::from(segment.pages)).sum();
     let outcome = log.iter().try_for_each(|segment| reader.segment(assembly, segment));
-    outcome.and_then(|()| reader.end()).map_err(|flaw| match reader.slow.take() {
-        Some(disk) => PoolError::Slow { disk },
-        None => PoolError::Damaged(format!("{flaw}, from page {} of the log on", reader.passed)),
-    })?;
-    if let Some(open) = log.last() {
-        reader.complete_torn_commit(open, before_last).map_err(|flaw| PoolError::Damaged(flaw.into()))?;
-    }
+    let outcome = outcome.and_then(|()| reader.end());
+    let outcome = outcome
+        .and_then(|()| log.last().map_or(Ok(()), |open| reader.complete_torn_commit(open, before_last)));
+    outcome.map_err(|flaw| reader.explain(flaw))?;
+    // Even after a salvage, new segments must sort after the old ones.
+    reader.survey.next_commit =
+        reader.survey.next_commit.max(log.last().and_then(|last| last.first_commit).unwrap_or(0));
     Ok(Survey { used: reader.passed.saturating_sub(before_last) as u32, ..reader.survey })
 }
 
 fn check_list(log: &[Segment]) -> Result<(), &'static str> {
-    // Were one segment listed many times, a small disk could ask for any amount of memory.
+    // Without this, a crafted superblock that lists one segment many times could use up all memory.
     let mut stretches: Vec<_> = log
         .iter()
         .flat_map(|s| s.places.iter().map(|place| (place.disk(), place.address(), s.bytes())))
@@ -140,12 +154,59 @@ fn check_list(log: &[Segment]) -> Result<(), &'static str> {
         Err("log segments overlap")
     } else if log.iter().rev().skip(1).any(|segment| !segment.sealed) {
         Err("a log segment is not sealed")
+    } else if !log.is_sorted_by_key(|segment| segment.first_commit) {
+        Err("log segments are out of order")
     } else {
         Ok(())
     }
 }
 
 impl Reader<'_> {
+    fn explain(&self, flaw: &str) -> PoolError {
+        let (page, commit) = (self.passed, self.survey.next_commit);
+        PoolError::Damaged(match (&self.slow, &self.missing) {
+            (Some(disk), _) => return PoolError::Slow { disk: disk.clone() },
+            (_, Some(gap)) if gap.is_empty() => {
+                format!("commit {} stands where commit {} should", gap.end, gap.start)
+            }
+            (_, Some(gap)) => format!("commits {} to {} are missing from the log", gap.start, gap.end - 1),
+            _ if page >= self.numbered_from => {
+                format!("{flaw}, from page {page} of the log on, in commit {commit}")
+            }
+            _ => format!("{flaw}, from page {page} of the log on"),
+        })
+    }
+
+    /// Takes the number off a commit, and passes the commit on. A wrong number counts as damage before it.
+    fn deliver(&mut self, mut commit: Commit) -> Result<(), &'static str> {
+        if self.passed < self.numbered_from {
+            return (self.sink)(Format::V1, commit);
+        }
+        let mut number = None;
+        match &mut commit {
+            Commit::Whole(payload) => {
+                number = payload.last_chunk().map(|&bytes| u64::from_le_bytes(bytes).min(1 << 62));
+                payload.truncate(payload.len().saturating_sub(COMMIT_NUMBER));
+            }
+            Commit::Damaged(parts) => {
+                parts
+                    .last_mut()
+                    .into_iter()
+                    .flatten()
+                    .for_each(|last| last.truncate(last.len().saturating_sub(COMMIT_NUMBER)));
+            }
+        }
+        let expected = self.survey.next_commit;
+        if let Some(found) = number.filter(|&found| found != expected && !self.follows_damage) {
+            self.missing = Some(expected..found);
+            (self.sink)(Format::V2, Commit::Damaged(vec![None]))?;
+        }
+        (self.sink)(Format::V2, commit)?;
+        (self.survey.next_commit, self.follows_damage) =
+            (number.unwrap_or(expected).max(expected) + 1, number.is_none());
+        Ok(())
+    }
+
     fn position(&self) -> u64 {
         self.passed + self.pending.len() as u64
     }
@@ -193,7 +254,7 @@ impl Reader<'_> {
             if let Some(slow) = copies.iter().find(|copy| copy.timed_out && !copy.was_read[at]) {
                 self.slow.get_or_insert_with(|| slow.disk.name().into());
             }
-            // Only a page that was read can show that the log ends here.
+            // An unreadable page may hold a commit, so it counts as damage and not as the end of the log.
             if copies.iter().all(|copy| !copy.was_read[at]) && self.pending.iter().all(Option::is_some) {
                 self.certain = self.certain.max(self.position() + 1);
             }
@@ -252,7 +313,7 @@ impl Reader<'_> {
         let Some(pages) = self.commit_len.and_then(|len| self.pending.get(..len)) else { return Ok(()) };
         let Some(parts) = payloads(pages).into_iter().collect::<Option<Vec<_>>>() else { return Ok(()) };
         let (payload, first) = (parts.concat(), self.passed.saturating_sub(start) as u32);
-        let shape = Shape::of(&payload, true);
+        let shape = Shape::of(payload.len(), true);
         if shape.pages() as usize != pages.len() {
             return Ok(());
         }
@@ -262,8 +323,9 @@ impl Reader<'_> {
             let places = open.places.iter().filter(|_| page.is_none());
             self.survey.repairs.extend(places.map(|place| (place.after(number * PAGE), bytes.into())));
         }
-        self.passed += pages.len() as u64;
-        (self.sink)(Commit::Whole(payload))
+        self.deliver(Commit::Whole(payload))?;
+        self.passed += u64::from(shape.pages());
+        Ok(())
     }
 
     fn pass_on(&mut self, len: usize) -> Result<(), &'static str> {
@@ -274,7 +336,7 @@ impl Reader<'_> {
         }
         self.survey.bad_copies += bad as u64;
         self.survey.needs_checkpoint |= bad > 0;
-        (self.sink)(match parts.iter().all(Option::is_some) {
+        self.deliver(match parts.iter().all(Option::is_some) {
             true => Commit::Whole(parts.into_iter().flatten().collect::<Vec<_>>().concat()),
             false if self.slow.is_some() => return Err("a disk does not answer"),
             false => Commit::Damaged(parts),

@@ -12,4 +12,5 @@ pub mod salvage;
 pub mod segment;
 pub mod superblock;
 pub mod tree;
+pub mod version;
 pub mod walk;

@@ -16,6 +16,8 @@ const NO_RECORD: [u8; 2] = [1, 0];
 const PARITY: std::ops::Range<usize> = HEADER + NO_RECORD.len()..TRAILER;
 pub const PAYLOAD: usize = PARITY.end - PARITY.start - 2;
 const PAGES_A_PARITY: u32 = 16;
+/// In format 2, the payload of a commit ends with its number, in this many bytes.
+pub const COMMIT_NUMBER: usize = size_of::<u64>();
 
 /// The pages of one commit. Parity page `n` covers those pages of records whose number leaves remainder `n`.
 #[derive(Clone, Copy, PartialEq)]
@@ -34,8 +36,8 @@ pub struct Page {
 }
 
 impl Shape {
-    pub fn of(payload: &[u8], with_parity: bool) -> Shape {
-        let records = payload.len().div_ceil(PAYLOAD) as u32;
+    pub fn of(payload_len: usize, with_parity: bool) -> Shape {
+        let records = payload_len.div_ceil(PAYLOAD) as u32;
         Shape { records, parity: if with_parity { records.div_ceil(PAGES_A_PARITY) } else { 0 } }
     }
 
@@ -119,7 +121,7 @@ mod tests {
         for len in [1, PAYLOAD, PAYLOAD + 1, 40 * PAYLOAD - 7] {
             let mut payload = vec![0; len];
             fastrand::Rng::with_seed(len as u64).fill(&mut payload);
-            let shape = Shape::of(&payload, true);
+            let shape = Shape::of(payload.len(), true);
             let without = |lost: std::ops::Range<u32>| {
                 let pages = shape.lay_out(&payload, 0..shape.pages());
                 let kept = (0..)

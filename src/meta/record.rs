@@ -2,6 +2,7 @@
 //! inodes one at a time while the pool runs. Variants and fields are the on-disk format: append only.
 
 use super::inode::{Attributes, Inode, Kind, Media};
+use super::version::Format;
 use crate::layout::extent::{Extent, Places};
 use crate::units::Ino;
 use serde::{Deserialize, Serialize};
@@ -59,7 +60,13 @@ pub enum Record {
         media: Media,
     },
     Ledger(Ledger),
+    /// Stands for a record of a feature that this cmfs does not know. It is never written.
+    #[serde(skip)]
+    Unknown,
 }
+
+/// How many kinds of record there are.
+pub const KINDS: u8 = 11;
 
 /// What an extent's places hold. Parity would be a second variant.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -73,7 +80,7 @@ pub struct Ledger {
     pub next_ino: Ino,
     /// An unfinished scrub has checked every file before this one.
     pub scrub: Option<Ino>,
-    /// Some extent may lack copies, or be cut by the wrong rule.
+    /// Some extent may have too few or too many copies.
     pub needs_resync: bool,
 }
 
@@ -96,7 +103,7 @@ impl Record {
             | Clear { ino, .. }
             | Relocate { ino, .. }
             | Media { ino, .. } => Some(ino),
-            Ledger(_) => None,
+            Ledger(_) | Unknown => None,
         }
     }
 
@@ -109,13 +116,24 @@ impl Record {
         }
     }
 
-    /// The first record in `bytes`, and what follows it.
-    pub fn decode(bytes: &[u8]) -> Option<(Record, &[u8])> {
-        postcard::take_from_bytes(bytes).ok()
+    /// The first record in `bytes`, and what follows it. Format 2 lets a feature add kinds of record and fields.
+    pub fn decode(format: Format, bytes: &[u8]) -> Option<(Record, &[u8])> {
+        if format == Format::V1 {
+            return postcard::take_from_bytes(bytes).ok();
+        }
+        let (body, rest): (&[u8], _) = postcard::take_from_bytes(bytes).ok()?;
+        Some((if *body.first()? < KINDS { postcard::from_bytes(body).ok()? } else { Record::Unknown }, rest))
     }
 
-    pub fn encode(&self, out: &mut Vec<u8>) {
-        *out = postcard::to_extend(self, std::mem::take(out)).expect("a record always encodes into memory");
+    pub fn encode(&self, format: Format, out: &mut Vec<u8>) {
+        const FITS: &str = "a record always encodes into memory";
+        let start = out.len();
+        *out = postcard::to_extend(self, std::mem::take(out)).expect(FITS);
+        if format == Format::V2 {
+            let mut room = [0; 10];
+            let length = postcard::to_slice(&(out.len() - start), &mut room).expect(FITS);
+            out.splice(start..start, length.iter().copied());
+        }
     }
 }
 

@@ -24,12 +24,16 @@ impl Replay {
     /// All of the tree, or an error.
     pub fn of(assembly: &Assembly) -> Result<Replay, PoolError> {
         let mut tree = Tree::new(assembly.pool.uuid);
-        let log = log::read(assembly, &mut |commit| {
+        let log = log::read(assembly, &mut |format, commit| {
             let Commit::Whole(payload) = commit else { return Err("a page has no good copy") };
             let mut rest = &payload[..];
             while !rest.is_empty() {
                 let record;
-                (record, rest) = Record::decode(rest).ok_or("a record does not decode")?;
+                let is_expected = |(record, _): &(Record, _)| {
+                    *record != Record::Unknown || !assembly.pool.features.is_empty()
+                };
+                (record, rest) =
+                    Record::decode(format, rest).filter(is_expected).ok_or("a record does not decode")?;
                 tree.apply(record, &mut |_, _| {})?;
             }
             Ok(())

@@ -15,6 +15,9 @@ pub struct Segment {
     pub pages: u32,
     /// Every page is in use. Only the last segment may be open, and ends at its last whole commit.
     pub sealed: bool,
+    /// The number of the commit that its first page belongs to. None if its records are in format 1.
+    #[serde(skip)]
+    pub first_commit: Option<u64>,
 }
 
 impl Segment {
@@ -23,7 +26,8 @@ impl Segment {
     }
 
     pub fn is_sane(&self) -> bool {
-        (1..=MAX_SEGMENT).contains(&self.bytes())
+        self.first_commit.is_none_or(|number| number < 1 << 62)
+            && (1..=MAX_SEGMENT).contains(&self.bytes())
             && (1..=usize::from(MAX_COPIES)).contains(&self.places.len())
     }
 

@@ -2,6 +2,7 @@
 
 use super::error::PoolError;
 use super::segment::Segment;
+use super::version::{Feature, Format, IfUnknown, names_of};
 use crate::admission::Calibration;
 use crate::disk::buffer::aligned;
 use crate::disk::profile::Profile;
@@ -19,7 +20,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub const MAGIC: &[u8; 8] = b"cmfs\0\x01sb";
-pub const VERSION: u32 = 1;
+
 /// The room for a superblock at each end.
 pub const SLOT: u64 = 512 << 10;
 pub const MIN_DISK_SIZE: u64 = 16 << 20;
@@ -50,9 +51,26 @@ pub struct Member {
     /// The last generation that was sent to it.
     pub generation: u64,
     pub role: Role,
-    /// Kept in the appendix.
+    /// This and the history are stored after the pool.
+    #[serde(skip)]
+    pub class: Class,
     #[serde(skip)]
     pub history: History,
+}
+
+/// What kind of disk a member is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Class {
+    #[default]
+    HardDisk,
+    SolidState,
+}
+
+impl Class {
+    pub fn of(profile: &Profile) -> Class {
+        if profile.revolution.is_zero() { Class::SolidState } else { Class::HardDisk }
+    }
 }
 
 /// What is remembered of a disk from mount to mount.
@@ -67,13 +85,20 @@ pub struct History {
     pub last_fault: i64,
 }
 
-/// Follows the superblock's body, where the first release neither looks nor keeps it. So it holds only what
-/// a pool can do without.
-#[derive(Serialize, Deserialize)]
-struct Appendix {
+/// Follows the pool. In format 1 it is optional, since the first release neither reads nor keeps it.
+#[derive(Default, Serialize, Deserialize)]
+struct Errors {
     /// For each member, in order of slot.
     histories: Vec<History>,
     damage: Vec<(Ino, Range<u64>)>,
+}
+
+/// Comes last in format 2.
+#[derive(Serialize, Deserialize)]
+struct Details {
+    /// For each member, and for each segment.
+    classes: Vec<Class>,
+    first_commits: Vec<Option<u64>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -96,12 +121,16 @@ pub struct Pool {
     pub members: Vec<Option<Member>>,
     pub log: Vec<Segment>,
     pub calibration: Vec<Calibration>,
-    /// Ranges of files of which no good copy could be read. Kept in the appendix.
+    /// Ranges of files of which no good copy could be read. This and what follows are stored around the rest.
     #[serde(skip)]
     pub damage: Vec<(Ino, Range<u64>)>,
+    #[serde(skip)]
+    pub format: Format,
+    #[serde(skip)]
+    pub features: Vec<Feature>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Superblock {
     pub disk: DiskId,
     pub pool: Pool,
@@ -164,15 +193,19 @@ impl Pool {
 
     /// Whole pages. None if it has outgrown its slot.
     pub fn encode_for(&self, disk: DiskId) -> Option<Vec<u8>> {
-        let mut bytes = postcard::to_extend(&(disk, self), vec![0; HEADER]).ok()?;
-        let histories = self.each_member().map(|(_, member)| member.history.clone()).collect();
-        let appendix = postcard::to_stdvec(&Appendix { histories, damage: self.damage.clone() }).ok()?;
-        if (bytes.len() + appendix.len()) as u64 <= SLOT {
-            bytes.extend(appendix);
+        let mut errors = Errors {
+            histories: self.each_member().map(|(_, member)| member.history.clone()).collect(),
+            damage: self.damage.clone(),
+        };
+        let mut bytes = self.encode_body(disk, &errors)?;
+        // A scrub can find the damage again, so it gives way if room is short.
+        while bytes.len() as u64 > SLOT && !errors.damage.is_empty() {
+            errors.damage.truncate(errors.damage.len() / 2);
+            bytes = self.encode_body(disk, &errors)?;
         }
         let body_len = (bytes.len() - HEADER) as u32;
         bytes[..8].copy_from_slice(MAGIC);
-        bytes[8..12].copy_from_slice(&VERSION.to_le_bytes());
+        bytes[8..12].copy_from_slice(&(self.format as u32).to_le_bytes());
         bytes[12..16].copy_from_slice(&body_len.to_le_bytes());
         let sum = checksum(&bytes);
         bytes[16..HEADER].copy_from_slice(&sum.to_le_bytes());
@@ -180,12 +213,43 @@ impl Pool {
         (bytes.len() as u64 <= SLOT).then_some(bytes)
     }
 
-    fn take_in(&mut self, Appendix { histories, damage }: Appendix) {
-        for (member, mut history) in self.members.iter_mut().flatten().zip(histories) {
-            history.drive_id.take_if(|id| id.contains(char::is_control));
-            member.history = history;
+    /// With room for the header before it.
+    fn encode_body(&self, disk: DiskId, errors: &Errors) -> Option<Vec<u8>> {
+        let details = Details {
+            classes: self.each_member().map(|(_, member)| member.class).collect(),
+            first_commits: self.log.iter().map(|segment| segment.first_commit).collect(),
+        };
+        match self.format {
+            Format::V1 => postcard::to_extend(&(disk, self, errors), vec![0; HEADER]).ok(),
+            Format::V2 => {
+                postcard::to_extend(&(&self.features, disk, self, errors, details), vec![0; HEADER]).ok()
+            }
         }
-        self.damage = damage;
+    }
+
+    /// `body` begins after the features.
+    fn decode_body(format: Format, body: &[u8]) -> Option<(DiskId, Pool)> {
+        let ((disk, mut pool), rest): ((DiskId, Pool), _) = postcard::take_from_bytes(body).ok()?;
+        let (Errors { histories, damage }, Details { classes, first_commits }) = match format {
+            Format::V1 => {
+                let classes = pool.each_member().map(|(_, member)| Class::of(&member.profile)).collect();
+                (
+                    postcard::from_bytes(rest).unwrap_or_default(),
+                    Details { classes, first_commits: vec![None; pool.log.len()] },
+                )
+            }
+            Format::V2 => postcard::from_bytes(rest).ok()?,
+        };
+        if (classes.len(), first_commits.len()) != (pool.each_member().count(), pool.log.len()) {
+            return None;
+        }
+        let histories = histories.into_iter().chain(std::iter::repeat_with(History::default));
+        for ((member, class), mut history) in pool.members.iter_mut().flatten().zip(classes).zip(histories) {
+            history.drive_id.take_if(|id| id.contains(char::is_control));
+            (member.class, member.history) = (class, history);
+        }
+        pool.log.iter_mut().zip(first_commits).for_each(|(segment, first)| segment.first_commit = first);
+        Some((disk, Pool { damage, format, ..pool }))
     }
 }
 
@@ -193,8 +257,8 @@ fn checksum(bytes: &[u8]) -> u32 {
     crc32c::crc32c_append(crc32c::crc32c(&bytes[..16]), &bytes[HEADER..])
 }
 
-/// In rising order of how much it tells the user.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+/// The most informative comes last.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Unusable {
     Absent,
     Damaged,
@@ -203,6 +267,8 @@ pub enum Unusable {
         proven: bool,
         version: u32,
     },
+    /// With their names.
+    UnknownFeatures(String),
 }
 
 impl Superblock {
@@ -212,15 +278,23 @@ impl Superblock {
         }
         let word = |at: usize| u32::from_le_bytes([slot[at], slot[at + 1], slot[at + 2], slot[at + 3]]);
         let whole = slot.get(..HEADER + word(12) as usize).filter(|bytes| checksum(bytes) == word(16));
-        if word(8) > VERSION {
-            return Err(Unusable::Newer { proven: whole.is_some(), version: word(8) });
+        let format = match word(8) {
+            ..=1 => Format::V1,
+            2 => Format::V2,
+            version => return Err(Unusable::Newer { proven: whole.is_some(), version }),
+        };
+        let body = &whole.ok_or(Unusable::Damaged)?[HEADER..];
+        // The features come first, since one that must be refused may change all that follows.
+        let (features, body): (Vec<Feature>, _) = match format {
+            Format::V1 => (Vec::new(), body),
+            Format::V2 => postcard::take_from_bytes(body).map_err(|_| Unusable::Damaged)?,
+        };
+        if let Some(names) = names_of(&features, IfUnknown::MustRefuse) {
+            return Err(Unusable::UnknownFeatures(names));
         }
-        let decoded = whole.and_then(|bytes| postcard::take_from_bytes::<Superblock>(&bytes[HEADER..]).ok());
-        let (mut superblock, rest) = decoded.filter(|(found, _)| found.is_sane()).ok_or(Unusable::Damaged)?;
-        if let Ok(appendix) = postcard::from_bytes(rest) {
-            superblock.pool.take_in(appendix);
-        }
-        Ok(superblock)
+        let found = Pool::decode_body(format, body)
+            .map(|(disk, pool)| Superblock { disk, pool: Pool { features, ..pool } });
+        found.filter(Superblock::is_sane).ok_or(Unusable::Damaged)
     }
 
     fn is_sane(&self) -> bool {
@@ -273,6 +347,9 @@ impl Superblock {
             | (_, Err(Unusable::Newer { proven: true, version })) => {
                 Err(PoolError::NewerFormat { disk: name(), version })
             }
+            (Err(Unusable::UnknownFeatures(features)), _) | (_, Err(Unusable::UnknownFeatures(features))) => {
+                Err(PoolError::UnknownFeature { disk: name(), features })
+            }
             (Ok(front), Ok(back)) => {
                 let newer = back.serial() == front.serial() && back.pool.generation > front.pool.generation;
                 Ok((if newer { back } else { front }, None))
@@ -283,7 +360,7 @@ impl Superblock {
                 (Unusable::Newer { version, .. }, _) => PoolError::NewerFormat { disk: name(), version },
                 (_, Some(error)) => PoolError::Io { disk: name(), error },
                 (Unusable::Damaged, None) => PoolError::DamagedSuperblock { disk: name() },
-                (Unusable::Absent, None) => PoolError::NotFormatted { disk: name() },
+                (_, None) => PoolError::NotFormatted { disk: name() },
             }),
         }
     }
@@ -300,7 +377,7 @@ impl Slot {
     fn read(disk: &dyn Disk, address: u64) -> Slot {
         let mut slot = Slot { bytes: aligned(SLOT as usize), found: Err(Unusable::Damaged), failure: None };
         let read = |into: &mut [u8]| disk.read(address, &mut [IoSliceMut::new(into)]);
-        // A bad sector in the unused part is never written again, so it must not count against the superblock.
+        // A bad sector beyond the superblock's own bytes is ignored, since no rewrite would repair it.
         let outcome = read(&mut slot.bytes).or_else(|_| {
             slot.bytes.fill(0);
             read(&mut slot.bytes[..PAGE as usize])?;

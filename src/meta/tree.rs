@@ -230,6 +230,7 @@ impl Tree {
                 let is_sane = !matches!(&media, Media::Indexed(title) if !title.index.is_sane());
                 is_sane.then(|| *known = media).is_some()
             }),
+            Record::Unknown => Ok(()),
             Record::Ledger(ledger) => {
                 check(ledger.next_ino.0 <= MAX_INO, "an inode number out of range")?;
                 self.ledger = Ledger { next_ino: self.ledger.next_ino.max(ledger.next_ino), ..ledger };

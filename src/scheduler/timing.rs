@@ -1,6 +1,7 @@
 //! Compares each service time with the profile's prediction, for admission and to detect failing disks.
 
 use super::request::{Haste, Piece};
+use crate::promises::LONGEST_SPIN_UP;
 use crate::units::{Direction, Time, seconds};
 use std::ops::Range;
 use std::time::Duration;
@@ -8,20 +9,19 @@ use std::time::Duration;
 /// Time constants of the three moving averages of slowdown, in seconds of predicted work.
 const RECENT: f64 = 0.15;
 const LATELY: f64 = 1.0;
-const SETTLED: f64 = 8.0;
+const LONG_RUN: f64 = 8.0;
 /// Caps a sample at this multiple of the recent average, so that one slow request barely moves it.
 const OUTLIER: f64 = 4.0;
 /// After this long without work a disk may have spun down.
 const MAY_SLEEP: Duration = Duration::from_secs(60);
-const LONGEST_WAKE: Duration = Duration::from_secs(30);
 /// No healthy disk takes this long over one piece.
 const STUCK: Duration = Duration::from_millis(700);
 
 pub struct Timing {
     recent: f64,
     lately: f64,
-    settled: f64,
-    /// Seconds of predicted work behind `settled`, which at first is a plain mean.
+    long_run: f64,
+    /// Seconds of predicted work behind `long_run`, which at first is a plain mean.
     evidence: f64,
     /// Means, in seconds, of the time for one piece and of the predicted part spent positioning.
     service: f64,
@@ -40,7 +40,7 @@ impl Timing {
         Timing {
             recent: 1.0,
             lately: 1.0,
-            settled: 1.0,
+            long_run: 1.0,
             evidence: RECENT,
             service: 0.0,
             positioning: 0.0,
@@ -84,10 +84,10 @@ impl Timing {
         let ratio = (took.as_secs_f64() / predicted).min(OUTLIER * self.recent.max(1.0));
         self.recent += (ratio - self.recent) * (predicted / RECENT).min(0.1);
         self.lately += (ratio - self.lately) * (predicted / LATELY).min(0.05);
-        self.evidence = (self.evidence + predicted).min(SETTLED);
-        self.settled += (ratio - self.settled) * (predicted / self.evidence).min(0.05);
+        self.evidence = (self.evidence + predicted).min(LONG_RUN);
+        self.long_run += (ratio - self.long_run) * (predicted / self.evidence).min(0.05);
         // Cap the long-term average, so that it falls quickly once a slow disk recovers.
-        self.settled = self.settled.min(self.recent.max(1.0) * 1.5);
+        self.long_run = self.long_run.min(self.recent.max(1.0) * 1.5);
         self.service += (took.as_secs_f64() - self.service) / 8.0;
         // Recordings are laid out one after another, so count their seek-free accesses in the mean too.
         let records = piece.part.direction == Some(Direction::Write) && piece.part.urgency.due.is_some();
@@ -100,7 +100,7 @@ impl Timing {
 
     /// The long-term average, or the recent one if it is over twice that, so a sharp slowdown shows quickly.
     pub fn slowdown(&self) -> f64 {
-        if self.recent > 2.0 * self.settled { self.recent } else { self.settled }
+        if self.recent > 2.0 * self.long_run { self.recent } else { self.long_run }
     }
 
     /// Reacts to smaller slowdowns too, for a disk that is behind and is using up its streams' read-ahead.
@@ -111,7 +111,7 @@ impl Timing {
 
     /// 1 unless the disk is clearly slower than its profile, so that noise does not skew block placement.
     pub fn lasting_slowdown(&self) -> f64 {
-        if self.settled > 1.3 { self.settled } else { 1.0 }
+        if self.long_run > 1.3 { self.long_run } else { 1.0 }
     }
 
     pub fn service(&self) -> Duration {
@@ -126,7 +126,7 @@ impl Timing {
     pub fn stuck_for(&self, now: Time) -> Option<Duration> {
         let &(issued, _) = self.in_flight.first()?;
         let expected: Duration = self.in_flight.iter().map(|&(_, predicted)| predicted).sum();
-        let patience = if self.waking.is_some() { LONGEST_WAKE } else { STUCK.max(expected * 6) };
+        let patience = if self.waking.is_some() { LONGEST_SPIN_UP } else { STUCK.max(expected * 6) };
         Some(now.since(issued)).filter(|&waited| waited > patience)
     }
 }

@@ -8,7 +8,7 @@ use super::blocks::{Blocks, BlocksCtx};
 use super::buffers::{Buffers, BuffersCtx};
 use super::catalog::{Catalog, CatalogCtx};
 use super::disks::{Disks, Io};
-use super::env::{Answer, Env};
+use super::env::{Answer, Env, Holds};
 use super::events::Event;
 use super::files::{Files, FilesCtx};
 use super::jobs::{Jobs, JobsCtx};
@@ -152,6 +152,10 @@ impl Engine {
 
     pub(super) fn io_done(&mut self, io: Io) {
         self.disks.io_done(&self.env, io);
+    }
+
+    pub(super) fn holds(&mut self) -> &mut Holds {
+        &mut self.env.holds
     }
 
     pub(super) fn take_events(&mut self) -> Vec<Event> {

@@ -16,6 +16,8 @@ use std::time::Duration;
 /// Long work handles this many inodes, names or extents in one turn, and then lets others have the engine.
 pub const WORK_A_TURN: usize = 1000;
 pub const PAUSE: Duration = Duration::from_millis(1);
+/// No turn should take this long, since every stream waits meanwhile.
+const LONG_HOLD: Duration = Duration::from_millis(10);
 
 /// Called once, outside the engine, on any thread.
 pub type Reply<T> = Box<dyn FnOnce(Result<T>) + Send>;
@@ -37,7 +39,21 @@ pub struct Env {
     pub options: Options,
     pub settings: Settings,
     pub memory: Arc<Memory>,
+    pub holds: Holds,
     outbox: RefCell<Outbox>,
+}
+
+/// How long turns have taken in real time, as measured by the driver.
+#[derive(Default)]
+pub struct Holds {
+    pub longest: Duration,
+    pub long: u64,
+}
+
+impl Holds {
+    pub fn note(&mut self, hold: Duration) {
+        (self.longest, self.long) = (self.longest.max(hold), self.long + u64::from(hold > LONG_HOLD));
+    }
 }
 
 #[derive(Default)]
@@ -52,7 +68,15 @@ impl Env {
     /// With `hollow`, buffers are counted but hold no bytes.
     pub fn new(options: Options, settings: Settings, wall: Timestamp, hollow: bool) -> Env {
         let memory = Arc::new(Memory::new(options.cache, hollow));
-        Env { now: Time(0), wall, options, settings, memory, outbox: RefCell::default() }
+        Env {
+            now: Time(0),
+            wall,
+            options,
+            settings,
+            memory,
+            holds: Holds::default(),
+            outbox: RefCell::default(),
+        }
     }
 
     pub fn answer<T: Send + 'static>(&self, reply: Reply<T>, result: Result<T>) {

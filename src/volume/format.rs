@@ -11,9 +11,10 @@ use crate::meta::inode::Timestamp;
 use crate::meta::page::Shape;
 use crate::meta::segment::Segment;
 use crate::meta::superblock::{
-    MAX_DISKS, MIN_DISK_SIZE, Member, Pool, Role, SLOT, Settings, Superblock, uuid_text,
+    Class, MAX_DISKS, MIN_DISK_SIZE, Member, Pool, Role, SLOT, Settings, Superblock, uuid_text,
 };
 use crate::meta::tree::root_record;
+use crate::meta::version::Format;
 use crate::text::printable;
 use crate::units::{Bytes, DiskId};
 use crate::volume::status::Space;
@@ -75,6 +76,7 @@ fn io_error(disk: &dyn Disk, error: std::io::Error) -> PoolError {
 }
 
 pub fn new_member(name: &str, size: Bytes, profile: Profile, serial: u64) -> Result<Member, String> {
+    let class = Class::of(&profile);
     let short_name = name.chars().take(128).collect();
     let member = Member {
         serial,
@@ -83,6 +85,7 @@ pub fn new_member(name: &str, size: Bytes, profile: Profile, serial: u64) -> Res
         profile: Arc::new(profile),
         generation: 0,
         role: Role::Active,
+        class,
         history: Default::default(),
     };
     if size.0 < MIN_DISK_SIZE {
@@ -118,6 +121,8 @@ pub fn new_pool(
         log: Vec::new(),
         calibration: Vec::new(),
         damage: Vec::new(),
+        format: Format::NEWEST,
+        features: Vec::new(),
     })
 }
 
@@ -140,9 +145,15 @@ pub fn write_superblocks(pool: &Pool, id: DiskId, disk: &dyn Disk) -> Result<(),
 pub fn format(
     disks: &[(Arc<dyn Disk>, Profile)], settings: Settings, uuid: u128,
 ) -> Result<Space, PoolError> {
+    format_as(Format::NEWEST, disks, settings, uuid)
+}
+
+pub(super) fn format_as(
+    format: Format, disks: &[(Arc<dyn Disk>, Profile)], settings: Settings, uuid: u128,
+) -> Result<Space, PoolError> {
     let described =
         disks.iter().map(|(disk, profile)| (disk.name().to_owned(), Bytes(disk.size()), profile.clone()));
-    let mut pool = new_pool(described, settings, uuid)?;
+    let mut pool = Pool { format, ..new_pool(described, settings, uuid)? };
     let mut payload = Vec::new();
     root_record(
         pool.settings.copies,
@@ -150,12 +161,14 @@ pub fn format(
         nix::unistd::getegid().as_raw(),
         Timestamp { nanos: 0, ..Timestamp::now() },
     )
-    .encode(&mut payload);
+    .encode(format, &mut payload);
+    let first_commit = (format == Format::V2).then_some(1);
+    payload.extend(first_commit.into_iter().flat_map(u64::to_le_bytes));
     let first = pool.each_member().take(usize::from(MAX_COPIES)).map(|(disk, _)| Place::new(disk, SLOT));
     let far_end = Place::new(DiskId(0), disks[0].0.size() - SLOT - PAGE);
     let places = first.chain((disks.len() == 1).then_some(far_end)).collect();
-    let segment = Segment { nonce: uuid as u64, places, pages: 1, sealed: true };
-    let mut page = Shape::of(&payload, false).lay_out(&payload, 0..1);
+    let segment = Segment { nonce: uuid as u64, places, pages: 1, sealed: true, first_commit };
+    let mut page = Shape::of(payload.len(), false).lay_out(&payload, 0..1);
     segment.stamp(0, &mut page);
     for place in &segment.places {
         write_at(&*disks[place.disk().index()].0, [place.address()], &page)?;

@@ -1,5 +1,6 @@
 //! The limits that programs can meet. `docs/semantics.md` lists them.
 
+use crate::units::Bytes;
 use std::time::Duration;
 
 pub use crate::layout::extent::{MAX_COPIES, MAX_FILE_SIZE};
@@ -20,5 +21,7 @@ pub const MAX_HANDLES_A_USER: usize = 32_768;
 /// From this size on, a file is taken to be read once and in large pieces.
 pub const LARGE_FILE: u64 = 64 << 20;
 pub const MIN_CACHE: u64 = 4 << 20;
+/// The least that users may give, which leaves room for streams beside what the engine needs.
+pub const LEAST_CACHE: Bytes = Bytes(4 * MIN_CACHE);
 /// A call that has waited this long for the disks fails.
 pub const LONGEST_WAIT: Duration = Duration::from_secs(120);

@@ -19,6 +19,7 @@ use crate::meta::replay::{Replay, free_spaces};
 use crate::meta::salvage;
 use crate::meta::superblock::{Member, Pool, Settings};
 use crate::meta::tree::{Tree, root_record};
+use crate::meta::version::{IfUnknown, names_of};
 use crate::units::{Bytes, DiskId};
 use std::sync::Arc;
 
@@ -61,6 +62,11 @@ pub fn load(devices: Vec<Arc<dyn Disk>>, options: Options, wall: Timestamp) -> R
     if present * 2 <= members && !options.degraded {
         return Err(PoolError::TooFewDisks { present, members, missing });
     }
+    if let Some(features) =
+        names_of(&assembly.pool.features, IfUnknown::MayRead).filter(|_| !options.read_only)
+    {
+        return Err(PoolError::ReadOnlyFeature { features });
+    }
     let (Replay { tree, free, log }, salvaged) = replay(&assembly, &options)?;
     let mut pool = assembly.pool.clone();
     let was_away = |(disk, member): (DiskId, &Member)| {
@@ -76,7 +82,7 @@ pub fn load(devices: Vec<Arc<dyn Disk>>, options: Options, wall: Timestamp) -> R
     };
     let disks = Disks::new(pool.members.iter().zip(&assembly.disks).map(slot).collect());
     let blocks = Blocks::new(assembly.superblock_repairs.len() as u64 + log.bad_copies);
-    let catalog = Catalog::new(pool, tree, log.used, salvaged, !seed);
+    let catalog = Catalog::new(pool, tree, (log.used, log.next_commit), salvaged, !seed);
     let needs_checkpoint = log.needs_checkpoint || catalog.log_copies_are_close();
     let mut engine = Engine::new(env, disks, Space::new(free, seed), catalog, blocks);
     let mut top = engine.jobs();
@@ -120,7 +126,7 @@ pub fn simulated(
         Disks::new(pool.members.iter().map(|member| Some(Slot::simulated(&env, member.clone()?))).collect());
     let space = Space::new(free_spaces(&pool, &tree)?, seed);
     let mut engine =
-        Engine::new(env, disks, space, Catalog::new(pool, tree, 0, None, !seed), Blocks::default());
+        Engine::new(env, disks, space, Catalog::new(pool, tree, (0, 1), None, !seed), Blocks::default());
     // A real pool's log begins with its root too.
     engine.jobs().catalog().amend(crate::meta::inode::ROOT, |_| {});
     Ok(engine)

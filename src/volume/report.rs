@@ -30,10 +30,20 @@ impl<'a> Report<'a> {
 
     /// For those who ask often: a whole status tries out many admissions.
     pub fn counters(&self) -> Counters {
-        let JobsCtx { catalog, blocks, streams, files, .. } = &self.0;
+        let JobsCtx { env, catalog, blocks, streams, files, .. } = &self.0;
         let ((commits, checkpoints), late_writes) = (catalog.counts(), files.late_writes());
         let (stream_reads, repairs) = (blocks.reads_by_deadline(), blocks.repairs());
-        Counters { stream_reads, late_writes, repairs, commits, checkpoints, ..streams.counters() }
+        let (longest_hold_us, long_holds) = (env.holds.longest.as_micros() as u64, env.holds.long);
+        Counters {
+            longest_hold_us,
+            long_holds,
+            stream_reads,
+            late_writes,
+            repairs,
+            commits,
+            checkpoints,
+            ..streams.counters()
+        }
     }
 
     pub fn cache_status(&self) -> CacheStatus {
@@ -103,6 +113,8 @@ impl<'a> Report<'a> {
             refusals: self.streams().refusals(viewer),
             damaged_files,
             unprotected_bytes,
+            format: self.0.catalog.pool().format as u32,
+            features: self.0.catalog.pool().features.iter().map(|feature| printable(&feature.name)).collect(),
         }
     }
 

@@ -1,6 +1,8 @@
 //! What a pool says about itself. These are the keys of `--json` output, so they may only grow.
 //! Every string is already safe to print.
 
+use crate::meta::superblock;
+use crate::meta::version::Format;
 use crate::units::{Bytes, Direction, DiskId, Rate};
 use serde::{Deserialize, Serialize};
 
@@ -36,6 +38,11 @@ pub struct Status {
     /// Bytes of files with fewer copies on working disks than their setting asks for.
     #[serde(default)]
     pub unprotected_bytes: Bytes,
+    /// The version of the on-disk format, and the names of the features that the pool uses.
+    #[serde(default = "first_format")]
+    pub format: u32,
+    #[serde(default)]
+    pub features: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -79,6 +86,11 @@ pub struct Counters {
     pub repairs: u64,
     pub commits: u64,
     pub checkpoints: u64,
+    /// The longest that one turn has kept everyone else out of the engine, and how many took over 10 ms.
+    #[serde(default)]
+    pub longest_hold_us: u64,
+    #[serde(default)]
+    pub long_holds: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -91,6 +103,8 @@ pub struct DiskStatus {
     /// Its name under `/dev/disk/by-id`, or else its serial number.
     #[serde(default)]
     pub drive_id: Option<String>,
+    #[serde(default)]
+    pub class: superblock::Class,
     pub state: DiskState,
     #[serde(default)]
     pub keeps_failing: bool,
@@ -219,4 +233,9 @@ pub struct CopyStatus {
     pub disk: DiskId,
     pub name: String,
     pub address: u64,
+}
+
+/// A daemon that does not say its format is the first release.
+fn first_format() -> u32 {
+    Format::V1 as u32
 }

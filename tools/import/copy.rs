@@ -7,6 +7,7 @@ use crate::media::{self, ProbeError, RateIndex};
 use crate::text::printable_path;
 use crate::tools::probe::open_regular;
 use crate::tools::restripe::Layout;
+use crate::tools::setting::Setting;
 use crate::units::{Ino, MIB, Rate};
 use anyhow::{Context, Result, bail, ensure};
 use nix::fcntl::AT_FDCWD;
@@ -20,7 +21,7 @@ use std::os::unix::fs::{self as unix, DirBuilderExt, FileExt, MetadataExt, OpenO
 use std::path::{Path, PathBuf};
 use xattr::FileExt as _;
 
-const RATE: &str = "user.cmfs.rate";
+const RATE: &str = Setting::Rate.attribute();
 
 pub enum Outcome {
     Copied {

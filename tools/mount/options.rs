@@ -5,13 +5,13 @@ use crate::disk::model::Model;
 use crate::fuse::{self, BackgroundPrograms, PageCache};
 use crate::text::printable;
 use crate::units::{Bytes, GIB, KIB, MIB};
+use crate::volume::limits::LEAST_CACHE;
 use crate::volume::{self, Overload};
 use anyhow::{Context, Result, bail, ensure};
 use std::fmt::Write;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-const LEAST_CACHE: Bytes = Bytes(16 * MIB);
 const LEAST_METADATA: Bytes = Bytes(MIB);
 
 #[derive(Default)]

@@ -13,6 +13,7 @@ use crate::sim::{random, trace};
 use crate::text::printable_path;
 use crate::tools::probe::open_regular;
 use crate::units::{Bytes, GIB, MIB, Rate, seconds};
+use crate::volume::limits::LEAST_CACHE;
 use crate::volume::{MAX_DISKS, Options, Settings};
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::value_parser;
@@ -151,7 +152,11 @@ impl Flags {
         let length = self.duration.unwrap_or(self.arrive_over + Duration::from_secs(300));
         ensure!(length >= Duration::from_secs(1), "--duration must be at least 1s");
         ensure!(self.arrive_over <= length, "--arrive-over is longer than --duration; shorten it");
-        ensure!(self.cache.0 >= 16 * MIB, "--cache {} is too small; give at least 16M", self.cache);
+        ensure!(
+            self.cache >= LEAST_CACHE,
+            "--cache {} is too small; give at least {LEAST_CACHE}",
+            self.cache
+        );
         if let Some(rate) = self.rate.iter().chain([&self.record_rate]).find(|&&rate| rate > FASTEST) {
             return Err(anyhow!("{rate} is too fast to simulate; the most is {FASTEST}"));
         }

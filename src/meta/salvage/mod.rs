@@ -1,6 +1,6 @@
 //! Makes a sound tree of what is left of a damaged log, and says what about it is doubtful.
 //!
-//! `records` replays around the gaps, `space` settles which file a stretch of disk belongs to, and `names`
+//! `records` replays around the gaps, `space` decides which file a stretch of disk belongs to, and `names`
 //! gives every file that is left a name. Nothing here writes to a disk.
 
 mod names;
@@ -55,7 +55,7 @@ struct Salvage {
     tree: Tree,
     default_copies: u8,
     doubts: BTreeMap<Ino, Doubt>,
-    /// Inodes whose whole story lies after the last gap.
+    /// Inodes whose records all come after the last gap.
     complete: BTreeSet<Ino>,
     /// Inodes that were made up to take the records of one whose own beginning is lost.
     stand_ins: BTreeSet<Ino>,
@@ -73,8 +73,8 @@ pub fn salvage(assembly: &Assembly, cause: String) -> Result<(Replay, Report), P
         lost: Vec::new(),
     };
     let mut neighbours = records::Neighbours::default();
-    let mut survey = log::read(assembly, &mut |commit| {
-        salvage.replay(commit, &mut neighbours);
+    let mut survey = log::read(assembly, &mut |format, commit| {
+        salvage.replay(format, commit, &mut neighbours);
         Ok(())
     })?;
     survey.needs_checkpoint = true;

@@ -8,6 +8,7 @@ use crate::meta::log::Commit;
 use crate::meta::page::PAYLOAD;
 use crate::meta::record::Record;
 use crate::meta::tree::check_attributes;
+use crate::meta::version::Format;
 use crate::units::Ino;
 
 /// The search for a record's beginning decodes at every offset, so it looks no further than this from each.
@@ -20,10 +21,10 @@ pub struct Neighbours {
     after_gap: bool,
 }
 
-/// Whether `bytes` begin with records that the middle of another would hardly ever look like. A record does not
-/// carry its length, and one false `Remove` would cost a file.
-fn is_landmark(bytes: &[u8]) -> bool {
-    match Record::decode(&bytes[..bytes.len().min(LONGEST_LANDMARK)]) {
+/// Whether `bytes` very likely begin with a record. The length of the one that a gap cut is lost, and other
+/// bytes that were taken for a `Remove` would cost a file.
+fn is_landmark(format: Format, bytes: &[u8]) -> bool {
+    match Record::decode(format, &bytes[..bytes.len().min(LONGEST_LANDMARK)]) {
         Some((Record::Create { kind, attributes, target, .. }, _)) => {
             check_attributes(&attributes).is_ok() && target.is_empty() != (kind == Kind::Symlink)
         }
@@ -31,20 +32,20 @@ fn is_landmark(bytes: &[u8]) -> bool {
         Some((Record::Link { ino, name, .. }, rest)) => {
             let follows =
                 |(next, _): (Record, _)| matches!(next, Record::Link { .. }) && next.ino() == Some(ino);
-            is_valid_name(&name) && Record::decode(rest).is_some_and(follows)
+            is_valid_name(&name) && Record::decode(format, rest).is_some_and(follows)
         }
         _ => false,
     }
 }
 
-fn from_next_landmark(bytes: &[u8]) -> &[u8] {
-    (0..bytes.len()).map(|at| &bytes[at..]).find(|rest| is_landmark(rest)).unwrap_or_default()
+fn from_next_landmark(format: Format, bytes: &[u8]) -> &[u8] {
+    (0..bytes.len()).map(|at| &bytes[at..]).find(|rest| is_landmark(format, rest)).unwrap_or_default()
 }
 
 impl Salvage {
-    pub(super) fn replay(&mut self, commit: Commit, neighbours: &mut Neighbours) {
+    pub(super) fn replay(&mut self, format: Format, commit: Commit, neighbours: &mut Neighbours) {
         let pages = match commit {
-            Commit::Whole(payload) => return self.replay_run(&payload, neighbours),
+            Commit::Whole(payload) => return self.replay_run(format, &payload, neighbours),
             Commit::Damaged(pages) => pages,
         };
         for (number, run) in pages.split(Option::is_none).enumerate() {
@@ -52,7 +53,11 @@ impl Salvage {
             if number > 0 {
                 self.note_gap(neighbours);
             }
-            self.replay_run(if number > 0 { from_next_landmark(&bytes) } else { &bytes }, neighbours);
+            self.replay_run(
+                format,
+                if number > 0 { from_next_landmark(format, &bytes) } else { &bytes },
+                neighbours,
+            );
         }
     }
 
@@ -62,19 +67,19 @@ impl Salvage {
         self.complete.clear();
     }
 
-    fn replay_run(&mut self, bytes: &[u8], neighbours: &mut Neighbours) {
+    fn replay_run(&mut self, format: Format, bytes: &[u8], neighbours: &mut Neighbours) {
         if bytes.is_empty() {
             return;
         }
         neighbours.recent.clear();
         let (mut rest, follows_gap) = (bytes, std::mem::take(&mut neighbours.after_gap));
         while !rest.is_empty() {
-            let Some((record, after)) = Record::decode(rest) else {
+            let Some((record, after)) = Record::decode(format, rest) else {
                 self.note_gap(neighbours);
-                rest = from_next_landmark(&rest[1..]);
+                rest = from_next_landmark(format, &rest[1..]);
                 continue;
             };
-            // Learning a file's rate changes nothing that could be missed.
+            // A `Media` record only caches the file's rate, so it does not count as a change.
             let changed = record.ino().filter(|_| !matches!(record, Record::Media { .. }));
             self.replay_record(record);
             if let Some(ino) = changed.filter(|&ino| self.kind(ino) == Some(Kind::File)) {
@@ -90,7 +95,7 @@ impl Salvage {
     fn replay_record(&mut self, record: Record) {
         let ino = record.ino().unwrap_or(Ino(0));
         match &record {
-            Record::Ledger(_) | Record::Remove { .. } => {}
+            Record::Ledger(_) | Record::Unknown | Record::Remove { .. } => {}
             Record::Create { .. } => {
                 self.doubts.remove(&ino);
                 self.stand_ins.remove(&ino);

@@ -1,9 +1,11 @@
 //! Keeps the log short. A checkpoint writes every inode into the log anew, a few at a time between other
 //! work, and then drops the segments from before it began.
 
+use super::commit::GROUP;
 use super::{Catalog, CatalogCtx};
 use crate::meta::inode::ROOT;
 use crate::meta::record::{Record, entry_records, inode_records};
+use crate::meta::version::Format;
 use crate::units::{DiskId, Ino, Time};
 use crate::volume::env::Ticket;
 use std::time::Duration;
@@ -69,9 +71,13 @@ impl Checkpoints {
         self.next_step(is_congested).min(self.review_at.unwrap_or(Time::NEVER))
     }
 
-    pub fn note_record(&mut self, record: &Record) {
+    pub fn has_large_image(&self) -> bool {
+        self.large.is_some()
+    }
+
+    pub fn note_record(&mut self, format: Format, record: &Record) {
         if let Some(large) = self.large.as_mut().filter(|large| record.ino() == Some(large.dir)) {
-            record.encode(&mut large.payload);
+            record.encode(format, &mut large.payload);
         }
     }
 
@@ -81,7 +87,7 @@ impl Checkpoints {
 }
 
 impl CatalogCtx<'_> {
-    fn ask_for_checkpoint(&mut self) {
+    pub(super) fn ask_for_checkpoint(&mut self) {
         let Catalog { checkpoints, log, .. } = &mut *self.catalog;
         if checkpoints.progress.is_none() && !self.env.options.read_only && !log.closing {
             checkpoints.progress = Some(Progress::Asked);
@@ -176,7 +182,7 @@ impl CatalogCtx<'_> {
 
     /// Some once every inode has its image.
     fn image_some(&mut self) -> Option<usize> {
-        let Catalog { tree, checkpoints, log, .. } = &mut *self.catalog;
+        let (format, Catalog { tree, checkpoints, log, .. }) = (self.catalog.pool.format, &mut *self.catalog);
         let Some(Progress::Imaging { obsolete, next, end, at }) = &mut checkpoints.progress else {
             return None;
         };
@@ -186,13 +192,20 @@ impl CatalogCtx<'_> {
             for (cookie, record) in
                 tree.get(large.dir).into_iter().flat_map(|dir| entry_records(large.dir, dir, after))
             {
-                record.encode(&mut large.payload);
+                record.encode(format, &mut large.payload);
                 if large.payload.len() >= limit {
                     large.after = Some(cookie);
                     return None;
                 }
             }
-            self.roll_soon();
+            // One that is too long to copy waits for a commit to take what is pending, which only a roll is sure to do.
+            match checkpoints.large.take_if(|large| large.payload.len() < GROUP) {
+                Some(large) => {
+                    log.pending.payload.extend(large.payload);
+                    log.pending.needs_parity = true;
+                }
+                None => self.roll_soon(),
+            }
             return None;
         }
         let (limit, end) = (log.pending.payload.len() + STEP, *end);
@@ -207,12 +220,12 @@ impl CatalogCtx<'_> {
                 // Growing the buffer later would copy all of it in one turn.
                 let mut payload =
                     Vec::with_capacity((directory.name_bytes() + directory.count() * 24) as usize + 8 * STEP);
-                inode_records(ino, inode).for_each(|record| record.encode(&mut payload));
+                inode_records(ino, inode).for_each(|record| record.encode(format, &mut payload));
                 checkpoints.large = Some(LargeImage { dir: ino, after: Some(0), payload });
                 return None;
             }
             let entries = entry_records(ino, inode, 0).map(|(_, record)| record);
-            inode_records(ino, inode).chain(entries).for_each(|record| log.pending.add(&record));
+            inode_records(ino, inode).chain(entries).for_each(|record| log.pending.add(format, &record));
         }
         let obsolete = *obsolete;
         checkpoints.progress = Some(Progress::Written { obsolete });

@@ -7,9 +7,10 @@
 use super::{Catalog, CatalogCtx};
 use crate::disk::PAGE;
 use crate::layout::extent::Place;
-use crate::meta::page::Shape;
+use crate::meta::page::{COMMIT_NUMBER, Shape};
 use crate::meta::record::Record;
 use crate::meta::segment::Segment;
+use crate::meta::version::Format;
 use crate::promises::METADATA_DUE;
 use crate::scheduler::request::{Flow, Haste, RequestId, Urgency};
 use crate::units::{DiskId, Ino, Time};
@@ -51,14 +52,14 @@ pub struct Group {
     pub payload: Vec<u8>,
     pub freed: Vec<(Place, u64)>,
     pub needs_parity: bool,
-    waiters: Vec<(Time, Ticket)>,
+    pub waiters: Vec<(Time, Ticket)>,
     /// The files that depend on it, until there are enough of them to need parity.
     files: SmallVec<[Ino; FILES_AT_RISK]>,
 }
 
 impl Group {
-    pub fn add(&mut self, record: &Record) {
-        record.encode(&mut self.payload);
+    pub fn add(&mut self, format: Format, record: &Record) {
+        record.encode(format, &mut self.payload);
         record.vital_to().into_iter().for_each(|ino| self.note_file(ino));
     }
 
@@ -70,7 +71,7 @@ impl Group {
     }
 
     fn shape(&self) -> Shape {
-        Shape::of(&self.payload, self.needs_parity)
+        Shape::of(self.payload.len(), self.needs_parity)
     }
 
     fn append(&mut self, newer: Group) {
@@ -87,6 +88,7 @@ struct Commit {
     /// Where its pages go: the open segment, or the new ones of a roll.
     segments: Vec<Segment>,
     is_roll: bool,
+    is_numbered: bool,
     /// The roll ends a checkpoint, which makes this many old segments needless.
     obsolete: Option<usize>,
     stage: Stage,
@@ -108,6 +110,7 @@ pub struct Log {
     active: Option<Commit>,
     /// Pages used in the open segment.
     used: u32,
+    next_commit: u64,
     must_roll: bool,
     /// How often the present commit has been begun again.
     restarts: u32,
@@ -115,7 +118,7 @@ pub struct Log {
 }
 
 impl Log {
-    pub fn new(used: u32, seed: u64) -> Log {
+    pub fn new(used: u32, next_commit: u64, seed: u64) -> Log {
         Log {
             pending: Group::default(),
             due: Time::NEVER,
@@ -124,6 +127,7 @@ impl Log {
             not_before: Time(0),
             active: None,
             used,
+            next_commit,
             must_roll: false,
             restarts: 0,
             rng: fastrand::Rng::with_seed(seed),
@@ -143,6 +147,11 @@ impl Log {
 }
 
 impl Catalog {
+    /// That of the next or the active commit. None in format 1, which has no numbers.
+    pub(super) fn commit_number(&self) -> Option<u64> {
+        (self.pool.format == Format::V2).then_some(self.log.next_commit)
+    }
+
     fn has_uncommitted(&self) -> bool {
         !self.log.pending.payload.is_empty() || self.log.must_roll || self.rejected.is_some()
     }
@@ -210,7 +219,7 @@ impl CatalogCtx<'_> {
         let waiters = self.catalog.log.pending.waiters.extract_if(.., |(since, _)| *since <= begun_by);
         let mut tickets: Vec<Ticket> = waiters.map(|(_, ticket)| ticket).collect();
         if outcome.is_err() && begun_by == Time::NEVER {
-            tickets.extend(self.catalog.checkpoints.take_waiters());
+            tickets.extend(self.catalog.checkpoints.take_waiters().chain(self.catalog.upgraders.drain(..)));
         }
         tickets.iter().for_each(|&ticket| self.env.complete(ticket, outcome.clone()));
         !tickets.is_empty()
@@ -223,9 +232,15 @@ impl CatalogCtx<'_> {
 
     /// False if it could neither begin nor end a wait.
     fn begin_commit(&mut self) -> bool {
+        self.upgrade_if_asked();
         let obsolete = self.steer_checkpoint(self.catalog.sealed_log().0.len());
         let (now, Catalog { log, pool, .. }) = (self.env.now, &*self.catalog);
-        let pages = log.pending.shape().pages();
+        let number = self.catalog.commit_number().filter(|_| !log.pending.payload.is_empty());
+        let pages = Shape::of(
+            log.pending.payload.len() + number.map_or(0, |_| COMMIT_NUMBER),
+            log.pending.needs_parity,
+        )
+        .pages();
         let open =
             pool.log.last().filter(|open| !open.sealed && !log.must_roll && open.pages - log.used >= pages);
         let open =
@@ -247,6 +262,7 @@ impl CatalogCtx<'_> {
         disks.sort_unstable();
         disks.dedup();
         let log = &mut self.catalog.log;
+        log.pending.payload.extend(number.into_iter().flat_map(u64::to_le_bytes));
         // A commit that is early because a program syncs goes first only while that is safe for the streams.
         let haste = if log.due <= now { Haste::None } else { Haste::Prompt };
         let due = Some(log.due.clamp(now, now + METADATA_DUE) + END_OF_ACCESS);
@@ -257,6 +273,7 @@ impl CatalogCtx<'_> {
             group,
             segments,
             is_roll,
+            is_numbered: number.is_some(),
             obsolete,
             stage,
             sent: 0,
@@ -309,6 +326,7 @@ impl CatalogCtx<'_> {
     fn advance_commit(&mut self) {
         let is_ready = |commit: &mut Commit| commit.outstanding.is_empty() && commit.send_at == Time::NEVER;
         while let Some(mut commit) = self.catalog.log.active.take_if(is_ready) {
+            self.catalog.log.next_commit += u64::from(commit.is_numbered && commit.stage == Stage::FlushLog);
             commit.stage = match commit.stage {
                 Stage::WriteLog => Stage::FlushLog,
                 Stage::FlushLog if !commit.is_roll => {
@@ -393,6 +411,9 @@ impl CatalogCtx<'_> {
             self.catalog.had_quorum = true;
             freed.into_iter().for_each(|(place, len)| self.space.end_freeing(self.disks, place, len));
             self.checkpoint_if_due();
+            if !self.catalog.upgraders.is_empty() {
+                self.roll_soon();
+            }
         } else {
             log.pending.freed.extend(freed);
             self.retry_commit();
@@ -425,6 +446,10 @@ impl CatalogCtx<'_> {
             self.return_segments(&commit.segments);
         }
         let log = &mut self.catalog.log;
+        commit
+            .group
+            .payload
+            .truncate(commit.group.payload.len() - if commit.is_numbered { COMMIT_NUMBER } else { 0 });
         let newer = std::mem::replace(&mut log.pending, commit.group);
         log.pending.append(newer);
         (log.not_before, log.restarts) = (self.env.now, log.restarts + 1);

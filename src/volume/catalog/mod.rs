@@ -8,11 +8,12 @@ mod inodes;
 mod segments;
 #[cfg(test)]
 pub mod tests;
+mod upgrade;
 
 pub use segments::total_space;
 
 use super::disks::{DiskEvent, Disks};
-use super::env::Env;
+use super::env::{Env, Ticket};
 use super::error::{Error, Result};
 use super::events::EventKind;
 use super::space::Space;
@@ -46,6 +47,8 @@ pub struct Catalog {
     salvaged: Option<salvage::Report>,
     log: Log,
     checkpoints: Checkpoints,
+    /// These wait for the pool to change to the newest format.
+    upgraders: Vec<Ticket>,
     save_at: Time,
     last_saved: Option<Time>,
     /// Why the tree rejected a record. Part of an operation is missing, so nothing more may be committed.
@@ -63,9 +66,10 @@ pub struct CatalogCtx<'a> {
 }
 
 impl Catalog {
-    /// `used` pages of the log's last segment hold commits.
+    /// The log ends after `used` pages of its last segment.
     pub fn new(
-        mut pool: Pool, tree: Tree, used: u32, salvaged: Option<salvage::Report>, seed: u64,
+        mut pool: Pool, tree: Tree, (used, next_commit): (u32, u64), salvaged: Option<salvage::Report>,
+        seed: u64,
     ) -> Catalog {
         Catalog {
             census: Census::of(&tree),
@@ -73,8 +77,9 @@ impl Catalog {
             pool,
             tree,
             salvaged,
-            log: Log::new(used, seed),
+            log: Log::new(used, next_commit, seed),
             checkpoints: Checkpoints::default(),
+            upgraders: Vec::new(),
             save_at: Time::NEVER,
             last_saved: None,
             rejected: None,
@@ -144,11 +149,11 @@ impl Catalog {
 impl CatalogCtx<'_> {
     /// Applies a change to the tree, and puts it in the next commit.
     pub fn record(&mut self, record: Record) {
-        let Catalog { tree, census, log, checkpoints, rejected, .. } = &mut *self.catalog;
+        let Catalog { pool, tree, census, log, checkpoints, rejected, .. } = &mut *self.catalog;
         let is_logged = !self.env.options.read_only && rejected.is_none();
         if is_logged {
-            log.pending.add(&record);
-            checkpoints.note_record(&record);
+            log.pending.add(pool.format, &record);
+            checkpoints.note_record(pool.format, &record);
         }
         let hole =
             if let Record::Clear { ino, start, end } = record { Some((ino, start..end)) } else { None };

@@ -117,6 +117,7 @@ impl CatalogCtx<'_> {
                 places,
                 pages: len as u32,
                 sealed: pages > 0,
+                first_commit: self.catalog.commit_number(),
             });
         }
         Some(segments)

@@ -193,6 +193,7 @@ impl Slot {
             name: self.name.clone(),
             device: self.path.clone(),
             drive_id: history.drive_id.clone(),
+            class: self.member.class,
             keeps_failing: self.keeps_failing(env),
             state: match self.condition {
                 Condition::Missing => DiskState::Missing,

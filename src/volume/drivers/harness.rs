@@ -9,12 +9,13 @@ use crate::meta::superblock::Settings;
 use crate::scheduler::request::Request;
 use crate::units::{Bytes, Direction, DiskId, Ino, Time};
 
+use super::PIECES_IN_DEVICE;
 use crate::volume::disks::{Io, Scratch};
 use crate::volume::mounting;
 use crate::volume::{Engine, Error, Node, Options, PoolError, Reply, Result};
 use parking_lot::Mutex;
 use std::cmp::Reverse;
-use std::collections::BinaryHeap;
+use std::collections::{BinaryHeap, VecDeque};
 use std::fmt::Debug;
 use std::sync::Arc;
 use std::time::Duration;
@@ -39,8 +40,8 @@ pub struct Harness {
     now: Time,
     /// Without one, disks take what their profiles predict.
     timing: Option<Timing>,
-    /// By slot: each disk does one thing at a time.
-    in_device: Vec<Option<Io>>,
+    /// By slot: the pieces that each disk serves in turn, and when the last will be done.
+    in_device: Vec<(VecDeque<Io>, Time)>,
     completions: BinaryHeap<Reverse<(Time, DiskId)>>,
     scratch: Scratch,
 }
@@ -93,8 +94,9 @@ impl Harness {
     }
 
     fn feed(&mut self, disk: DiskId) {
-        self.in_device.resize_with(self.in_device.len().max(disk.index() + 1), || None);
-        if self.in_device[disk.index()].is_none()
+        self.in_device.resize_with(self.in_device.len().max(disk.index() + 1), Default::default);
+        let (pieces, busy_until) = &mut self.in_device[disk.index()];
+        while pieces.len() < PIECES_IN_DEVICE
             && let Some(io) = self.engine.next_io(disk)
         {
             let Request { direction, address, len, .. } = io.piece.part;
@@ -105,12 +107,14 @@ impl Harness {
             };
             #[cfg(test)]
             super::trace::note(self.now, format_args!("{disk:?} {access:?}"));
+            let begins = self.now.max(*busy_until);
             let takes = self
                 .timing
                 .as_mut()
-                .map_or(io.piece.positioning + io.piece.transfer, |timing| timing(disk, self.now, access));
-            self.completions.push(Reverse((self.now + takes, disk)));
-            self.in_device[disk.index()] = Some(io);
+                .map_or(io.piece.positioning + io.piece.transfer, |timing| timing(disk, begins, access));
+            *busy_until = begins + takes;
+            self.completions.push(Reverse((*busy_until, disk)));
+            pieces.push_back(io);
         }
     }
 
@@ -126,7 +130,7 @@ impl Harness {
         if timer < completion {
             self.with(Engine::run_timers);
         } else if let Some(mut io) =
-            self.completions.pop().and_then(|Reverse((_, disk))| self.in_device[disk.index()].take())
+            self.completions.pop().and_then(|Reverse((_, disk))| self.in_device[disk.index()].0.pop_front())
         {
             let began = io.began;
             if let Some(device) = io.device.take() {

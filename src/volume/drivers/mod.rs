@@ -6,3 +6,6 @@ mod prober;
 pub mod threads;
 #[cfg(test)]
 mod trace;
+
+/// Each disk has its next piece before it ends the present one, so that it never waits for the engine.
+const PIECES_IN_DEVICE: usize = 2;

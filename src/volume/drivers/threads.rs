@@ -19,7 +19,6 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-const WORKERS_A_DISK: usize = 2;
 /// Unmounting waits this long for files that were just closed to get their rates.
 const PROBE_GRACE: Duration = Duration::from_secs(5);
 /// A desktop drive and the kernel together may retry a bad sector for minutes.
@@ -99,6 +98,8 @@ impl Volume {
         started
             .inspect_err(|_| volume.stop())
             .map_err(|error| PoolError::Invalid(format!("the pool cannot start: {error}")))?;
+        // Starting looks at every file, but nobody is served yet.
+        *volume.lock().engine.holds() = Default::default();
         Ok(volume)
     }
 
@@ -118,7 +119,7 @@ impl Volume {
         drop(state);
         let hire_one =
             |crew: Arc<Crew>| self.spawn(&format!("disk{}", disk.0), move |volume| volume.serve(disk, &crew));
-        std::iter::repeat_n(crew, WORKERS_A_DISK).try_for_each(hire_one)
+        std::iter::repeat_n(crew, super::PIECES_IN_DEVICE).try_for_each(hire_one)
     }
 
     fn now(&self) -> Time {
@@ -134,7 +135,8 @@ impl Volume {
         &self, state: &mut MutexGuard<'_, State>, event: impl FnOnce(&mut Engine) -> R,
     ) -> (R, Vec<Answer>) {
         let State { engine, crews, alarm, events, .. } = &mut **state;
-        engine.begin_turn(self.now(), Timestamp::now());
+        let began = self.now();
+        engine.begin_turn(began, Timestamp::now());
         let (result, answers) = (event(engine), engine.end_turn());
         for crew in
             std::iter::from_fn(|| engine.next_woken()).filter_map(|disk| crews.get(disk.index())?.as_ref())
@@ -151,6 +153,7 @@ impl Volume {
         if engine.files().has_files_to_probe() {
             self.prober.notify_all();
         }
+        engine.holds().note(self.now().since(began));
         (result, answers)
     }
 

@@ -2,12 +2,10 @@
 
 use super::FilesCtx;
 use super::types::{HandleId, Mode};
-use super::xattrs::UNFINISHED;
 use super::xattrs::own_rate;
 use super::{FileEvent, Files};
 use crate::layout::cut::{Cutter, Layout};
 use crate::media::RateIndex;
-use crate::meta::inode::ROOT;
 use crate::meta::inode::{Media, Title};
 use crate::meta::record::Record;
 use crate::stream::state::{Opener, Priority};
@@ -140,24 +138,6 @@ impl FilesCtx<'_> {
     pub(super) fn queue_probe(&mut self, ino: Ino) {
         if self.files.indexing.enabled && self.needs_probe(ino) {
             self.files.indexing.queue.insert(ino);
-        }
-    }
-
-    /// At mount: promises what `fallocate` has granted, and takes up unfinished probes and settings.
-    pub(in crate::volume) fn resume_files(&mut self) {
-        let inodes = self.catalog.tree().from(ROOT);
-        let found = inodes
-            .map(|(ino, inode)| (ino, inode.attributes.reserved > 0, inode.xattr(UNFINISHED).is_some()));
-        for (ino, is_reserved, is_unfinished) in Vec::from_iter(found) {
-            if is_reserved {
-                self.files.mark(ino);
-            }
-            if is_unfinished {
-                self.resume_setting(ino);
-            }
-            if !self.env.options.read_only {
-                self.queue_probe(ino);
-            }
         }
     }
 

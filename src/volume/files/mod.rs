@@ -27,6 +27,7 @@ use super::disks::Disks;
 use super::env::{Completion, Env, Ticket};
 use super::space::Space;
 use super::streams::{StreamEvent, Streams, StreamsCtx};
+use crate::meta::inode::ROOT;
 use crate::units::{Ino, Time};
 use file::File;
 use rustc_hash::FxHashMap;
@@ -115,6 +116,25 @@ impl FilesCtx<'_> {
     fn streams(&mut self) -> StreamsCtx<'_> {
         let FilesCtx { env, disks, space, catalog, blocks, buffers, streams, .. } = self;
         StreamsCtx { env, disks, space, catalog, blocks, buffers, streams }
+    }
+
+    /// At mount: promises what `fallocate` has granted, and takes up unfinished probes and settings.
+    pub(super) fn resume_files(&mut self) {
+        let inodes = self.catalog.tree().from(ROOT);
+        let found = inodes.map(|(ino, inode)| {
+            (ino, inode.attributes.reserved > 0, inode.xattr(xattrs::UNFINISHED).is_some())
+        });
+        for (ino, is_reserved, is_unfinished) in Vec::from_iter(found) {
+            if is_reserved {
+                self.files.mark(ino);
+            }
+            if is_unfinished {
+                self.resume_setting(ino);
+            }
+            if !self.env.options.read_only {
+                self.queue_probe(ino);
+            }
+        }
     }
 
     pub(super) fn follow_up(&mut self) {

@@ -4,6 +4,7 @@
 //! leaves a mark on its directory until it is through, so that the next mount finishes it after a crash.
 
 use super::types::XattrMode;
+use super::writeback::{RETRY, RETRY_WHEN_STUCK};
 use super::xattrs::{COPIES, LAYOUT, UNFINISHED, parse_copies, parse_layout};
 use super::{FileEvent, FilesCtx};
 use crate::layout::cut::Layout;
@@ -45,14 +46,8 @@ pub struct Changes {
 }
 
 struct Pass {
-    setting: Setting,
-    /// What the setting governs, and the directories among that.
     walk: Walk,
-    directories: BTreeSet<Ino>,
-    /// The files with several names, each with the copies that it gets.
-    shared: BTreeMap<Ino, u8>,
-    /// The search for their other directories goes on after this entry, until it has ended.
-    search: Option<(Ino, u64)>,
+    scope: Scope,
     need: Need,
     /// How much of the walk has been added to `need`, and has been changed.
     measured: usize,
@@ -61,6 +56,20 @@ struct Pass {
     is_accepted: bool,
     moves_data: bool,
 }
+
+/// What is known of the things that a setting governs.
+struct Scope {
+    setting: Setting,
+    directories: BTreeSet<Ino>,
+    /// The files with several names, each with the copies that it gets.
+    shared: BTreeMap<Ino, u8>,
+    /// The copies of other directories in which files have got a name since the pass began.
+    floors: BTreeMap<Ino, u8>,
+    /// The search for the other directories of `shared` goes on after this entry, until it has ended.
+    search: Option<(Ino, u64)>,
+}
+
+const SEARCH_START: Option<(Ino, u64)> = Some((ROOT, 0));
 
 fn has_several_names(inode: &Inode) -> bool {
     inode.links > 1 && inode.kind() != Kind::Directory
@@ -71,65 +80,48 @@ impl Changes {
         self.next_step.unwrap_or(Time::NEVER)
     }
 
-    /// `ino` has got a name in `dir`, where the walk may have been already.
+    /// `ino` has got a name in `dir`, where the walk or the search may have been already.
     pub fn note_name(&mut self, tree: &Tree, dir: Ino, ino: Ino) {
         let Some((pass, request)) = self.pass.as_mut().zip(self.queue.front()) else { return };
-        let Some(inode) = tree
-            .get(ino)
-            .filter(|inode| pass.directories.contains(&dir) && inode.xattr(request.name).is_none())
+        let Some((inode, parent)) =
+            tree.get(ino).filter(|inode| inode.xattr(request.name).is_none()).zip(tree.get(dir))
         else {
             return;
         };
-        pass.walk.add(ino);
-        match pass.setting {
-            _ if inode.directory().is_some() => drop(pass.directories.insert(ino)),
-            // The search may have passed its other directories, so it keeps at least what it has.
-            Setting::Copies(copies) if has_several_names(inode) => {
-                pass.shared.insert(ino, copies.max(inode.attributes.copies));
-            }
-            _ => {}
+        if pass.scope.directories.contains(&dir) {
+            pass.scope.enter(ino, inode);
+            pass.walk.add(ino);
+        } else if has_several_names(inode) && (ino != request.top || request.value.is_none()) {
+            let floor = pass.scope.floors.entry(ino).or_default();
+            *floor = parent.attributes.copies.max(*floor);
         }
     }
 }
 
-impl Pass {
-    fn wanted(&self, ino: Ino, attributes: Attributes) -> Attributes {
+impl Scope {
+    /// False if it was known.
+    fn enter(&mut self, ino: Ino, inode: &Inode) -> bool {
         match self.setting {
-            Setting::Copies(copies) => {
-                Attributes { copies: *self.shared.get(&ino).unwrap_or(&copies), ..attributes }
+            _ if inode.directory().is_some() => self.directories.insert(ino),
+            _ if self.shared.contains_key(&ino) => false,
+            Setting::Copies(copies) if has_several_names(inode) => {
+                // A file that comes too late for the search keeps at least what it has.
+                let least = if self.search == SEARCH_START { 0 } else { inode.attributes.copies };
+                self.shared.insert(ino, copies.max(least)).is_none()
             }
-            Setting::Layout(layout) => Attributes { layout, ..attributes },
+            _ => true,
         }
     }
 
-    /// Finds out what is to change, and what room that takes. False if `budget` ran out first.
-    fn survey(&mut self, tree: &Tree, name: &[u8], budget: &mut usize) -> bool {
-        let enter = |ino, inode: &Inode| match self.setting {
-            _ if inode.xattr(name).is_some() => false,
-            _ if inode.directory().is_some() => self.directories.insert(ino),
-            Setting::Copies(copies) if has_several_names(inode) => {
-                !self.shared.contains_key(&ino) && self.shared.insert(ino, copies).is_none()
+    fn wanted(&self, ino: Ino, attributes: Attributes) -> Attributes {
+        match self.setting {
+            Setting::Copies(copies) => {
+                let copies =
+                    self.shared.get(&ino).unwrap_or(&copies).max(self.floors.get(&ino).unwrap_or(&0));
+                Attributes { copies: *copies, ..attributes }
             }
-            _ => true,
-        };
-        if !self.walk.advance(tree, budget, enter) || !self.search_directories(tree, budget) {
-            return false;
+            Setting::Layout(layout) => Attributes { layout, ..attributes },
         }
-        while let Some(&ino) = self.walk.found().get(self.measured) {
-            if !spend(budget) {
-                return false;
-            }
-            self.measured += 1;
-            let Some(inode) = tree.get(ino) else { continue };
-            let copies = self.wanted(ino, inode.attributes).copies;
-            for extent in
-                tree.extents_within(ino, &(0..u64::MAX)).take_while(|_| copies != inode.attributes.copies)
-            {
-                spend(budget);
-                self.need.add_extent(extent, copies);
-            }
-        }
-        true
     }
 
     /// A file does not know its directories, so this looks at every one that the setting does not govern.
@@ -155,6 +147,35 @@ impl Pass {
         self.search = None;
         true
     }
+}
+
+impl Pass {
+    /// Finds out what is to change, and what room that takes. False if `budget` ran out first.
+    fn survey(&mut self, tree: &Tree, name: &[u8], budget: &mut usize) -> bool {
+        let enter = |ino, inode: &Inode| inode.xattr(name).is_none() && self.scope.enter(ino, inode);
+        if !self.walk.advance(tree, budget, enter) || !self.scope.search_directories(tree, budget) {
+            return false;
+        }
+        while let Some(&ino) = self.walk.found().get(self.measured) {
+            if !spend_on(tree, ino, budget) {
+                return false;
+            }
+            self.measured += 1;
+            let Some(inode) = tree.get(ino) else { continue };
+            let copies = self.scope.wanted(ino, inode.attributes).copies;
+            let extents =
+                tree.extents_within(ino, &(0..u64::MAX)).take_while(|_| copies != inode.attributes.copies);
+            extents.for_each(|extent| self.need.add_extent(extent, copies));
+        }
+        true
+    }
+}
+
+/// The work for a file grows with its extents. False if there was no budget left.
+fn spend_on(tree: &Tree, ino: Ino, budget: &mut usize) -> bool {
+    let has_budget = spend(budget);
+    *budget = budget.saturating_sub(tree.extents(ino).map_or(0, Extents::count) as usize);
+    has_budget
 }
 
 impl FilesCtx<'_> {
@@ -186,21 +207,25 @@ impl FilesCtx<'_> {
     }
 
     pub(super) fn continue_settings(&mut self) {
-        if let Some(request) = self.files.settings.queue.pop_front() {
+        let mut pause = if self.catalog.is_congested() { RETRY } else { PAUSE };
+        if let Some(mut request) = self.files.settings.queue.pop_front() {
             let mut pass = self.files.settings.pass.take();
-            match self.step_setting(&request, &mut pass) {
-                Ok(false) => {
-                    self.files.settings.queue.push_front(request);
-                    self.files.settings.pass = pass;
-                }
-                outcome => request
-                    .reply
-                    .into_iter()
-                    .for_each(|reply| self.env.answer(reply, outcome.clone().map(drop))),
+            let outcome = self.step_setting(&request, &mut pass);
+            // What has been accepted must be finished, so it outlasts a time with too few disks.
+            let is_accepted = pass.as_ref().is_some_and(|pass| pass.is_accepted) || request.reply.is_none();
+            let waits = is_accepted && outcome == Err(Error::halted());
+            if outcome != Ok(false)
+                && let Some(reply) = request.reply.take()
+            {
+                self.env.answer(reply, outcome.clone().map(drop));
+            }
+            if outcome == Ok(false) || waits {
+                self.files.settings.queue.push_front(request);
+                (self.files.settings.pass, pause) = (pass, if waits { RETRY_WHEN_STUCK } else { pause });
             }
         }
         self.files.settings.next_step =
-            (!self.files.settings.queue.is_empty()).then_some(self.env.now + PAUSE);
+            (!self.files.settings.queue.is_empty()).then_some(self.env.now + pause);
     }
 
     fn begin_pass(&self, &Request { top, name, ref value, .. }: &Request) -> Result<Pass> {
@@ -218,20 +243,15 @@ impl FilesCtx<'_> {
             }
             (_, None) => Setting::Copies(parent.map_or(self.env.settings.copies, |parent| parent.copies)),
         };
-        let (walk, directories, search, need) =
-            (Walk::from(top), [top].into(), Some((ROOT, 0)), Need::default());
-        Ok(Pass {
+        let scope = Scope {
             setting,
-            walk,
-            directories,
+            directories: [top].into(),
             shared,
-            search,
-            need,
-            measured: 0,
-            applied: 0,
-            is_accepted: false,
-            moves_data: false,
-        })
+            floors: BTreeMap::new(),
+            search: SEARCH_START,
+        };
+        let (need, measured, applied, is_accepted, moves_data) = Default::default();
+        Ok(Pass { walk: Walk::from(top), scope, need, measured, applied, is_accepted, moves_data })
     }
 
     /// True once the change is through.
@@ -253,13 +273,13 @@ impl FilesCtx<'_> {
             self.record_xattr(top, name, request.value.as_deref())?;
         }
         while let Some(&ino) = pass.walk.found().get(pass.applied) {
-            if !spend(&mut budget) {
+            if !spend_on(self.catalog.tree(), ino, &mut budget) {
                 self.mark_unfinished(top, Some(name));
                 return Ok(false);
             }
             pass.applied += 1;
             if let Some(old) = self.catalog.tree().get(ino).map(|inode| inode.attributes) {
-                pass.moves_data |= self.apply_setting(ino, pass.wanted(ino, old));
+                pass.moves_data |= self.apply_setting(ino, pass.scope.wanted(ino, old));
             }
         }
         self.mark_unfinished(top, None);

@@ -1,4 +1,4 @@
-//! The first and the last thing that a mount does.
+//! Starting, upgrading and stopping the pool as a whole.
 
 use super::{JobsCtx, Notice, Then};
 use crate::volume::env::Reply;
@@ -36,12 +36,21 @@ impl JobsCtx<'_> {
 
     pub(super) fn close_log(&mut self, stored: Result<()>, reply: Reply<()>) {
         let ticket = self.catalog().close();
-        self.jobs.waiting.insert(ticket, Then::Closed(stored, reply));
+        self.jobs.waiting.insert(ticket, Then::Answer(stored, reply));
+    }
+
+    /// Answers once the pool is in the newest format.
+    pub fn upgrade(&mut self, reply: Reply<()>) {
+        if let Err(error) = self.catalog().check_writable() {
+            return self.env.answer(reply, Err(error));
+        }
+        let ticket = self.catalog().upgrade();
+        self.jobs.waiting.insert(ticket, Then::Answer(Ok(()), reply));
     }
 
     /// Answers once all metadata has been written afresh.
     #[cfg(test)]
     pub fn checkpoint(&mut self, reply: Reply<()>) {
-        self.after_checkpoint(Then::Closed(Ok(()), reply));
+        self.after_checkpoint(Then::Answer(Ok(()), reply));
     }
 }

@@ -102,7 +102,8 @@ enum Then {
     Started(Reply<()>),
     /// All data is stored, so the log can be closed.
     Close(Reply<()>),
-    Closed(Result<()>, Reply<()>),
+    /// Answer, unless an earlier step has failed.
+    Answer(Result<()>, Reply<()>),
 }
 
 #[derive(Default)]
@@ -240,6 +241,9 @@ impl JobsCtx<'_> {
         self.jobs.step_by(self.env.now);
         let (Progress { repaired, lost, .. }, job) = (self.blocks.progress(id), self.jobs.get(id));
         job.error = job.error.take().or(outcome.as_ref().err().map(Error::to_string));
+        if let Goal::Restripe { files, .. } = &mut job.goal {
+            files.clear();
+        }
         let (kind, total) = (job.kind, Bytes(job.total));
         let shown = match &job.error {
             Some(error) => {
@@ -277,7 +281,7 @@ impl JobsCtx<'_> {
             Some(Then::Wipe(id, disk)) => self.wipe(id, disk, outcome),
             Some(Then::Started(reply)) => self.resume_work(outcome, reply),
             Some(Then::Close(reply)) => self.close_log(outcome, reply),
-            Some(Then::Closed(stored, reply)) => self.env.answer(reply, stored.and(outcome)),
+            Some(Then::Answer(stored, reply)) => self.env.answer(reply, stored.and(outcome)),
             None => {}
         }
     }

@@ -3,7 +3,7 @@
 use super::Space;
 use crate::disk::PAGE;
 use crate::layout::extent::{Place, Places};
-use crate::layout::placement::Offer;
+use crate::layout::placement::{Deck, Offer, Offers};
 use crate::layout::round_down;
 use crate::units::{Direction, DiskId, Ino};
 use crate::volume::disks::{Disks, Slot};
@@ -59,33 +59,37 @@ impl Space {
         round_down(room.saturating_sub(self.promised.div_ceil(width as u64)), PAGE)
     }
 
-    /// Whether every disk that takes data could spare more than `len` bytes without giving up a claim.
+    /// Whether even the fullest disk could spare more than `len` bytes without giving up a claim.
     pub fn all_can_spare(&mut self, disks: &Disks, reserve: u64, len: u64) -> bool {
-        disks.each().filter(|(_, slot)| slot.takes_data()).all(|(disk, _)| {
-            self.unused(disk).saturating_sub(reserve).saturating_sub(self.rooms[disk.index()].claimed) > len
-        })
+        self.follow(disks);
+        let fullest = self.by_free[Among::All as usize].least().map(|disk| &self.rooms[disk.index()]);
+        fullest.is_none_or(|room| (room.unused() - room.claimed).saturating_sub(reserve) > len)
     }
 
-    fn offers(&self, disks: &Disks, among: Among, reserve: u64) -> Vec<Offer> {
-        let offer = |(disk, slot): (DiskId, &Slot)| Offer {
-            disk,
-            free: round_down(self.free(disk).total().saturating_sub(reserve), PAGE),
-            longest: self.free(disk).longest(),
-            speed: slot.member().profile.rate(Direction::Write, 0.5).as_f64()
-                / slot.timing().lasting_slowdown(),
+    fn deal<R>(
+        &mut self, disks: &Disks, among: Among, reserve: u64, deck: DeckId,
+        deal: impl FnOnce(&mut Deck, &Offers, &mut fastrand::Rng) -> R,
+    ) -> R {
+        self.follow(disks);
+        let describe = |disk: DiskId| {
+            let rate = disks[disk].member().profile.rate(Direction::Write, 0.5).as_f64();
+            (self.rooms[disk.index()].free.longest(), rate / disks[disk].timing().lasting_slowdown())
         };
-        disks.each().filter(|(_, slot)| among.includes(slot)).map(offer).collect()
+        let offers = Offers {
+            by_free: &self.by_free[among as usize],
+            reserve,
+            slots: disks.slots(),
+            describe: &describe,
+        };
+        deal(self.decks.entry(deck).or_default(), &offers, &mut self.rng)
     }
 
     /// Takes up to `want` bytes on each of `width` different disks, and says how many it took.
     pub fn take(
         &mut self, disks: &Disks, among: Among, reserve: u64, deck: DeckId, width: usize, want: u64,
     ) -> Option<(Places, u64)> {
-        let offers = self.offers(disks, among, reserve);
-        let (chosen, len) = self.decks.entry(deck).or_default().deal(&offers, width, want, &mut self.rng);
-        if width == 0 || chosen.len() < width {
-            return None;
-        }
+        let (chosen, len) =
+            self.deal(disks, among, reserve, deck, |deck, offers, rng| deck.deal(offers, width, want, rng))?;
         Some((chosen.into_iter().filter_map(|disk| self.take_on(disk, |free| free.take(len))).collect(), len))
     }
 
@@ -93,14 +97,14 @@ impl Space {
     pub fn take_whole(
         &mut self, disks: &Disks, reserve: u64, len: u64, holders: &[DiskId], prefer: Option<DiskId>,
     ) -> Option<Place> {
-        let mut offers = self.offers(disks, Among::Well, reserve);
-        offers.retain(|offer| offer.free.min(offer.longest) >= len && !holders.contains(&offer.disk));
-        if let Some(&preferred) = offers.iter().find(|offer| Some(offer.disk) == prefer) {
-            offers = vec![preferred];
-        }
-        let disk =
-            *self.decks.entry(DeckId::Moves).or_default().deal(&offers, 1, len, &mut self.rng).0.first()?;
-        self.take_on(disk, |free| free.take(len))
+        let fits = |offer: &Offer| offer.free.min(offer.longest) >= len && !holders.contains(&offer.disk);
+        let offer = self.deal(disks, Among::Well, reserve, DeckId::Moves, |deck, offers, rng| {
+            prefer
+                .and_then(|disk| offers.get(disk))
+                .filter(fits)
+                .or_else(|| deck.draw(offers, &[], fits, rng))
+        })?;
+        self.take_on(offer.disk, |free| free.take(len))
     }
 
     pub fn forget_deck(&mut self, ino: Ino) {

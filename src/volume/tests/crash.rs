@@ -45,6 +45,8 @@ fn mixed_workload(seed: u64) -> u64 {
         history.note(workload.pool.now(), &workload.model, promise);
         match step {
             20 | 70 => workload.pool.with(|e| e.jobs().checkpoint(Box::new(drop))),
+            // This does nothing to a pool that has the newest format.
+            55 => workload.pool.with(|e| e.jobs().upgrade(Box::new(drop))),
             40 if has_outage => shelf.disk(rng.usize(..shelf.count())).set_fault(Fault::Dead),
             80 => (0..shelf.count()).for_each(|bay| shelf.disk(bay).set_fault(Fault::None)),
             90 => drop(workload.pool.with(|e| e.jobs().start(Task::Restripe(ROOT))).unwrap()),

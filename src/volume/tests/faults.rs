@@ -80,7 +80,7 @@ fn a_read_mends_the_bad_copy_that_it_meets() {
 }
 
 #[test]
-fn a_segment_with_no_good_copy_is_an_error_and_its_neighbours_are_not() {
+fn a_chunk_with_no_good_copy_is_an_error_and_its_neighbours_are_not() {
     let (shelf, model) = stocked(3, 2);
     let mut pool = Pool::mount(&shelf);
     let film = pool.ino("film");
@@ -306,9 +306,12 @@ fn a_file_begun_during_an_outage_gets_both_copies_as_soon_as_the_disk_is_back() 
     shelf.disk(1).set_fault(Fault::None);
     pool.idle(Duration::from_secs(1200));
     pool.write(handle, bytes.len() as u64, &bytes).unwrap();
-    pool.sync(ino).unwrap();
+    // A resync would make up for a missing copy, so this looks at the moment when the bytes are recorded.
+    pool.with(|e| e.files().fsync(ino, Box::new(drop)));
+    while pool.status().cache.unwritten.0 > 0 {
+        assert!(pool.step(crate::units::Time::NEVER));
+    }
     assert!(pool.extents_of(ino).iter().all(|extent| extent.places.len() == 2));
-    assert!(pool.status().jobs.is_empty(), "no resync had to make up for a copy");
 }
 
 #[test]

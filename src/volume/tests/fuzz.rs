@@ -2,16 +2,17 @@
 
 use super::pool::{Pool, degraded};
 use super::seeds;
-use super::specimen::{log_payload, specimen};
+use super::specimen::{log_records, specimen};
 use crate::disk::memory::Shelf;
 use crate::disk::{Disk, PAGE};
 use crate::layout::CELL;
 use crate::layout::extent::Place;
 use crate::meta::assemble::Assembly;
 use crate::meta::page::Shape;
-use crate::meta::record::Record;
+
 use crate::meta::segment::Segment;
-use crate::meta::superblock::{self, MAGIC, SLOT, VERSION};
+use crate::meta::superblock::{self, MAGIC, SLOT};
+use crate::meta::version::Format;
 use crate::units::{DiskId, Ino, MIB};
 use crate::volume::{Allocate, Change, Find, MIN_DISK_SIZE, Options, PoolError, ROOT, Task};
 use fastrand::Rng;
@@ -41,19 +42,28 @@ fn put_superblocks(shelf: &Shelf, bay: usize, version: u32, body: &[u8]) {
 
 fn body(bay: usize, pool: &superblock::Pool) -> Vec<u8> {
     let histories: Vec<_> = pool.each_member().map(|(_, member)| &member.history).collect();
-    postcard::to_stdvec(&(DiskId(bay as u16), pool, histories, &pool.damage)).unwrap()
+    let classes: Vec<_> = pool.each_member().map(|(_, member)| member.class).collect();
+    let first_commits: Vec<_> = pool.log.iter().map(|segment| segment.first_commit).collect();
+    let common = (DiskId(bay as u16), pool, histories, &pool.damage);
+    match pool.format {
+        Format::V1 => postcard::to_stdvec(&common).unwrap(),
+        Format::V2 => postcard::to_stdvec(&(&pool.features, common, classes, first_commits)).unwrap(),
+    }
 }
 
 /// Makes `payload` the whole log, with valid checksums.
 fn put_log(shelf: &Shelf, mut pool: superblock::Pool, payload: &[u8]) {
     let places = [0, 1].map(|slot| Place::new(DiskId(slot), SPARE)).into();
-    let shape = Shape::of(payload, false);
-    pool.log = vec![Segment { nonce: 1, places, pages: shape.pages(), sealed: true }];
+    let first_commit = (pool.format == Format::V2).then_some(1);
+    let payload =
+        &Vec::from_iter(payload.iter().copied().chain(first_commit.into_iter().flat_map(u64::to_le_bytes)));
+    let shape = Shape::of(payload.len(), false);
+    pool.log = vec![Segment { nonce: 1, places, pages: shape.pages(), sealed: true, first_commit }];
     let mut pages = shape.lay_out(payload, 0..shape.pages());
     pool.log[0].stamp(0, &mut pages);
     for bay in 0..2 {
         put(shelf, bay, SPARE, &pages);
-        put_superblocks(shelf, bay, VERSION, &body(bay, &pool));
+        put_superblocks(shelf, bay, pool.format as u32, &body(bay, &pool));
     }
 }
 
@@ -171,14 +181,11 @@ fn use_every_part(mut pool: Pool, rng: &mut Rng, reach: &mut Reach) {
     assert_eq!(pool.with(|e| e.files().catalog.check_recorded()), Ok(()));
 }
 
-fn fuzz(count: u64) {
-    let original = specimen();
-    let (pool, payload) = (Assembly::of(original.disks()).unwrap().pool, log_payload(&original));
-    let (mut rest, mut records) = (&payload[..], Vec::new());
-    while let Ok((record, after)) = postcard::take_from_bytes::<Record>(rest) {
-        records.push(record);
-        rest = after;
-    }
+fn fuzz(format: Format, count: u64) {
+    let original = specimen(format);
+    let (pool, records, mut payload) =
+        (Assembly::of(original.disks()).unwrap().pool, log_records(format, &original), Vec::new());
+    records.iter().for_each(|record| record.encode(format, &mut payload));
     let (used, mut reaches) = ([0, 1].map(|bay| original.disk(bay).used_pages()), [Reach::default(); 8]);
     for seed in seeds(count) {
         let (shelf, rng) = (original.snapshot(), &mut Rng::with_seed(seed));
@@ -188,17 +195,23 @@ fn fuzz(count: u64) {
             1 => {
                 let mut bytes = body(0, &pool);
                 mangle_bytes(&mut bytes, rng);
-                put_superblocks(&shelf, 0, VERSION, &bytes);
+                put_superblocks(&shelf, 0, pool.format as u32, &bytes);
             }
             2 | 3 => {
                 // JSON has no room for a UUID.
                 let mut changed = mangled(&superblock::Pool { uuid: 0, ..pool.clone() }, rng);
+                changed.format = format;
+                for (segment, original) in changed.log.iter_mut().zip(&pool.log) {
+                    segment.first_commit = original
+                        .first_commit
+                        .map(|first| if rng.u8(..16) == 0 { extreme(first, rng) } else { first });
+                }
                 let mut range = || extreme(0, rng)..extreme(CELL, rng);
                 changed.damage = (1..12).map(|ino| (Ino(ino), range())).collect();
                 for member in changed.members.iter_mut().flatten() {
                     member.history = mangled(&member.history, rng);
                 }
-                (0..2).for_each(|bay| put_superblocks(&shelf, bay, VERSION, &body(bay, &changed)));
+                (0..2).for_each(|bay| put_superblocks(&shelf, bay, pool.format as u32, &body(bay, &changed)));
             }
             4 => {
                 let mut bytes = payload.clone();
@@ -212,7 +225,7 @@ fn fuzz(count: u64) {
                     let changed = mangled(&records[at], rng);
                     if rng.bool() { records[at] = changed } else { records.push(changed) }
                 }
-                records.iter().for_each(|record| record.encode(&mut bytes));
+                records.iter().for_each(|record| record.encode(format, &mut bytes));
                 put_log(&shelf, pool.clone(), &bytes);
             }
         }
@@ -234,19 +247,21 @@ fn fuzz(count: u64) {
 
 #[test]
 fn damaged_and_crafted_disks_never_panic() {
-    fuzz(1500);
+    fuzz(Format::V1, 500);
+    fuzz(Format::V2, 1000);
 }
 
 #[test]
 #[ignore = "takes minutes"]
 fn damaged_and_crafted_disks_never_panic_at_length() {
-    fuzz(20_000);
+    fuzz(Format::V1, 8000);
+    fuzz(Format::V2, 12_000);
 }
 
 #[test]
 fn a_newer_format_is_named_even_beside_disks_of_this_one() {
-    let shelf = specimen();
-    put_superblocks(&shelf, 1, VERSION + 1, b"anything");
+    let shelf = specimen(Format::NEWEST);
+    put_superblocks(&shelf, 1, Format::NEWEST as u32 + 1, b"anything");
     let error = Pool::open(shelf.disks(), degraded()).err().unwrap();
-    assert!(matches!(error, PoolError::NewerFormat { disk, version: 2 } if disk == "memory1"));
+    assert!(matches!(error, PoolError::NewerFormat { disk, version: 3 } if disk == "memory1"));
 }

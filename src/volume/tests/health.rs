@@ -26,7 +26,7 @@ fn slow_to_give_up(pool: &mut Pool, shelf: &Shelf) {
     }));
 }
 
-fn spoil_sectors(pool: &mut Pool, shelf: &Shelf) -> usize {
+fn break_sectors(pool: &mut Pool, shelf: &Shelf) -> usize {
     let places =
         pool.extents().into_iter().flat_map(|extent| extent.places).filter(|at| at.disk() == DiskId(1));
     places.map(|place| shelf.disk(1).make_unreadable(place.address(), u32::MAX)).count()
@@ -36,7 +36,7 @@ fn spoil_sectors(pool: &mut Pool, shelf: &Shelf) -> usize {
 fn a_sector_that_fails_after_its_read_was_sent_elsewhere_is_rewritten() {
     let (shelf, model) = stocked(2, 2);
     let mut pool = Pool::mount(&shelf);
-    let spoiled = spoil_sectors(&mut pool, &shelf);
+    let broken = break_sectors(&mut pool, &shelf);
     slow_to_give_up(&mut pool, &shelf);
     let began = pool.now();
     model.assert_matches(&mut pool);
@@ -44,14 +44,14 @@ fn a_sector_that_fails_after_its_read_was_sent_elsewhere_is_rewritten() {
     pool.idle(MINUTE);
     let failed = pool.status().disks[1].io_errors as usize;
     assert!(failed > 0);
-    assert_eq!(shelf.disk(1).unreadable_pages().len(), spoiled - failed, "each failed read mends its sector");
+    assert_eq!(shelf.disk(1).unreadable_pages().len(), broken - failed, "each failed read mends its sector");
 }
 
 #[test]
 fn a_scrub_mends_every_sector_and_the_disk_is_said_to_keep_failing_until_that_is_cleared() {
     let (shelf, model) = stocked(2, 2);
     let mut pool = Pool::mount(&shelf);
-    let spoiled = spoil_sectors(&mut pool, &shelf) as u64;
+    let broken = break_sectors(&mut pool, &shelf) as u64;
     slow_to_give_up(&mut pool, &shelf);
     assert_eq!(pool.run(Task::Scrub).lost, 0);
     assert!(shelf.disk(1).unreadable_pages().is_empty());
@@ -60,7 +60,7 @@ fn a_scrub_mends_every_sector_and_the_disk_is_said_to_keep_failing_until_that_is
 
     let mut pool = Pool::mount(&shelf.crashed(1));
     let status = pool.status();
-    assert_eq!((status.health, status.disks[1].io_errors), (Health::Degraded, spoiled));
+    assert_eq!((status.health, status.disks[1].io_errors), (Health::Degraded, broken));
     assert!(status.problems[0].contains("disk 1 (memory1) keeps failing"), "{:?}", status.problems);
     model.assert_matches(&mut pool);
     pool.with(|e| e.jobs().clear_errors(DiskId(1))).unwrap();
@@ -85,7 +85,7 @@ fn bad_sectors_in_different_parts_of_both_copies_lose_nothing() {
 fn a_bad_sector_in_one_superblock_does_not_fail_the_disk() {
     let (shelf, _) = stocked(2, 2);
     let mut pool = Pool::mount(&shelf);
-    spoil_sectors(&mut pool, &shelf);
+    break_sectors(&mut pool, &shelf);
     shelf.disk(1).make_unreadable(0, u32::MAX);
     pool.run(Task::Scrub);
     assert_eq!(pool.states(), [DiskState::Online; 2]);

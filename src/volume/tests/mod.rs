@@ -2,6 +2,7 @@
 
 mod crash;
 mod faults;
+mod formats;
 mod fuzz;
 mod health;
 mod history;
@@ -14,6 +15,7 @@ mod reshape;
 mod salvage;
 mod settings;
 mod specimen;
+mod steps;
 mod workload;
 
 /// `count` seeds, or only `CMFS_SEED`. Each is printed as it is drawn, so that a failure shows it.

@@ -1,10 +1,11 @@
 //! Random file operations agree with the model, across remounts.
 
 use super::model::Model;
-use super::pool::{BLOCK, Pool, formatted};
+use super::pool::{BLOCK, Pool, formatted, formatted_as};
 use super::workload::Workload;
 use super::{noise, seeds};
 use crate::disk::memory::{Fault, Shelf};
+use crate::meta::version::Format;
 use crate::units::{Bytes, KIB, MIB};
 use crate::volume::limits::MIN_CACHE;
 use crate::volume::status::Health;
@@ -12,10 +13,10 @@ use crate::volume::{Error, MIN_DISK_SIZE, Options, ROOT, Task};
 use fastrand::Rng;
 use std::time::Duration;
 
-/// One to three disks, with one or two copies.
+/// One to three disks, with one or two copies, in either format.
 pub fn shelf_for(seed: u64, size: u64) -> Shelf {
     let (count, copies) = [(3, 2), (1, 1), (2, 2), (3, 1), (2, 1)][seed as usize % 5];
-    formatted(count, size, copies)
+    formatted_as(if seed % 4 == 1 { Format::V1 } else { Format::V2 }, count, size, copies)
 }
 
 fn mount(shelf: &Shelf, rng: &mut Rng) -> Pool {

@@ -7,6 +7,7 @@ use crate::disk::memory::Shelf;
 use crate::disk::profile::Profile;
 use crate::layout::extent::{Extent, Place};
 use crate::layout::{CELL, split};
+use crate::meta::version::Format;
 use crate::units::{Bytes, DiskId, Ino, MIB};
 use crate::volume::status::{DiskState, JobStatus, Status};
 use crate::volume::{
@@ -24,16 +25,24 @@ pub const COPIES: &[u8] = b"user.cmfs.copies";
 pub struct Pool(Harness);
 
 pub fn formatted(count: usize, size: u64, copies: u8) -> Shelf {
+    formatted_as(Format::NEWEST, count, size, copies)
+}
+
+pub fn formatted_as(version: Format, count: usize, size: u64, copies: u8) -> Shelf {
     let shelf = Shelf::new(count, size);
-    format(&shelf, copies, 0x1234_5678_9abc_4def_8123_4567_89ab_cdef);
+    format_as(version, &shelf, copies, 0x1234_5678_9abc_4def_8123_4567_89ab_cdef);
     shelf
 }
 
 pub fn format(shelf: &Shelf, copies: u8, uuid: u128) {
+    format_as(Format::NEWEST, shelf, copies, uuid);
+}
+
+fn format_as(version: Format, shelf: &Shelf, copies: u8, uuid: u128) {
     let disks: Vec<_> = shelf.disks().into_iter().map(|disk| (disk, Profile::hard_disk())).collect();
     let settings =
         Settings { label: "test".into(), copies, block: Bytes(BLOCK), round: Duration::from_secs(1) };
-    volume::format(&disks, settings, uuid).unwrap();
+    volume::format::format_as(version, &disks, settings, uuid).unwrap();
 }
 
 /// An unmounted pool of 32 MiB disks with a few files of different sizes.

@@ -56,7 +56,7 @@ fn a_file_with_names_under_two_settings_follows_the_safer() {
     assert_eq!(copies(&mut pool), Some(2), "a new name counts too");
 }
 
-/// Spoils copies whose only sound twin is on the disk in bay `absent`. Returns how many.
+/// Damages copies whose only sound twin is on the disk in bay `absent`. Returns how many.
 fn rot_beside(absent: usize, shelf: &Shelf, pool: &mut Pool, rng: &mut Rng) -> usize {
     let extents = pool
         .extents()

@@ -1,13 +1,14 @@
-//! A small pool with every kind of record in it: the source of `tests/format-1.img.gz`, and of fuzzing.
+//! A small pool with every kind of record in it: the source of `tests/format-*.img.gz`, and of fuzzing.
 
-use super::pool::{BLOCK, Pool, formatted, node};
+use super::pool::{BLOCK, Pool, formatted_as, node};
 use crate::admission::Calibration;
 use crate::disk::memory::Shelf;
 use crate::disk::{Disk, PAGE};
 use crate::layout::CELL;
 use crate::media::RateIndex;
 use crate::meta::assemble::Assembly;
-use crate::meta::record::Record;
+use crate::meta::record::{KINDS, Record};
+use crate::meta::version::Format;
 use crate::units::{Ino, Rate};
 use crate::volume::{Allocate, Change, Kind, MIN_DISK_SIZE, Node, ROOT, Rename, Timestamp, XattrMode};
 use std::collections::HashSet;
@@ -25,8 +26,8 @@ fn set(pool: &mut Pool, ino: Ino, name: &str, value: &str) {
 }
 
 /// Two disks, left as by a power cut, so that the log ends in an open segment.
-pub fn specimen() -> Shelf {
-    let shelf = formatted(2, MIN_DISK_SIZE, 2);
+pub fn specimen(format: Format) -> Shelf {
+    let shelf = formatted_as(format, 2, MIN_DISK_SIZE, 2);
     let mut pool = Pool::mount(&shelf);
     let plain = pool.put("plain", &pattern(BLOCK + 12_345)).unwrap();
     set(&mut pool, plain, "user.title", "Amélie");
@@ -87,9 +88,9 @@ pub fn specimen() -> Shelf {
     shelf.crashed(0)
 }
 
-/// The bytes of every record in the log, read as `docs/format.md` describes it.
-pub fn log_payload(shelf: &Shelf) -> Vec<u8> {
-    let mut payload = Vec::new();
+/// The payload of every commit in the log, read as `docs/format.md` describes it.
+pub fn log_payloads(shelf: &Shelf) -> Vec<Vec<u8>> {
+    let (mut commits, mut payload) = (Vec::new(), Vec::new());
     for segment in Assembly::of(shelf.disks()).unwrap().pool.log {
         let (place, mut pages) = (segment.places[0], vec![0; segment.bytes() as usize]);
         shelf.disk(place.disk().index()).read(place.address(), &mut [IoSliceMut::new(&mut pages)]).unwrap();
@@ -99,24 +100,41 @@ pub fn log_payload(shelf: &Shelf) -> Vec<u8> {
                 break;
             }
             let len = usize::from(u16::from_le_bytes([page[4], page[5]]) & 0x7fff);
-            payload.extend(&page[6..][..len]);
+            let [number, records] =
+                [4084, 4088].map(|at| u32::from_le_bytes(*page[at..].first_chunk().unwrap()));
+            payload.extend(&page[6..][..if number < records { len } else { 0 }]);
+            commits.extend((page[5] & 0x80 != 0).then(|| std::mem::take(&mut payload)));
         }
     }
-    payload
+    commits
+}
+
+pub fn log_records(format: Format, shelf: &Shelf) -> Vec<Record> {
+    let (mut records, mut numbers) = (Vec::new(), Vec::new());
+    for payload in log_payloads(shelf) {
+        let (mut rest, number) = payload.split_at(payload.len() - if format == Format::V2 { 8 } else { 0 });
+        numbers.extend(number.try_into().map(u64::from_le_bytes));
+        while !rest.is_empty() {
+            let (record, after) = Record::decode(format, rest).unwrap();
+            records.push(record);
+            rest = after;
+        }
+    }
+    assert!(numbers.windows(2).all(|pair| pair[0] + 1 == pair[1]), "{numbers:?}");
+    records
 }
 
 #[test]
 fn has_every_kind_of_record() {
-    let payload = log_payload(&specimen());
-    let (mut rest, mut kinds) = (&payload[..], HashSet::new());
-    while !rest.is_empty() {
-        kinds.insert(rest[0]);
-        rest = postcard::take_from_bytes::<Record>(rest).unwrap().1;
+    for format in [Format::V1, Format::V2] {
+        let kind = |record: &Record| postcard::to_stdvec(record).unwrap()[0];
+        assert_eq!(
+            HashSet::from_iter(log_records(format, &specimen(format)).iter().map(kind)),
+            HashSet::<u8>::from_iter(0..KINDS)
+        );
     }
-    let count = kinds.len() as u8;
-    assert_eq!(kinds, (0..count).collect());
-    let next: Vec<u8> = [count].into_iter().chain([0; 100]).collect();
-    assert!(postcard::take_from_bytes::<Record>(&next).is_err(), "there is a record {count}, too");
+    let next: Vec<u8> = [KINDS].into_iter().chain([0; 100]).collect();
+    assert!(postcard::take_from_bytes::<Record>(&next).is_err(), "there is a record {KINDS}, too");
 }
 
 #[test]
@@ -124,7 +142,7 @@ fn has_every_kind_of_record() {
 fn write_image() {
     let file = std::fs::File::create(concat!(env!("CARGO_MANIFEST_DIR"), "/target/specimen.img.gz")).unwrap();
     let mut packed = flate2::write::GzEncoder::new(file, flate2::Compression::best());
-    for disk in specimen().disks() {
+    for disk in specimen(Format::NEWEST).disks() {
         let mut bytes = vec![0; disk.size() as usize];
         disk.read(0, &mut [IoSliceMut::new(&mut bytes)]).unwrap();
         packed.write_all(&bytes).unwrap();

@@ -169,7 +169,8 @@ impl Workload {
         // The kernel takes the write-back of a mapping for whole, whatever count it is told.
         let is_write_back = self.rng.u8(..3) == 0;
         let outcome = self.pool.wait(|e, reply| {
-            let (mut files, source) = (e.files(), Source::new(range.start, &bytes));
+            let mut files = e.files();
+            let source = Source::staged(&files.env.memory, range.start, &bytes);
             if is_write_back {
                 files.write_mapped(handle, source, reply)
             } else {
