@@ -14,8 +14,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 /// Long work handles this many inodes, names or extents in one turn, and then lets others have the engine.
-pub const WORK_A_TURN: usize = 1000;
-pub const PAUSE: Duration = Duration::from_millis(1);
+/// That takes under a millisecond. A longer turn outlasts its time slice, and is preempted with the lock held.
+pub const WORK_A_TURN: usize = 200;
+pub const PAUSE: Duration = Duration::from_micros(300);
 /// No turn should take this long, since every stream waits meanwhile.
 const LONG_HOLD: Duration = Duration::from_millis(10);
 

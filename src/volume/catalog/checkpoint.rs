@@ -7,12 +7,11 @@ use crate::meta::inode::ROOT;
 use crate::meta::record::{Record, entry_records, inode_records};
 use crate::meta::version::Format;
 use crate::units::{DiskId, Ino, Time};
-use crate::volume::env::Ticket;
+use crate::volume::env::{PAUSE, Ticket};
 use std::time::Duration;
 
-/// Bytes of records for each turn, and the pause between turns.
-const STEP: usize = 128 << 10;
-const PAUSE: Duration = Duration::from_millis(2);
+/// Bytes of records for each turn.
+const STEP: usize = 16 << 10;
 /// A directory with more entries than this takes several turns.
 const LARGE_DIRECTORY: u64 = 1024;
 /// Each mount leaves a short segment, and the superblock must list them all.
@@ -219,7 +218,7 @@ impl CatalogCtx<'_> {
             {
                 // Growing the buffer later would copy all of it in one turn.
                 let mut payload =
-                    Vec::with_capacity((directory.name_bytes() + directory.count() * 24) as usize + 8 * STEP);
+                    Vec::with_capacity((directory.name_bytes() + directory.count() * 24) as usize + GROUP);
                 inode_records(ino, inode).for_each(|record| record.encode(format, &mut payload));
                 checkpoints.large = Some(LargeImage { dir: ino, after: Some(0), payload });
                 return None;

@@ -13,7 +13,7 @@ use std::collections::BTreeSet;
 use std::sync::mpsc::{Receiver, channel};
 use std::time::Duration;
 
-const MANY: usize = 3 * WORK_A_TURN;
+const MANY: usize = 15 * WORK_A_TURN;
 
 fn make(pool: &mut Pool, dir: Ino, name: &str, kind: Kind) -> Ino {
     pool.with(|e| e.files().make(dir, name.as_bytes(), node(kind))).unwrap().ino
