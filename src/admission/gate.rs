@@ -17,7 +17,7 @@ use std::time::Duration;
 /// With less read-ahead than this, a brief burst of work on one disk would starve a stream.
 const SHORTEST_LEAD: Duration = Duration::from_secs(1);
 /// MediaGuard's two levels of alarm.
-const WARNINGS: [f64; 2] = [0.70, 0.95];
+pub const WARNINGS: [f64; 2] = [0.70, 0.95];
 /// The load must fall this far below a level before that is reported again.
 const REARM: f64 = 0.05;
 

@@ -21,7 +21,7 @@ pub mod trac;
 
 pub use config::{Config, PolicyName};
 pub use cost::LEAST_SLOWDOWN;
-pub use gate::Gate;
+pub use gate::{Gate, WARNINGS};
 pub use situation::*;
 
 /// The part of each disk's time that commits take while anything records.

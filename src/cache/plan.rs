@@ -1,5 +1,5 @@
 //! Shares the memory budget out: how large each stream's accesses are, how far ahead it reads, and which
-//! followers live off what the stream ahead of them leaves in the cache.
+//! followers are served from what the stream ahead of them leaves in the cache.
 
 use crate::admission::{Demand, Supply};
 use crate::disk::buffer::SLAB;
@@ -9,7 +9,7 @@ use crate::units::{Bytes, Direction, Ino, seconds};
 use std::ops::Range;
 use std::time::Duration;
 
-/// Streams may plan on this part of the budget; the rest absorbs chance and serves background work.
+/// Streams may plan on this part of the budget; the rest covers peaks and background work.
 const STREAMS_PART: f64 = 0.92;
 /// Leads longer than `GOOD_LEAD` stop here, to leave room for copies and for openings.
 const COMFORT_PART: f64 = 0.7;
@@ -27,7 +27,7 @@ const RESIDENT_PART: f64 = 0.9;
 pub struct Plan {
     /// What recordings may keep unwritten.
     pub recordings: Bytes,
-    /// What is left for everything that goes flat out.
+    /// What is left for copies and jobs.
     pub bulk: Bytes,
     /// The shortest lead that admission counts on.
     pub assured_lead: Duration,
@@ -52,7 +52,7 @@ fn need(demand: &Demand, cap: u64, lead: f64) -> f64 {
 /// Each reader with another ahead of it in the same file, and the bytes between them.
 fn gaps(demands: &[Demand]) -> Vec<(usize, Range<u64>)> {
     let readers = demands.iter().enumerate().filter(|(_, demand)| demand.direction == Direction::Read);
-    // Of two at one position, the newer follows.
+    // Where two are at the same position, the newer one is the follower.
     let mut order: Vec<_> =
         readers.map(|(i, demand)| (demand.file, demand.position.0, std::cmp::Reverse(i))).collect();
     order.sort_unstable();

@@ -35,7 +35,7 @@ pub struct Cache {
     files: FxHashMap<Ino, RangeMap<Cached>>,
     policy: CachePolicy,
     round: Duration,
-    /// The worst last.
+    /// The next to be evicted is last.
     victims: Vec<(Rank, Ino, u64)>,
 }
 

@@ -38,7 +38,7 @@ pub fn serve(
     })?;
     let desk = Arc::new(Desk { volume, emulate, next_stranger: Mutex::new(Instant::now()) });
     let scraped = desk.clone();
-    let page = move || metrics::render(&scraped.in_turn(|| scraped.volume.with(|e| e.report().status(None))));
+    let page = move || metrics::render(&scraped.in_turn(|| scraped.volume.status(None)));
     let answer = move |caller: Caller, request| match caller.privileged {
         true => desk.answer(caller, request),
         false => desk.in_turn(|| desk.answer(caller, request)),
@@ -76,9 +76,7 @@ impl Desk {
                 let emulate = self.emulate.map(|model| model.to_string());
                 encode(Greeting { privileged: caller.privileged, emulate })
             }
-            Request::Status => {
-                encode(volume.with(|e| e.report().status((!caller.privileged).then_some(caller.uid))))
-            }
+            Request::Status => encode(volume.status((!caller.privileged).then_some(caller.uid))),
             Request::Describe(ino) => encode(volume.with(|e| e.report().describe(ino)).map_err(failure)?),
             Request::DeclareIndex { ino, format, index } => {
                 if !index.is_sane() {

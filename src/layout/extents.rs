@@ -10,7 +10,7 @@ const MAX_RUN: usize = 256;
 
 #[derive(Default)]
 pub struct Extents {
-    /// None is empty.
+    /// No vector here is empty.
     runs: SmallVec<[Vec<Extent>; 1]>,
     count: u32,
     /// Bytes on disk, for one copy.

@@ -60,7 +60,7 @@ impl FreeSpace {
         len
     }
 
-    /// Less than a block takes the tightest scrap that fits, which keeps whole blocks whole.
+    /// Less than a block takes the smallest free run that fits, so that large runs stay for whole blocks.
     /// Anything else takes the outermost room, where the disk is fastest.
     pub fn take(&mut self, len: u64) -> Option<u64> {
         let &(tightest, start) = self.by_length.range((len, 0)..).next()?;

@@ -190,8 +190,10 @@ mod tests {
         (0..).map(DiskId).zip(free.iter().copied()).collect()
     }
 
+    type Placed = (SmallVec<[DiskId; 2]>, u64);
+
     /// Deals until the disks are full or `blocks` are placed. Returns the disks of each, and how many offers it took.
-    fn fill(free: &[u64], width: usize, blocks: usize) -> (Vec<(SmallVec<[DiskId; 2]>, u64)>, u64) {
+    fn fill(free: &[u64], width: usize, blocks: usize) -> (Vec<Placed>, u64) {
         let (mut by_free, mut deck, mut rng) = (ranked(free), Deck::default(), fastrand::Rng::with_seed(1));
         let (looks, mut dealt) = (Cell::new(0), Vec::new());
         let describe = |_| {

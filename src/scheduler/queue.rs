@@ -1,5 +1,5 @@
-//! Decides what a disk does next. Deadlines say what must go; the rest of the time is slack, which goes
-//! to small waiting requests, then evenly to whoever wants more, then to read-ahead.
+//! Decides what a disk does next. Requests with a near deadline go first. The rest of the time is slack, which
+//! goes to small waiting requests, then evenly to whoever wants more, then to read-ahead.
 
 use super::order::{self, Order};
 use super::request::{Flow, Haste, Piece, Request, RequestId, Urgency};
@@ -12,7 +12,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-/// A long access goes to the device in pieces of about this length, so that a start can cut in.
+/// A long access goes to the device in pieces of about this length, so that a stream's first read waits little.
 const PIECE_TIME: Duration = Duration::from_millis(12);
 const MAX_PIECE: u64 = 4 << 20;
 /// Seconds that every deadline must have to spare before time goes to bulk work, to prompt requests,
@@ -26,7 +26,7 @@ pub const BEHIND_BELOW: f64 = 0.5;
 const FLOOR_BURST: f64 = 0.05;
 /// While a burst would make a stream late, only one in five is served: enough that nothing waits for ever.
 const FLOOR_OVERDUE: f64 = 5.0 * FLOOR_BURST;
-/// How many requests are weighed against each other for the arm's sake.
+/// How many requests are compared to find the shortest seek.
 const CHOICES: usize = 128;
 /// The arm's usual travel when requests are served in order, for estimates.
 const USUAL_STROKE: f64 = 0.1;
@@ -254,7 +254,7 @@ impl Queue {
         }
         let current = self.current.filter(|(id, _)| self.entries.contains_key(id));
         if let Some(&start) = self.starts.first() {
-            // Streams that are about to run dry come before one that has not begun.
+            // A stream that is about to stall comes before the first read of a new one.
             let due = self.entries[&start].request.urgency.due.unwrap_or(now);
             if self.by_due.first().is_none_or(|&(first, id)| first >= due || self.starts.contains(&id)) {
                 return Some((start, Claim::Deadline));
@@ -356,7 +356,7 @@ impl Queue {
         let (mut least_spare, mut candidates, mut useful) = (f64::INFINITY, Vec::new(), 1);
         for (id, entry, spare) in self.spare_times(now).take(CHOICES) {
             let after_first = entry.request.urgency.due.map_or(0.0, |due| due.since(first_due).as_secs_f64());
-            // Once late, only a cheaper order can catch up, so nearly equal deadlines count as equal.
+            // A late disk can catch up only by seeking less, so nearly equal deadlines count as equal.
             let fits = least_spare - entry.cost * self.slowdown > SPARE_FOR_ORDER;
             if after_first > SPARE_FOR_BULK {
                 break;

@@ -10,10 +10,27 @@ use crate::meta::salvage;
 use crate::meta::superblock::{Member, uuid_text};
 use crate::stream::cursor::playing_time;
 use crate::text::printable;
-use crate::units::{Bytes, DiskId, Ino};
+use crate::units::{Bytes, DiskId, Ino, Rate};
 
 /// What a file costs in memory, for the count of files that still fit.
 const BYTES_A_FILE: u64 = 400;
+const MOST_ROOM_COUNTED: u64 = 1 << 14;
+
+/// Searches for the most streams that fit. That takes dozens of admission tests, so each is to have its own turn.
+pub fn count_room(mut has_room_for: impl FnMut(u64, Rate) -> bool) -> Vec<Room> {
+    let count = |rate| {
+        let (mut most, mut too_many) = (0, 1);
+        while most < MOST_ROOM_COUNTED && has_room_for(too_many, rate) {
+            (most, too_many) = (too_many, too_many * 2);
+        }
+        while most < MOST_ROOM_COUNTED && too_many - most > 1 {
+            let middle = most.midpoint(too_many);
+            if has_room_for(middle, rate) { most = middle } else { too_many = middle }
+        }
+        Room { rate, streams: most }
+    };
+    COMMON_RATES.map(count).into()
+}
 
 /// It looks at the whole pool, and so borrows what the highest component does.
 pub struct Report<'a>(JobsCtx<'a>);
@@ -28,7 +45,10 @@ impl<'a> Report<'a> {
         StreamsCtx { env, disks, space, catalog, blocks, buffers, streams }
     }
 
-    /// For those who ask often: a whole status tries out many admissions.
+    pub fn has_room_for(&mut self, count: u64, rate: Rate) -> bool {
+        self.streams().has_room_for(count, rate)
+    }
+
     pub fn counters(&self) -> Counters {
         let JobsCtx { env, catalog, blocks, streams, files, .. } = &self.0;
         let ((commits, checkpoints), late_writes) = (catalog.counts(), files.late_writes());
@@ -73,7 +93,7 @@ impl<'a> Report<'a> {
         }
     }
 
-    /// A `viewer` sees only the file names of their own streams; None sees all.
+    /// A `viewer` sees only the file names of their own streams; None sees all. [`count_room`] gives `room`.
     pub fn status(&mut self, viewer: Option<u32>) -> Status {
         let disk_status = |(disk, member): (DiskId, &Member)| {
             self.0.disks[disk].status(
@@ -106,9 +126,7 @@ impl<'a> Report<'a> {
             counters: self.counters(),
             disks,
             streams: self.streams().statuses(viewer),
-            room: COMMON_RATES
-                .map(|rate| Room { rate, streams: self.streams().room_for_streams(rate) })
-                .into(),
+            room: Vec::new(),
             jobs: self.0.statuses(),
             refusals: self.streams().refusals(viewer),
             damaged_files,

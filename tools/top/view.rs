@@ -1,5 +1,6 @@
 //! One frame of `cmfs top`, as lines of text.
 
+use crate::admission::WARNINGS;
 use crate::control::word;
 use crate::tools::columns::{self, UserNames, ago, counted, head, percent, share, tail};
 use crate::units::Direction;
@@ -213,9 +214,5 @@ fn heading(titles: &str, width: usize) -> Line<'static> {
 }
 
 fn load_colour(load: f64) -> Color {
-    match load {
-        0.95.. => Color::Red,
-        0.70.. => Color::Yellow,
-        _ => Color::Green,
-    }
+    [Color::Green, Color::Yellow, Color::Red][WARNINGS.iter().filter(|&&level| load >= level).count()]
 }

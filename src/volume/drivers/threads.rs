@@ -13,6 +13,8 @@ use crate::volume::env::Answer;
 use crate::volume::events::{Event, MAX_EVENTS};
 use crate::volume::limits::LONGEST_WAIT;
 use crate::volume::mounting;
+use crate::volume::report::count_room;
+use crate::volume::status::Status;
 use crate::volume::{Engine, Error, Options, PoolError, Reply, Result};
 use crossbeam_channel::{Receiver, Sender};
 use parking_lot::{Condvar, Mutex, MutexGuard};
@@ -161,6 +163,12 @@ impl Volume {
         let (result, answers) = self.turn(&mut self.state.lock(), event);
         answers.into_iter().for_each(|answer| answer());
         result
+    }
+
+    /// A `viewer` sees only the file names of their own streams; None sees all.
+    pub fn status(&self, viewer: Option<u32>) -> Status {
+        let room = count_room(|count, rate| self.with(|engine| engine.report().has_room_for(count, rate)));
+        Status { room, ..self.with(|engine| engine.report().status(viewer)) }
     }
 
     /// Copies the bytes of a write before the lock is taken.

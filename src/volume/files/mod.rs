@@ -12,6 +12,8 @@ mod orphans;
 mod rename;
 mod settings;
 mod sync;
+#[cfg(test)]
+mod tests;
 mod throttle;
 pub mod types;
 mod write;

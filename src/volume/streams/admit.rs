@@ -12,7 +12,6 @@ use std::time::Duration;
 /// A stream's zone is the mean over this many points in the rest of its file, looked up this often.
 const ZONE_SAMPLES: u64 = 8;
 const ZONE_LIFE: Duration = Duration::from_secs(10);
-const MOST_ROOM_COUNTED: u64 = 1 << 14;
 
 impl StreamsCtx<'_> {
     fn read_zone(&mut self, ino: Ino, position: u64) -> f64 {
@@ -184,9 +183,9 @@ impl StreamsCtx<'_> {
         self.test(&mut alone).is_ok()
     }
 
-    /// How many more readers of `rate`, each on a title of its own, would be let in.
-    pub fn room_for_streams(&mut self, rate: Rate) -> u64 {
-        let running = self.demands(Stream::is_running);
+    /// Whether `count` more readers of `rate`, each on a title of its own, would be let in.
+    pub fn has_room_for(&mut self, count: u64, rate: Rate) -> bool {
+        let mut demands = self.demands(Stream::is_running);
         let template = Demand {
             id: StreamId(0),
             direction: Direction::Read,
@@ -206,22 +205,11 @@ impl StreamsCtx<'_> {
             postponed_for: Duration::ZERO,
             supply: Supply::default(),
         };
-        let mut fits = |count: u64| {
-            let extra = (0..count).map(|n| Demand {
-                id: StreamId(u64::MAX - count + n),
-                file: Ino(u64::MAX - n),
-                ..template.clone()
-            });
-            self.test(&mut running.iter().cloned().chain(extra).collect::<Vec<_>>()).is_ok()
-        };
-        let (mut most, mut too_many) = (0, 1);
-        while most < MOST_ROOM_COUNTED && fits(too_many) {
-            (most, too_many) = (too_many, too_many * 2);
-        }
-        while most < MOST_ROOM_COUNTED && too_many - most > 1 {
-            let middle = most.midpoint(too_many);
-            if fits(middle) { most = middle } else { too_many = middle }
-        }
-        most
+        demands.extend((0..count).map(|n| Demand {
+            id: StreamId(u64::MAX - count + n),
+            file: Ino(u64::MAX - n),
+            ..template.clone()
+        }));
+        self.test(&mut demands).is_ok()
     }
 }

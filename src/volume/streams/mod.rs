@@ -11,7 +11,7 @@ mod reuse;
 mod review;
 mod start;
 #[cfg(test)]
-mod tests;
+pub mod tests;
 
 pub use reuse::Reuse;
 

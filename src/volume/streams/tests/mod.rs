@@ -1,5 +1,6 @@
 //! Streams on modelled disks and the virtual clock.
 
+pub mod alone;
 mod bursts;
 mod classes;
 mod reuse;

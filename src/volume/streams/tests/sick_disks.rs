@@ -22,12 +22,13 @@ fn busy_theatre(viewers: usize, cameras: u32) -> Theatre {
 #[test]
 fn a_disk_that_turns_slow_stalls_nobody_and_is_used_again_after() {
     let mut theatre = busy_theatre(40, 8);
-    let room = theatre.status().room[0].streams;
+    let before = theatre.room();
     theatre.slowdowns.lock()[1] = 10.0;
     theatre.play(4.0);
     let status = theatre.status();
     assert_eq!((status.disks[1].state, status.health), (DiskState::Slow, Health::Degraded));
-    assert!(status.room[0].streams < room * 2 / 3, "{} of {room}", status.room[0].streams);
+    let after = theatre.room();
+    assert!(after < before * 2 / 3, "{after} of {before}");
     theatre.play(30.0);
     theatre.slowdowns.lock()[1] = 1.0;
     theatre.play(20.0);

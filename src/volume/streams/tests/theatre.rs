@@ -3,6 +3,7 @@
 use crate::disk::model::{Arm, Model};
 use crate::media::RateIndex;
 use crate::units::{Bytes, Direction, GIB, Ino, MIB, Rate, Time, seconds};
+use crate::volume::report::count_room;
 use crate::volume::status::{Class, Status};
 use crate::volume::*;
 use parking_lot::Mutex;
@@ -209,6 +210,12 @@ impl Theatre {
 
     pub fn status(&mut self) -> Status {
         self.pool.with(|engine| engine.report().status(None))
+    }
+
+    /// How many more streams of the lowest common rate fit.
+    pub fn room(&mut self) -> u64 {
+        count_room(|count, rate| self.pool.with(|engine| engine.report().has_room_for(count, rate)))[0]
+            .streams
     }
 
     pub fn count(&mut self, class: Class) -> usize {
