@@ -69,10 +69,10 @@ fn formats_on_disk(pool: &Pool) -> Vec<u8> {
 
 #[test]
 fn mounts_with_everything_in_it_and_keeps_its_format() {
-    for format in [1, 2] {
+    for (format, extents) in [(1, 3), (2, 4)] {
         let mut pool = unpacked(format);
         pool.mount("");
-        assert_everything(&mut pool);
+        assert_everything(&mut pool, extents);
         assert!(pool.status()["format"] == format && formats_on_disk(&pool) == [format as u8; 2]);
     }
 }
@@ -91,7 +91,7 @@ fn format_1_is_upgraded_while_in_use_and_is_then_safe_from_a_kill() {
     assert_eq!(formats_on_disk(&pool), [2; 2]);
     succeeds(cmfs().arg("fsck").args(&pool.disks));
     pool.mount("");
-    assert_everything(&mut pool);
+    assert_everything(&mut pool, 3);
 }
 
 #[test]
@@ -100,7 +100,8 @@ fn a_new_pool_has_the_newest_format() {
     assert!(status["format"] == IMAGES.len() && status["disks"][0]["class"].is_string(), "{status}");
 }
 
-fn assert_everything(pool: &mut Pool) {
+/// `extents` is the number that the film has in that image.
+fn assert_everything(pool: &mut Pool, extents: usize) {
     assert_files(&pool.mountpoint);
     let status = pool.status();
     assert!(status["label"] == "test" && status["health"] == "healthy" && status["space"]["files"] == 11);
@@ -123,7 +124,7 @@ fn assert_everything(pool: &mut Pool) {
     let describe = |name| json(cmfs().args(["stat", "--json"]).arg(pool.path(name)));
     let film = describe("film");
     assert!(film["layout"] == "ctl" && film["format"] == "mp4" && film["duration_s"] == 3.0, "{film}");
-    assert!(film["peak_rate"] == 900_000 && film["blocks"].as_array().unwrap().len() == 3, "{film}");
+    assert!(film["peak_rate"] == 900_000 && film["blocks"].as_array().unwrap().len() == extents, "{film}");
     assert_eq!(describe("dir/single")["blocks"][0]["copies"].as_array().unwrap().len(), 1);
 
     fs::write(pool.path("dir/new"), "new").unwrap();
