@@ -1,7 +1,8 @@
 //! Memory for file data, counted against one budget for as long as anyone holds it.
 
+use super::PAGE;
 use crate::units::Bytes;
-use memmap2::{MmapMut, MmapOptions};
+use memmap2::MmapMut;
 use parking_lot::Mutex;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
@@ -48,9 +49,12 @@ pub struct Buffer {
 
 /// Zeroed memory that direct I/O accepts.
 pub fn aligned(len: usize) -> MmapMut {
-    MmapOptions::new().len(len).populate().map_anon().unwrap_or_else(|_| {
+    let mut map = MmapMut::map_anon(len).unwrap_or_else(|_| {
         std::alloc::handle_alloc_error(std::alloc::Layout::new::<[u8; SLAB as usize]>());
-    })
+    });
+    // `MAP_POPULATE` would lock the whole address space meanwhile, and so stop any thread whose heap must grow.
+    map.iter_mut().step_by(PAGE as usize).for_each(|byte| *byte = 0);
+    map
 }
 
 impl Memory {

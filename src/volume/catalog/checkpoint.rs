@@ -1,7 +1,7 @@
 //! Keeps the log short. A checkpoint writes every inode into the log anew, a few at a time between other
 //! work, and then drops the segments from before it began.
 
-use super::commit::GROUP;
+use super::commit::{GROUP, reserve_in_full};
 use super::{Catalog, CatalogCtx};
 use crate::meta::inode::ROOT;
 use crate::meta::record::{Record, entry_records, inode_records};
@@ -214,11 +214,9 @@ impl CatalogCtx<'_> {
                 return None;
             }
             *next = Ino(ino.0 + 1);
-            if let Some(directory) = inode.directory().filter(|directory| directory.count() > LARGE_DIRECTORY)
-            {
-                // Growing the buffer later would copy all of it in one turn.
-                let mut payload =
-                    Vec::with_capacity((directory.name_bytes() + directory.count() * 24) as usize + GROUP);
+            if inode.directory().is_some_and(|directory| directory.count() > LARGE_DIRECTORY) {
+                let mut payload = Vec::new();
+                reserve_in_full(&mut payload);
                 inode_records(ino, inode).for_each(|record| record.encode(format, &mut payload));
                 checkpoints.large = Some(LargeImage { dir: ino, after: Some(0), payload });
                 return None;

@@ -4,7 +4,7 @@
 //! that segment, writes to new ones, and takes effect when the superblocks name them. Every change to the
 //! set of disks, and every failure, leads to a roll.
 
-use super::{Catalog, CatalogCtx};
+use super::{Catalog, CatalogCtx, MAX_PENDING};
 use crate::disk::PAGE;
 use crate::layout::extent::Place;
 use crate::meta::page::{COMMIT_NUMBER, Shape};
@@ -28,6 +28,8 @@ const END_OF_ACCESS: Duration = Duration::from_millis(200);
 const RETRY: Duration = Duration::from_secs(1);
 /// Records are committed once there are this many bytes of them.
 pub const GROUP: usize = 2 << 20;
+/// A payload up to this long is quick to copy when it outgrows its buffer.
+const SHORT_PAYLOAD: usize = 256 << 10;
 /// Pages are laid out and checksummed inside the engine, so a long commit does this many in each turn.
 const PAGES_A_TURN: u32 = 128;
 /// A page that is lost on every disk costs no more files than this: a commit about more of them has parity.
@@ -57,8 +59,19 @@ pub struct Group {
     files: SmallVec<[Ino; FILES_AT_RISK]>,
 }
 
+/// Growing a long payload would copy all of it in one turn, so it gets all the room that it may need at once.
+/// What it never touches costs no memory. If the kernel refuses, it grows as usual.
+pub fn reserve_in_full(payload: &mut Vec<u8>) {
+    if payload.capacity() < MAX_PENDING {
+        let _ = payload.try_reserve(MAX_PENDING);
+    }
+}
+
 impl Group {
     pub fn add(&mut self, format: Format, record: &Record) {
+        if self.payload.len() > SHORT_PAYLOAD {
+            reserve_in_full(&mut self.payload);
+        }
         record.encode(format, &mut self.payload);
         record.vital_to().into_iter().for_each(|ino| self.note_file(ino));
     }
