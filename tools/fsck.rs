@@ -70,7 +70,7 @@ fn is_finding(error: &PoolError) -> bool {
 /// A mount mends bad copies of metadata and copes with a missing disk, so neither may stop a boot.
 fn preen(disks: Vec<Arc<dyn Disk>>) -> Result<u8> {
     let volume = Volume::open(disks, Options { read_only: true, ..Options::default() })?;
-    let status = volume.status(None);
+    let status = volume.with(|e| e.report().status(None));
     volume.close()?;
     status.problems.iter().for_each(|problem| println!("{problem}"));
     println!("{}: ready to mount", describe(&status));
@@ -117,7 +117,7 @@ fn check(disks: Vec<Arc<dyn Disk>>, args: &Args) -> Result<u8> {
     if repair && at_start.disks.iter().all(|disk| disk.state.works()) && jobs[0].lost == 0 {
         jobs.push(work(&volume, Task::Resync, "Restoring copies")?);
     }
-    let status = volume.status(None);
+    let status = volume.with(|e| e.report().status(None));
     volume.close()?;
 
     let (metadata, data) = (at_start.counters.repairs, jobs[0].repaired);

@@ -5,6 +5,7 @@ use super::error::Result;
 use super::jobs::JobsCtx;
 use super::status::*;
 use super::streams::StreamsCtx;
+use crate::admission::stats::most;
 use crate::layout::length;
 use crate::meta::salvage;
 use crate::meta::superblock::{Member, uuid_text};
@@ -18,18 +19,8 @@ const MOST_ROOM_COUNTED: u64 = 1 << 14;
 
 /// Searches for the most streams that fit. That takes dozens of admission tests, so each is to have its own turn.
 pub fn count_room(mut has_room_for: impl FnMut(u64, Rate) -> bool) -> Vec<Room> {
-    let count = |rate| {
-        let (mut most, mut too_many) = (0, 1);
-        while most < MOST_ROOM_COUNTED && has_room_for(too_many, rate) {
-            (most, too_many) = (too_many, too_many * 2);
-        }
-        while most < MOST_ROOM_COUNTED && too_many - most > 1 {
-            let middle = most.midpoint(too_many);
-            if has_room_for(middle, rate) { most = middle } else { too_many = middle }
-        }
-        Room { rate, streams: most }
-    };
-    COMMON_RATES.map(count).into()
+    let room = |rate| Room { rate, streams: most(MOST_ROOM_COUNTED, |count| has_room_for(count, rate)) };
+    COMMON_RATES.map(room).into()
 }
 
 /// It looks at the whole pool, and so borrows what the highest component does.

@@ -44,7 +44,7 @@ struct Backlog {
 
 impl Hook {
     pub fn start(program: PathBuf, volume: &Volume, mountpoint: &Path) -> io::Result<Hook> {
-        let status = volume.status(None);
+        let status = volume.with(|engine| engine.report().status(None));
         let name = if status.label.is_empty() { status.uuid.clone() } else { status.label };
         let environment = [
             ("CMFS_POOL", name.into()),

@@ -151,7 +151,7 @@ fn serve_volume(
 
     launcher.ready()?;
     *hook = options.on_event.map(|program| Hook::start(program, volume, mountpoint)).transpose()?;
-    let disks = volume.status(None).disks;
+    let disks = volume.with(|engine| engine.report().status(None)).disks;
     log::info!(
         "{} disks mounted on {name}",
         disks.iter().filter(|disk| disk.state != DiskState::Missing).count()
