@@ -144,7 +144,7 @@ def ageing(filesystem: Filesystem) -> Iterator[Json]:
             lengths[first] = dice.randint(shortest, together - shortest)
             lengths[second] = together - lengths[first]
             for title in pair:
-                (pool.path / f"title-{title:04}.wav").unlink()
+                pool.title(title).unlink()
             list(threads.map(store, [pool.path] * 2, pair))
     ageing_s = round(time.monotonic() - began)
     with filesystem.mounted() as pool:

@@ -33,6 +33,9 @@ class Mount:
     daemon: subprocess.Popen[bytes] | None
     seconds_to_mount: float
 
+    def title(self, number: int) -> Path:
+        return self.path / f"title-{number:04}.wav"
+
     def usage(self) -> Json:
         """The daemon's memory and processor time since it started."""
         if self.daemon is None or self.daemon.poll() is not None:

@@ -20,8 +20,8 @@ enum Command {
     Play(play::Args),
     /// Check every byte of the titles and recordings; print one line of JSON.
     Check(media::CheckArgs),
-    /// Read one file over and over; print the MB/s.
-    Reread(micro::RereadArgs),
+    /// Time one handle's first pass over a file that another has just read; print the MB/s.
+    FirstPass(micro::FirstPassArgs),
     /// Create small files; print the seconds taken.
     Create(micro::CreateArgs),
 }
@@ -32,7 +32,7 @@ fn main() -> std::io::Result<()> {
         Command::Fill(args) => media::fill(&args),
         Command::Play(args) => play::run(&args),
         Command::Check(args) => media::check(&args),
-        Command::Reread(args) => micro::reread(&args),
+        Command::FirstPass(args) => micro::first_pass(&args),
         Command::Create(args) => micro::create(&args),
     }
 }

@@ -5,16 +5,16 @@ use std::io::{Read, Result};
 use std::path::PathBuf;
 use std::time::Instant;
 
-const WARMING_PASSES: usize = 2;
 const FILES_PER_DIRECTORY: u64 = 100;
 
 #[derive(clap::Args)]
-pub struct RereadArgs {
+pub struct FirstPassArgs {
+    /// It must not be cached yet: a filesystem may hand a cached file's reads to the kernel.
     file: PathBuf,
     /// Bytes in each read.
     #[arg(long)]
     size: usize,
-    /// Whole passes are made until this time is up.
+    /// The timed pass ends after this long, if the file has not ended.
     #[arg(long, default_value_t = 5.0)]
     seconds: f64,
 }
@@ -32,25 +32,22 @@ pub struct CreateArgs {
     size: usize,
 }
 
-fn pass(file: &mut File, buffer: &mut [u8]) -> Result<usize> {
-    let mut bytes = 0;
-    loop {
-        match file.read(buffer)? {
-            0 => return Ok(bytes),
+/// Reads until the file ends or `seconds` are up; returns bytes a second.
+fn pass(mut file: File, size: usize, seconds: f64) -> Result<f64> {
+    let (mut buffer, mut bytes, start) = (vec![0; size], 0, Instant::now());
+    while start.elapsed().as_secs_f64() < seconds {
+        match file.read(&mut buffer)? {
+            0 => break,
             len => bytes += len,
         }
     }
+    Ok(bytes as f64 / start.elapsed().as_secs_f64())
 }
 
-pub fn reread(args: &RereadArgs) -> Result<()> {
-    for _ in 0..WARMING_PASSES {
-        pass(&mut File::open(&args.file)?, &mut vec![0; 1 << 20])?;
-    }
-    let (mut buffer, mut bytes, start) = (vec![0; args.size], 0, Instant::now());
-    while start.elapsed().as_secs_f64() < args.seconds {
-        bytes += pass(&mut File::open(&args.file)?, &mut buffer)?;
-    }
-    println!("{:.1}", bytes as f64 / start.elapsed().as_secs_f64() / 1e6);
+pub fn first_pass(args: &FirstPassArgs) -> Result<()> {
+    let opened_cold = File::open(&args.file)?;
+    pass(File::open(&args.file)?, 1 << 20, f64::INFINITY)?;
+    println!("{:.1}", pass(opened_cold, args.size, args.seconds)? / 1e6);
     Ok(())
 }
 
