@@ -10,7 +10,7 @@ import time
 from dataclasses import asdict
 from pathlib import Path
 
-from . import faults, memory, scale, streams
+from . import cameras, faults, memory, scale, streams
 from .programs import BenchError
 from .report import report
 from .settings import FULL_TITLE_SECONDS, Settings
@@ -23,13 +23,15 @@ MEASURE = {
     "scale": scale.measure,
     "faults": faults.measure,
 }
-STREAMING = ("cmfs", "mergerfs-tuned", "btrfs-tuned")
+POOLS = ("cmfs", "mergerfs-tuned")
+STREAMING = (*POOLS, "btrfs-tuned")
 # Each group: its suite, its loads and the systems that it runs on by default.
 GROUPS: dict[str, tuple[str, tuple[str, ...], tuple[str, ...]]] = {
     "table": ("streams", tuple(streams.TABLE), STREAMING),
     "sweep": ("streams", streams.SWEEP, STREAMING),
     "policies": ("streams", streams.POLICIES, ("cmfs",)),
     "two-copies": ("streams", ("overload",), ("cmfs", "cmfs-2copies")),
+    "cameras": ("streams", cameras.LOADS, POOLS),
     "memory": ("memory", memory.LOADS, ("cmfs", "mergerfs", "tmpfs")),
     "scale": ("scale", scale.LOADS, ("cmfs",)),
     "faults": ("faults", tuple(faults.LOADS), ("cmfs-2copies",)),

@@ -26,7 +26,11 @@ def run(*words: object) -> str:
 
 
 def rig(verb: str, path: Path, **flags: object) -> str:
-    return run(RIG, verb, path, *(f"--{name.replace('_', '-')}={value}" for name, value in flags.items()))
+    """A flag that is True is passed without a value."""
+    named = {f"--{name.replace('_', '-')}": value for name, value in flags.items()}
+    return run(
+        RIG, verb, path, *(flag if value is True else f"{flag}={value}" for flag, value in named.items())
+    )
 
 
 def status(pool: Path) -> Json:

@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
+from . import cameras
 from .plot import sweep_svg
 from .programs import Json
 
@@ -56,6 +57,20 @@ def stream_row(result: Json, results: list[Json]) -> list[object]:
     ]
 
 
+def camera_row(result: Json) -> list[object]:
+    """A camera that was refused or got an error lost footage too, so it counts as stalled."""
+    recorders, viewers = result["recorders"], result["viewers"]
+    stalled = recorders["offered"] - recorders["clean"]
+    return [
+        result["load"],
+        result["system"],
+        recorders["offered"],
+        stalled,
+        viewers["admitted"],
+        viewers["clean"],
+    ]
+
+
 def memory_row(result: Json, results: list[Json]) -> list[object]:
     others = [r for r in results if r["load"] == result["load"] and not r["system"].startswith("cmfs")]
     ratios = ", ".join(f"{result['speed'] / other['speed']:.2f}x {other['system']}" for other in others)
@@ -89,10 +104,12 @@ def report(path: Path) -> str:
         return [result for result in latest if result["suite"] == suite]
 
     heads = ["Load", "System", "Offered", "Admitted", "Clean", "Errors", "Start-up p95, ms", "Copies, MB/s"]
-    streams = (stream_row(result, of("streams")) for result in of("streams"))
+    streams = (stream_row(r, of("streams")) for r in of("streams") if r["load"] not in cameras.LOADS)
+    recorded = (camera_row(r) for r in of("streams") if r["load"] in cameras.LOADS)
     speeds = (memory_row(result, of("memory")) for result in of("memory"))
     lines = [
         *table("Streams (in brackets: over the best peer)", [*heads, "Disks busy", "Peak RSS, MiB"], streams),
+        *table("Cameras", ["Load", "System", "Cameras", "Stalled", "Viewers admitted", "Clean"], recorded),
         *table("From memory", ["Load", "System", "Speed", "Ratio"], speeds),
     ]
     for suite in ("scale", "faults"):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from . import cameras
 from .programs import Json
 from .settings import Settings
 from .shelf import shelf
@@ -31,6 +32,9 @@ def measure(system: str, loads: list[str], settings: Settings) -> Iterator[Json]
         filesystem.fill(max([TITLES, *(int(name) for name in loads if name.isdigit())]))
         measured: dict[str, Json] = {}
         for name in loads:
+            if name in cameras.LOADS:
+                yield {"load": name, **cameras.measure(filesystem, name)}
+                continue
             policy = name if name in POLICIES else None
             load = {"viewers": int(name)} if name.isdigit() else TABLE["overload" if policy else name]
             if not load["viewers"]:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import time
 from collections.abc import Iterator
@@ -15,6 +16,7 @@ from .shelf import Shelf, set_queue
 
 SYSTEMS = ("cmfs", "cmfs-2copies", "mergerfs", "mergerfs-tuned", "btrfs", "btrfs-tuned", "tmpfs")
 TUNED_READ_AHEAD_KB = 16384
+UNDECLARED, DECLARED = "recordings", "declared"
 
 
 def copies(system: str) -> int:
@@ -134,8 +136,8 @@ class Filesystem:
             rig("fill", pool.path, titles=titles, **flags)
 
     def recordings(self, pool: Mount, declared_rate: int | None = None) -> Path:
-        """An empty directory to record into. Only cmfs can be told a rate."""
-        directory = pool.path / ("declared" if declared_rate else "recordings")
+        """A directory to record into. Only cmfs can be told a rate."""
+        directory = pool.path / (DECLARED if declared_rate else UNDECLARED)
         directory.mkdir(exist_ok=True)
         if declared_rate and self.system.startswith("cmfs"):
             os.setxattr(directory, "user.cmfs.rate", str(declared_rate).encode())
@@ -161,5 +163,7 @@ class Filesystem:
 
 
 def discard_recordings(pool: Mount) -> None:
-    for recording in pool.path.glob("*/recording-*"):
-        recording.unlink()
+    """The folders go too, so that nothing that the pool learned about them reaches the next load."""
+    for directory in (pool.path / UNDECLARED, pool.path / DECLARED):
+        if directory.exists():
+            shutil.rmtree(directory)

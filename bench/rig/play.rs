@@ -28,6 +28,15 @@ pub struct Args {
     /// Where recordings go [default: beside the titles].
     #[arg(long)]
     record_dir: Option<PathBuf>,
+    /// Each recorder has a folder of its own there.
+    #[arg(long)]
+    folders: bool,
+    /// The number of the first recording, to keep those of an earlier run.
+    #[arg(long, default_value_t = 0)]
+    first_recording: u64,
+    /// The recorders all arrive this many seconds after the start, and not over --ramp.
+    #[arg(long)]
+    recorders_at: Option<f64>,
     /// Unpaced readers, like `cp` out of the pool, of the titles after the viewers'.
     #[arg(long, default_value_t = 0)]
     readers: u64,
@@ -135,10 +144,15 @@ impl Show<'_> {
     }
 
     /// A stall is the camera's buffer overflowing because writes fell behind.
-    fn record(&self, id: u64, arrival: f64) -> Result<Session> {
+    fn record(&self, camera: u64, arrival: f64) -> Result<Session> {
         self.wait_until(arrival);
+        let id = self.args.first_recording + camera;
         let title = Title::new(id, self.args.record_rate, self.args.seconds);
-        let dir = self.args.record_dir.as_ref().unwrap_or(&self.args.dir);
+        let mut dir = self.args.record_dir.as_ref().unwrap_or(&self.args.dir).clone();
+        if self.args.folders {
+            dir.push(format!("camera-{camera:02}"));
+            std::fs::create_dir_all(&dir)?;
+        }
         let mut file = File::create(dir.join(format!("recording-{id:04}.wav")))?;
         let (mut buffer, mut zero, mut session) = (vec![0; CHUNK], arrival, Session::default());
         for chunk in (0..title.chunks).take_while(|_| self.running()) {
@@ -217,7 +231,8 @@ pub fn run(args: &Args) -> Result<()> {
     };
     scope(|s| {
         let view = |i| s.spawn(move || show.view(i % titles, arrival(i, args.viewers), whim(i)));
-        let record = |i| s.spawn(move || show.record(i, arrival(i, args.recorders)));
+        let record =
+            |i| s.spawn(move || show.record(i, args.recorders_at.unwrap_or(arrival(i, args.recorders))));
         let read = |i| {
             let mut ids = (titles + i..stored).step_by(args.readers as usize).cycle();
             s.spawn(move || show.unpaced(|| show.read(ids.next().unwrap_or(titles), |_, _| true)))
