@@ -87,6 +87,8 @@ def detail_row(result: Json) -> list[object]:
     details = {key: value for key, value in result.items() if key not in BOOKKEEPING}
     if result["load"].startswith("files") and "counters" in result:
         details["checkpoints"] = result["counters"]["checkpoints"]
+    if result["load"].startswith("crowd"):
+        details["startup_ms_p95"] = result["viewers"]["startup_ms_p95"]
     if result["load"] == "holds":
         details |= {key: result["counters"][key] for key in ("longest_hold_us", "long_holds")}
     shown = ", ".join(f"{key} {json.dumps(value)}".replace('"', "") for key, value in details.items())
