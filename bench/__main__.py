@@ -10,7 +10,7 @@ import time
 from dataclasses import asdict
 from pathlib import Path
 
-from . import cameras, faults, memory, scale, streams
+from . import cameras, faults, memory, patterns, scale, streams
 from .programs import BenchError
 from .report import report
 from .settings import FULL_TITLE_SECONDS, Settings
@@ -20,6 +20,7 @@ from .systems import SYSTEMS
 MEASURE = {
     "streams": streams.measure,
     "memory": memory.measure,
+    "patterns": patterns.measure,
     "scale": scale.measure,
     "faults": faults.measure,
 }
@@ -33,6 +34,7 @@ GROUPS: dict[str, tuple[str, tuple[str, ...], tuple[str, ...]]] = {
     "two-copies": ("streams", ("overload",), ("cmfs", "cmfs-2copies")),
     "cameras": ("streams", cameras.LOADS, POOLS),
     "memory": ("memory", memory.LOADS, ("cmfs", "mergerfs", "tmpfs")),
+    "patterns": ("patterns", tuple(patterns.LOADS), POOLS),
     "scale": ("scale", scale.LOADS, ("cmfs",)),
     "faults": ("faults", tuple(faults.LOADS), ("cmfs-2copies",)),
 }

@@ -78,6 +78,11 @@ def memory_row(result: Json, results: list[Json]) -> list[object]:
     return [result["load"], result["system"], speed, ratios if result["system"].startswith("cmfs") else ""]
 
 
+def pattern_row(result: Json) -> list[object]:
+    costs = (f"{result[key]:g} {result['unit']}" for key in ("cost", "in_order"))
+    return [result["load"], result["system"], *costs, f"{result['ratio']:.2f}x"]
+
+
 def detail_row(result: Json) -> list[object]:
     streams = (
         " / ".join(str(count(result, key)) for key in ("offered", "admitted", "clean"))
@@ -113,6 +118,7 @@ def report(path: Path) -> str:
         *table("Streams (in brackets: over the best peer)", [*heads, "Disks busy", "Peak RSS, MiB"], streams),
         *table("Cameras", ["Load", "System", "Cameras", "Stalled", "Viewers admitted", "Clean"], recorded),
         *table("From memory", ["Load", "System", "Speed", "Ratio"], speeds),
+        *table("Patterns", ["Load", "System", "Cost", "In order", "Ratio"], map(pattern_row, of("patterns"))),
     ]
     for suite in ("scale", "faults"):
         heads = ["Load", "System", "Offered / admitted / clean", "Measured"]
