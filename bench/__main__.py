@@ -7,18 +7,19 @@ import resource
 import signal
 import sys
 import time
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from pathlib import Path
 
-from . import cameras, faults, memory, patterns, scale, streams
+from . import audience, cameras, faults, memory, patterns, scale, streams
 from .programs import BenchError
 from .report import report
-from .settings import FULL_TITLE_SECONDS, Settings
+from .settings import FULL_TITLE_SECONDS, Audience, Settings
 from .shelf import TRACK_RATES
 from .systems import SYSTEMS
 
 MEASURE = {
     "streams": streams.measure,
+    "audience": audience.measure,
     "memory": memory.measure,
     "patterns": patterns.measure,
     "scale": scale.measure,
@@ -33,6 +34,7 @@ GROUPS: dict[str, tuple[str, tuple[str, ...], tuple[str, ...]]] = {
     "policies": ("streams", streams.POLICIES, ("cmfs",)),
     "two-copies": ("streams", ("overload",), ("cmfs", "cmfs-2copies")),
     "cameras": ("streams", cameras.LOADS, POOLS),
+    "audience": ("audience", audience.LOADS, POOLS),
     "memory": ("memory", memory.LOADS, ("cmfs", "mergerfs", "tmpfs")),
     "patterns": ("patterns", tuple(patterns.LOADS), POOLS),
     "scale": ("scale", scale.LOADS, ("cmfs",)),
@@ -51,20 +53,54 @@ def parse() -> argparse.Namespace:
     add = parser.add_argument
     add("what", nargs="*", default=list(GROUPS), help="groups, loads or numbers of viewers (default: all)")
     add("--systems", type=lambda text: text.split(","), help=f"comma-separated, from {', '.join(SYSTEMS)}")
-    add("--seconds", type=int, default=45, help="length of a load (%(default)s)")
+    add("--seconds", type=int, help="length of a load (45; 100 for audience)")
     add("--title-seconds", type=int, default=FULL_TITLE_SECONDS, help="length of a title (%(default)s)")
     add("--rate", type=int, default=5_000_000, help="bytes a second of titles and recordings (%(default)s)")
-    add("--model", choices=TRACK_RATES, default="nas", help="the disks' timing (%(default)s)")
+    add("--model", choices=TRACK_RATES, help="the disks' timing (nas; x15 for audience)")
     add("--files", type=int, default=1_000_000, help="for `files`; `create` makes a fiftieth (%(default)s)")
     add("--turnovers", type=float, default=10, help="times that `aged` replaces the library (%(default)s)")
     add("--mkfs", default="", help="more options for cmfs mkfs, as --mkfs='--block-size 8M'")
-    add("-o", dest="options", default="cache=2G", help="options for cmfs mount (%(default)s)")
+    add("-o", dest="options", help="options for cmfs mount (cache=2G; cache=1G for audience)")
     add("--results", type=Path, help="file of JSON lines to add to (default: a new one in target/bench)")
     add("--report", type=Path, metavar="RESULTS", help="measure nothing; print tables and draw the plot")
+    parser.set_defaults(**asdict(Audience()))
+    add = parser.add_argument_group("for audience").add_argument
+    add("--viewers", type=int, help="how many come (%(default)s)")
+    add("--titles", type=int, help="how many titles they share (default: one each)")
+    add("--copies", type=int, help="tar runs beside them (%(default)s)")
+    add("--mbit", type=float, help="the film's rate in Mbit/s (%(default)s)")
+    add("--segment", type=int, help="seconds in an HLS segment (%(default)s)")
+    add("--low", type=float, help="seconds left at which `ranges` and `bursts` read again (%(default)s)")
+    add(
+        "--gap",
+        type=float,
+        help="seconds that `ranges` rests, and a third of what `bursts` does (%(default)s)",
+    )
+    add("--plain-nginx", action="store_true", help="serve a minimal site instead of the example's")
     args = parser.parse_args()
     if unknown := set(args.systems or ()) - set(SYSTEMS):
         parser.error(f"no system is named {', '.join(unknown)}")
+    if min(args.viewers, args.mbit, args.segment, args.gap) <= 0:
+        parser.error("--viewers, --mbit, --segment and --gap must be above 0")
+    if min(args.titles, args.copies, args.low) < 0:
+        parser.error("--titles, --copies and --low must be 0 or more")
     return args
+
+
+def settings_for(suite: str, args: argparse.Namespace) -> Settings:
+    # Slow disks fill up with few viewers, and those who rest need time to come back.
+    seconds, model, options = (100, "x15", "cache=1G") if suite == "audience" else (45, "nas", "cache=2G")
+    return Settings(
+        seconds=args.seconds or seconds,
+        title_seconds=args.title_seconds,
+        rate=args.rate,
+        model=args.model or model,
+        mkfs_options=args.mkfs.split(),
+        mount_options=options if args.options is None else args.options,
+        files=args.files,
+        turnovers=args.turnovers,
+        audience=Audience(**{field.name: getattr(args, field.name) for field in fields(Audience)}),
+    )
 
 
 def can_run(group: str, system: str) -> bool:
@@ -104,20 +140,11 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
-    settings = Settings(
-        seconds=args.seconds,
-        title_seconds=args.title_seconds,
-        rate=args.rate,
-        model=args.model,
-        mkfs_options=args.mkfs.split(),
-        mount_options=args.options,
-        files=args.files,
-        turnovers=args.turnovers,
-    )
     results = args.results or Path(time.strftime("target/bench/%Y%m%d-%H%M%S.jsonl"))
     results.parent.mkdir(parents=True, exist_ok=True)
     with results.open("a") as saved:
         for (suite, system), loads in runs.items():
+            settings = settings_for(suite, args)
             for measured in MEASURE[suite](system, loads, settings):
                 result = {"suite": suite, "system": system, **measured}
                 print(json.dumps(result), flush=True)

@@ -20,6 +20,17 @@ BOOKKEEPING = (
     "counters",
     "copy_mb_s",
 )
+AUDIENCE_COLUMNS = {
+    "Offered": "offered",
+    "Admitted": "admitted",
+    "Clean": "clean",
+    "Stalled": "stalled",
+    "Refused midway": "refused_midway",
+    "Errors": "errors",
+    "Start-up p95, ms": "startup_ms_p95",
+    "Jump p95, ms": "jump_ms_p95",
+    "Copies, MB/s": "copy_mb_s",
+}
 
 
 def table(title: str, heads: Sequence[str], rows: Iterable[Sequence[object]]) -> Iterator[str]:
@@ -71,6 +82,17 @@ def camera_row(result: Json) -> list[object]:
     ]
 
 
+def audience_row(result: Json) -> list[object]:
+    load = f"{result['load']} {result['variant']}".strip()
+    figures = ("" if result[key] is None else result[key] for key in AUDIENCE_COLUMNS.values())
+    return [load, result["system"], *figures]
+
+
+def counters_row(result: Json) -> list[object]:
+    shown = ", ".join(f"{key} {value}" for key, value in result["counters"].items() if value)
+    return [*audience_row(result)[:2], shown]
+
+
 def memory_row(result: Json, results: list[Json]) -> list[object]:
     others = [r for r in results if r["load"] == result["load"] and not r["system"].startswith("cmfs")]
     ratios = ", ".join(f"{result['speed'] / other['speed']:.2f}x {other['system']}" for other in others)
@@ -103,7 +125,7 @@ def detail_row(result: Json) -> list[object]:
 def report(path: Path) -> str:
     """Also writes the plot beside `path`, if a sweep is among the results."""
     saved = [json.loads(line) for line in path.read_text().splitlines()]
-    latest = list({(r["suite"], r["system"], r["load"]): r for r in saved}.values())
+    latest = list({(r["suite"], r["system"], r["load"], r.get("variant")): r for r in saved}.values())
     order = list(dict.fromkeys(result["load"] for result in latest))
     latest.sort(key=lambda r: (int(r["load"]) if r["load"].isdigit() else 0, order.index(r["load"])))
 
@@ -113,10 +135,13 @@ def report(path: Path) -> str:
     heads = ["Load", "System", "Offered", "Admitted", "Clean", "Errors", "Start-up p95, ms", "Copies, MB/s"]
     streams = (stream_row(r, of("streams")) for r in of("streams") if r["load"] not in cameras.LOADS)
     recorded = (camera_row(r) for r in of("streams") if r["load"] in cameras.LOADS)
+    counted = (counters_row(result) for result in of("audience") if "counters" in result)
     speeds = (memory_row(result, of("memory")) for result in of("memory"))
     lines = [
         *table("Streams (in brackets: over the best peer)", [*heads, "Disks busy", "Peak RSS, MiB"], streams),
         *table("Cameras", ["Load", "System", "Cameras", "Stalled", "Viewers admitted", "Clean"], recorded),
+        *table("Audience", ["Load", "System", *AUDIENCE_COLUMNS], map(audience_row, of("audience"))),
+        *table("Counters under the audience", ["Load", "System", "Those above zero"], counted),
         *table("From memory", ["Load", "System", "Speed", "Ratio"], speeds),
         *table("Patterns", ["Load", "System", "Cost", "In order", "Ratio"], map(pattern_row, of("patterns"))),
     ]

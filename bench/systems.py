@@ -5,7 +5,7 @@ import os
 import shutil
 import subprocess
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -144,11 +144,15 @@ class Filesystem:
         return directory
 
     def play(self, pool: Mount, **load: object) -> Json:
-        """`rig play` with `load` as its flags, plus what the disks and the daemon did meanwhile."""
+        """`rig play` with `load` as its flags."""
         settings = self.settings
         load = {"seconds": settings.seconds, "ramp": settings.ramp, "record_rate": settings.rate, **load}
+        return self.observe(pool, lambda: json.loads(rig("play", pool.path, **load)))
+
+    def observe(self, pool: Mount, work: Callable[[], Json]) -> Json:
+        """The result of `work`, plus what the disks and the daemon did meanwhile."""
         before, began, stolen = self.disks.stats(), time.monotonic(), stolen_seconds()
-        result: Json = json.loads(rig("play", pool.path, **load))
+        result = work()
         elapsed, after = time.monotonic() - began, self.disks.stats()
         total = {key: sum(b[key] - a[key] for a, b in zip(before, after, strict=True)) for key in after[0]}
         result["disks"] = {
