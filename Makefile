@@ -23,6 +23,9 @@ STRAINED_MOST := contents:: crashes:: disks:: import:: mappings:: mount:: suites
 MEMORY_TESTS := metadata_of_50_tb metadata_of_a_million_small_files
 # Run only by name: a tool, a test that takes 10 GiB, and a benchmark for release builds.
 MANUAL_TESTS := specimen::write_image metadata_of_500_tb decision_time
+# The player that the browser tests load, which Debian does not package, and the SHA-512 of its npm archive.
+HLS_JS_VERSION := 1.7.5
+HLS_JS_SHA512 := 41e13bf9e0b87d0e4ba1e51b7e0f3ab5fe8ce4dafd2cc3ccb51091378d92b0a33b0002868cd50b1459567ca94d643b416c5066c10f1533fa4a21cc7b4ef344e6
 
 export CARGO DESTDIR PREFIX
 export PYTHONDONTWRITEBYTECODE := 1
@@ -47,8 +50,8 @@ test: target/tools/bin/pjdfstest ## Run all but the long tests, those through re
 	CMFS_TEST_STRAIN=tiny-cache $(TEST) $(STRAINED) -- $(OVERLAPPED) $(STRAINED_MOST)
 	CMFS_TEST_STRAIN=nearly-full $(TEST) $(STRAINED) -- $(OVERLAPPED) $(STRAINED_MOST)
 
-test-long: target/tools/bin/pjdfstest ## Run the long tests, and the real-mount suites whole under strain
-	@scripts/setup test
+test-long: target/tools/bin/pjdfstest target/tools/hls.min.js ## Run the long tests, and the real-mount suites whole under strain
+	@scripts/setup test-long
 	$(TEST) --tests -- --ignored $(addprefix --skip ,$(MEMORY_TESTS) $(MANUAL_TESTS))
 	for name in $(MEMORY_TESTS); do $(TEST) --lib -- --ignored $$name || exit; done
 	CMFS_TEST_STRAIN=tiny-cache $(TEST) $(STRAINED) -- $(OVERLAPPED)
@@ -58,6 +61,13 @@ test-long: target/tools/bin/pjdfstest ## Run the long tests, and the real-mount 
 target/tools/bin/pjdfstest:
 	@scripts/setup test
 	$(CARGO) install --locked --debug --root target/tools fsx@0.3.2 pjdfstest@0.2.2
+
+target/tools/hls.min.js:
+	@scripts/setup test-long
+	mkdir -p $(@D)
+	cd $(@D) && npm pack --loglevel=error hls.js@$(HLS_JS_VERSION)
+	echo "$(HLS_JS_SHA512)  $(@D)/hls.js-$(HLS_JS_VERSION).tgz" | sha512sum --check --quiet
+	tar -xzf $(@D)/hls.js-$(HLS_JS_VERSION).tgz -C $(@D) --strip-components=2 package/dist/$(@F)
 
 lint: $(LINTERS)/ready ## Check the format, lints and types of the code and the scripts
 	$(CARGO) fmt --check

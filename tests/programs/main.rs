@@ -3,9 +3,14 @@
 #[path = "../common/mod.rs"]
 pub mod common;
 
+mod browser;
 mod classes;
+mod mpv;
+mod nginx;
 mod players;
 mod recorders;
+mod segmented;
 mod servers;
 mod stage;
+mod titles;
 mod tools;

@@ -1,52 +1,18 @@
 //! nginx and Samba, with the sample configurations.
 
 use crate::common::*;
+use crate::nginx::*;
 use crate::stage::*;
 use std::fs;
-use std::io::{Read, Write};
+use std::io::Read;
 use std::net::TcpStream;
 use std::process::Command;
 use std::time::Duration;
 
-fn sample(text: &str, pool: &Pool) -> String {
-    text.replace("/srv/media", pool.mountpoint.to_str().unwrap())
-}
-
-fn listening(command: &mut Command, port: u16) -> Running {
-    let mut server = Running::spawn(command);
-    eventually("the server listens", || {
-        assert_eq!(server.exit_status(), None);
-        TcpStream::connect(("127.0.0.1", port)).is_ok()
-    });
-    server
-}
-
-fn nginx(pool: &Pool, port: u16) -> Running {
-    let site = sample(include_str!("../../packaging/examples/nginx.conf"), pool)
-        .replace(":8080", &format!(":{port}"));
-    let temporary =
-        ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|kind| format!("{kind}_temp_path tmp;"));
-    let config = format!(
-        "daemon off; pid nginx.pid; events {{}} http {{ access_log off; {} \n{site} }}",
-        temporary.concat()
-    );
-    fs::write(pool.scratch("nginx.conf"), config).unwrap();
-    let mut nginx = Command::new("/usr/sbin/nginx");
-    listening(nginx.arg("-p").arg(pool.scratch("")).args(["-c", "nginx.conf", "-e", "nginx.log"]), port)
-}
-
-/// Asks for some seconds of a film, and returns the response's head with the connection that holds its body.
-fn request(port: u16, film: &str, second: u64, seconds: u64) -> (String, TcpStream) {
-    let mut connection = TcpStream::connect(("127.0.0.1", port)).unwrap();
-    connection.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+/// Asks for some seconds of a film.
+fn request(nginx: &Nginx, viewer: &str, film: &str, second: u64, seconds: u64) -> (String, TcpStream) {
     let (first, last) = (second * FILM_RATE, (second + seconds) * FILM_RATE - 1);
-    write!(connection, "GET /{film} HTTP/1.0\r\nRange: bytes={first}-{last}\r\n\r\n").unwrap();
-    let (mut head, mut byte) = (String::new(), [0]);
-    while !head.ends_with("\r\n\r\n") {
-        connection.read_exact(&mut byte).unwrap();
-        head.push(byte[0].into());
-    }
-    (head, connection)
+    nginx.get(viewer, film, &format!("Range: bytes={first}-{last}\r\n"))
 }
 
 #[test]
@@ -62,16 +28,15 @@ fn nginx_serves_ranges_and_hls_and_turns_a_refusal_into_503() {
         );
         succeeds(&mut ffmpeg(&pool.mountpoint, &segment));
     });
-    let port = free_port();
-    let _nginx = nginx(&stage.pool, port);
+    let nginx = Nginx::start(&stage.pool, Site::Example);
     let play_hls = |pool: &Pool| {
         let mut served =
-            ffmpeg(&pool.scratch(""), &format!("-i http://127.0.0.1:{port}/show.m3u8 -c copy served.ts"));
+            ffmpeg(&pool.scratch(""), &format!("-i {} -c copy served.ts", nginx.url("show.m3u8")));
         succeeds(served.env_remove("http_proxy"));
         assert!(frames(&pool.scratch(""), "-i served.ts") == frames(&pool.scratch(""), "-i show.mkv"));
     };
     let play_second = |name, second: u64| {
-        let ((head, mut connection), mut body) = (request(port, name, second, 1), Vec::new());
+        let ((head, mut connection), mut body) = (request(&nginx, "viewer", name, second, 1), Vec::new());
         connection.read_to_end(&mut body).unwrap();
         assert!(head.starts_with("HTTP/1.1 206"), "second {second}: {head}");
         assert!(body == film[(second * FILM_RATE) as usize..][..FILM_RATE as usize]);
@@ -83,7 +48,7 @@ fn nginx_serves_ranges_and_hls_and_turns_a_refusal_into_503() {
     for second in 0..5 {
         play_second("film.wav", second);
         await_lingering(&stage.pool, "film.wav");
-        let (head, _) = request(port, "rival.wav", 8, 1);
+        let (head, _) = request(&nginx, NEWCOMER, "rival.wav", 8, 1);
         assert!(
             head.starts_with("HTTP/1.1 503") && head.contains("Retry-After: "),
             "second {second}: {head}"
@@ -100,9 +65,9 @@ fn viewers_of_one_film_behind_nginx_each_need_a_reservation() {
     let mut pool = slow_pool();
     write_wav(pool.path("film.wav"), FILM_RATE, 30);
     slow_down(&mut pool, "");
-    let port = free_port();
-    let _nginx = nginx(&pool, port);
-    let viewers = [0, 15].map(|second| request(port, "film.wav", second, 14));
+    let nginx = Nginx::start(&pool, Site::Example);
+    let viewers = [("first", 0), ("second", 15)]
+        .map(|(viewer, second)| request(&nginx, viewer, "film.wav", second, 14));
     assert!(viewers.iter().all(|(head, _)| head.starts_with("HTTP/1.1 206")));
     assert_eq!(reservations(&pool).len(), 2);
 }

@@ -7,6 +7,7 @@ use crate::common::*;
 use serde_json::Value;
 use std::fs::{self, File};
 use std::io::ErrorKind;
+use std::net::TcpStream;
 use std::path::Path;
 use std::process::Command;
 
@@ -53,15 +54,16 @@ impl Stage {
         Stage { viewers: Vec::new(), pool }
     }
 
-    /// Adds viewers until one is refused.
+    /// Waits until nobody else holds a reservation, then adds viewers until one is refused.
     pub fn fill(&mut self) {
         eventually("earlier reservations have ended", || {
             reservations(&self.pool).len() == self.viewers.len()
         });
-        self.seat_viewers();
+        self.top_up();
     }
 
-    fn seat_viewers(&mut self) {
+    /// Adds viewers until one is refused, beside whoever holds a reservation already.
+    pub fn top_up(&mut self) {
         loop {
             assert!(self.viewers.len() < TITLES, "the pool refuses nobody");
             match Viewer::start(self.pool.path(format!("title{}.wav", self.viewers.len())), TITLE_RATE) {
@@ -76,7 +78,7 @@ impl Stage {
     pub fn fill_but_for_one_film(&mut self) {
         eventually("earlier reservations have ended", || reservations(&self.pool).is_empty());
         let seat = File::open(self.pool.path("seat")).unwrap();
-        self.seat_viewers();
+        self.top_up();
         drop(seat);
         eventually("the seat is free", || reservations(&self.pool).len() == self.viewers.len());
     }
@@ -148,11 +150,29 @@ pub fn encode(path: &Path, seconds: u32) {
     succeeds(ffmpeg(Path::new("/"), &arguments).arg(path));
 }
 
-/// A checksum of each decoded frame.
+/// A checksum of each decoded frame of the first video track.
 pub fn frames(directory: &Path, input: &str) -> Vec<String> {
-    let report = succeeds(&mut ffmpeg(directory, &format!("{input} -map 0:v -f framemd5 -")));
+    checksums(&succeeds(&mut ffmpeg(directory, &format!("{input} -map 0:v:0 -f framemd5 -"))))
+}
+
+/// The checksums in what ffmpeg writes as `framemd5` or `framecrc`.
+pub fn checksums(report: &str) -> Vec<String> {
     let frames = report.lines().filter(|line| !line.starts_with('#'));
     frames.map(|line| line.rsplit(' ').next().unwrap().to_owned()).collect()
+}
+
+/// A sample configuration, changed to serve this pool.
+pub fn sample(text: &str, pool: &Pool) -> String {
+    text.replace("/srv/media", pool.mountpoint.to_str().unwrap())
+}
+
+pub fn listening(command: &mut Command, port: u16) -> Running {
+    let mut server = Running::spawn(command);
+    eventually("the server listens", || {
+        assert_eq!(server.exit_status(), None);
+        TcpStream::connect(("127.0.0.1", port)).is_ok()
+    });
+    server
 }
 
 pub fn shell(directory: &Path, script: &str) -> String {
