@@ -35,6 +35,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     } else {
         print_summary(&status);
         print_disks(&status);
+        print_cameras(&status);
         print_jobs(&status);
         print_list("Damaged files", status.damaged_files.iter().cloned());
         print_refusals(&status);
@@ -120,6 +121,27 @@ fn print_disks(status: &Status) {
             disk.drive_id.as_ref().map(|id| format!(" {id}")).unwrap_or_default(),
         );
     }
+}
+
+fn print_cameras(status: &Status) {
+    let places = status.recording_folders.iter().map(|folder| {
+        let load = format!("{}: {} for {}", folder.folder, folder.rate, counted(folder.cameras, "camera"));
+        match folder.absent {
+            0 => load,
+            absent => format!(
+                "{load}, {absent} not recording now; held for {:.0} min more",
+                (folder.held_s / 60.0).ceil()
+            ),
+        }
+    });
+    print_list("Places held for recordings", places);
+    let behind = status.streams.iter().filter(|stream| stream.behind).map(|stream| {
+        format!(
+            "{} ({}): {:.0} s unwritten; stop some viewers, or add a disk",
+            stream.file, stream.program, stream.buffered_s
+        )
+    });
+    print_list("Recordings that are falling behind", behind);
 }
 
 fn print_jobs(status: &Status) {

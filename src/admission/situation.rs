@@ -22,6 +22,10 @@ pub struct Demand {
     /// Absent for recordings and for readers known only by their pace.
     pub index: Option<Arc<RateIndex>>,
     pub position: Bytes,
+    /// How far the position swings about its playback, for a reader that rests between bursts.
+    pub swing: Bytes,
+    /// For a title in many files, their mean size. No access is longer.
+    pub file_size: Option<Bytes>,
     /// The file's copies. A recording writes all of them; a reader may use any one.
     pub copies: u8,
     /// Where on the disks the rest of the file lies, or will be written: 0 is outermost, 1 innermost.

@@ -32,6 +32,8 @@ fn viewer(n: usize) -> Demand {
         file: Ino(n as u64),
         index: None,
         position: Bytes(0),
+        swing: Bytes(0),
+        file_size: None,
         copies: 1,
         zone: 0.52 * ((n % 88) as f64 + 0.5) / 88.0,
         service: None,

@@ -3,7 +3,7 @@
 
 use crate::admission::{Demand, Supply};
 use crate::disk::buffer::SLAB;
-use crate::layout::CELL;
+use crate::layout::{CELL, length};
 use crate::promises::{self, HELD_AFTER_WRITE_BACK, WRITE_BACK_AGE};
 use crate::units::{Bytes, Direction, Ino, seconds};
 use std::ops::Range;
@@ -36,7 +36,8 @@ pub struct Plan {
 fn access(demand: &Demand, cap: u64) -> u64 {
     match demand.direction {
         Direction::Read => {
-            ((demand.mean.as_f64() * ACCESS_SECONDS) as u64).next_power_of_two().max(CELL).min(cap)
+            let wanted = ((demand.mean.as_f64() * ACCESS_SECONDS) as u64).next_power_of_two().max(CELL);
+            wanted.min(cap).min(demand.file_size.map_or(u64::MAX, |size| size.0.max(1)))
         }
         Direction::Write => ((demand.mean.as_f64() * WRITE_BACK_AGE.as_secs_f64()) as u64).clamp(1, cap),
     }
@@ -49,17 +50,27 @@ fn need(demand: &Demand, cap: u64, lead: f64) -> f64 {
     (access + access.min(SLAB)) as f64 / 2.0 + demand.mean.as_f64() * ahead
 }
 
-/// Each reader with another ahead of it in the same file, and the bytes between them.
-fn gaps(demands: &[Demand]) -> Vec<(usize, Range<u64>)> {
+/// A reader with another ahead of it in the same file.
+struct Gap {
+    follower: usize,
+    between: Range<u64>,
+    /// The most that will lie between them, as each reads in bursts.
+    bytes: u64,
+}
+
+fn gaps(demands: &[Demand]) -> Vec<Gap> {
     let readers = demands.iter().enumerate().filter(|(_, demand)| demand.direction == Direction::Read);
     // Where two are at the same position, the newer one is the follower.
     let mut order: Vec<_> =
         readers.map(|(i, demand)| (demand.file, demand.position.0, std::cmp::Reverse(i))).collect();
     order.sort_unstable();
-    order
-        .windows(2)
-        .filter(|pair| pair[0].0 == pair[1].0)
-        .map(|pair| (pair[0].2.0, pair[0].1..pair[1].1))
+    let pairs = order.windows(2).filter(|pair| pair[0].0 == pair[1].0);
+    pairs
+        .map(|pair| {
+            let (follower, leader, between) = (pair[0].2.0, pair[1].2.0, pair[0].1..pair[1].1);
+            let bytes = length(&between) + demands[follower].swing.max(demands[leader].swing).0;
+            Gap { follower, between, bytes }
+        })
         .collect()
 }
 
@@ -70,19 +81,20 @@ pub fn plan(
     let room = budget.as_f64() * STREAMS_PART;
     let mut gaps = gaps(demands);
     // Those that were promised the cache keep it; after them, the shortest gaps save the most disk time.
-    gaps.sort_by_key(|(i, gap)| (!demands[*i].admitted_from_memory, gap.end - gap.start));
+    gaps.sort_by_key(|gap| (!demands[gap.follower].admitted_from_memory, gap.bytes));
     let mut planned: f64 = demands.iter().map(|demand| need(demand, block.0, GOOD_LEAD)).sum();
-    let extra = |demands: &[Demand], i: usize, gap: &Range<u64>| {
-        (gap.end - gap.start) as f64 - need(&demands[i], block.0, GOOD_LEAD)
-    };
-    planned += gaps.iter().map(|(i, gap)| extra(demands, *i, gap).min(0.0)).sum::<f64>();
+    let extra =
+        |demands: &[Demand], gap: &Gap| gap.bytes as f64 - need(&demands[gap.follower], block.0, GOOD_LEAD);
+    planned += gaps.iter().map(|gap| extra(demands, gap).min(0.0)).sum::<f64>();
     let (mut follows, mut intervals) = (vec![false; demands.len()], 0.0);
     demands.iter_mut().for_each(|demand| demand.supply.from_memory = false);
-    for (i, gap) in gaps {
-        let (cost, bytes) = (extra(demands, i, &gap).max(0.0), (gap.end - gap.start) as f64);
+    for gap in gaps {
+        let (cost, follower) = (extra(demands, &gap).max(0.0), &mut demands[gap.follower]);
         if cost == 0.0 || planned + cost <= room {
-            (planned, intervals, follows[i]) = (planned + cost, intervals + bytes, true);
-            demands[i].supply.from_memory = resident(demands[i].file, &gap) as f64 >= bytes * RESIDENT_PART;
+            (planned, intervals, follows[gap.follower]) =
+                (planned + cost, intervals + gap.bytes as f64, true);
+            follower.supply.from_memory =
+                resident(follower.file, &gap.between) as f64 >= length(&gap.between) as f64 * RESIDENT_PART;
         }
     }
     let total = |cap: u64, lead: f64| {

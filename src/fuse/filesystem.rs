@@ -6,6 +6,7 @@ use super::convert::{self, NO_ENTRY, PERMISSION_BITS, TTL, attributes, errno, tt
 use super::durability::{Wait, nothing_to_undo, when_durable};
 use super::page_cache::{self, Router};
 use super::replies::{GENERATION, attr, done_later, entry, written, xattr};
+use super::viewers::{self, Viewers};
 use super::{BackgroundPrograms, Flags, privileges};
 use crate::units::Ino;
 use crate::volume::{Change, Engine, Error, Find, Kind, Node, Opened, Opener, Reply, Stat, Volume, limits};
@@ -18,7 +19,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 const MAX_TRANSFER: u32 = 1 << 20;
 /// Read-ahead and releases in flight. At the default of 12, one file that waits for a disk blocks all others.
@@ -28,6 +29,7 @@ const STATFS_UNIT: u32 = 4096;
 pub struct Filesystem {
     volume: Arc<Volume>,
     programs: BackgroundPrograms,
+    viewers: Viewers,
     flags: Flags,
     router: Arc<Router>,
     /// Set once there is a session.
@@ -39,11 +41,12 @@ impl Filesystem {
         volume: Arc<Volume>, programs: BackgroundPrograms, flags: Flags, router: Arc<Router>,
         notifier: Arc<OnceLock<Notifier>>,
     ) -> Filesystem {
-        Filesystem { volume, programs, flags, router, notifier }
+        Filesystem { volume, programs, viewers: Viewers::default(), flags, router, notifier }
     }
 
     fn opener(&self, request: &Request) -> Opener {
-        self.programs.identify(request.uid().unwrap_or(u32::MAX), request.pid())
+        let viewer = self.viewers.take(request.pid());
+        Opener { viewer, ..self.programs.identify(request.uid().unwrap_or(u32::MAX), request.pid()) }
     }
 
     /// Runs an operation that gives the kernel one more reference to an inode.
@@ -109,8 +112,11 @@ impl fuser::Filesystem for Filesystem {
         self.volume.with(|engine| engine.files().sync(done_later(reply)));
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         match self.pinned(|engine| engine.files().lookup(Ino(parent.0), name.as_bytes())) {
+            Err(Error::NotFound) if self.viewers.look_up(request.pid(), name.as_bytes()) => {
+                reply.entry_with_ttls(&TTL, &Duration::ZERO, &viewers::LINK, GENERATION)
+            }
             Err(Error::NotFound) => reply.entry(&TTL, &NO_ENTRY, GENERATION),
             outcome => entry(reply, outcome),
         }
@@ -122,13 +128,16 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        if ino == viewers::LINK.ino {
+            return reply.attr(&TTL, &viewers::LINK);
+        }
         attr(reply, self.volume.with(|engine| engine.files().stat(Ino(ino.0))));
     }
 
     fn setattr(
         &self, request: &Request, ino: INodeNo, mode: Option<u32>, uid: Option<u32>, gid: Option<u32>,
         size: Option<u64>, atime: Option<TimeOrNow>, mtime: Option<TimeOrNow>, _: Option<SystemTime>,
-        _: Option<FileHandle>, _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>,
+        fh: Option<FileHandle>, _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>,
         _: Option<BsdFileFlags>, kill_set_id: bool, reply: ReplyAttr,
     ) {
         let (wait, ino) = (self.wait_for_file(ino), Ino(ino.0));
@@ -144,6 +153,9 @@ impl fuser::Filesystem for Filesystem {
             mtime: mtime.map(convert::timestamp),
         };
         let outcome = self.volume.with(|engine| {
+            if size == Some(0) {
+                engine.files().admit_rewrite(ino, fh.map(page_cache::handle), request.pid())?;
+            }
             let stat = engine.files().change(ino, change)?;
             let set_id = kill_set_id || (empty && [Some(0), Some(stat.uid)].contains(&request.uid()));
             if stat.kind == Kind::Directory || !(set_id || size.is_some()) {
@@ -156,6 +168,9 @@ impl fuser::Filesystem for Filesystem {
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+        if ino == viewers::LINK.ino {
+            return reply.data(viewers::TARGET);
+        }
         match self.volume.with(|engine| engine.files().read_link(Ino(ino.0))) {
             Ok(target) => reply.data(&target),
             Err(error) => reply.error(errno(error)),
@@ -306,9 +321,10 @@ impl fuser::Filesystem for Filesystem {
         }
     }
 
-    /// After this answer the kernel never asks again.
-    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        reply.error(Errno::ENOSYS);
+    /// Unlike `release`, it is sure to come before the program's next `open`.
+    fn flush(&self, _: &Request, _: INodeNo, fh: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        self.volume.with(|engine| engine.files().expect_release(page_cache::handle(fh)));
+        reply.ok();
     }
 
     fn release(

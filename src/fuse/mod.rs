@@ -10,8 +10,9 @@ mod page_cache;
 mod privileges;
 mod replies;
 mod session;
+mod viewers;
 
 pub use attach::Flags;
-pub use opener::BackgroundPrograms;
+pub use opener::{BackgroundPrograms, process_exists};
 pub use page_cache::PageCache;
 pub use session::{Mount, Settings, clear_dead_mounts};

@@ -9,7 +9,7 @@ use std::io::Read;
 const NAME_LENGTH: usize = 15;
 
 /// Programs that read media without playing it. `cat` and `dd` are absent: they often feed a player.
-const DEFAULT_PROGRAMS: &str = "cmfs cp mv install rsync rclone scp tar bsdtar cpio zip unzip 7z 7za 7zz unrar \
+const DEFAULT_PROGRAMS: &str = "cmfs cp mv install rsync rclone scp sftp sftp-server tar bsdtar cpio zip unzip 7z 7za 7zz unrar \
     gzip pigz bzip2 xz zstd par2 cmp diff file git ffprobe mediainfo exiftool mkvmerge mkvextract \
     mkvpropedit ffmpegthumbnailer cksum sum md5sum sha1sum sha224sum sha256sum sha384sum sha512sum b2sum \
     b3sum xxhsum rhash hashdeep fdupes jdupes borg restic kopia duplicity duplicacy syncthing snapraid \
@@ -46,13 +46,7 @@ impl BackgroundPrograms {
     /// `thread` is zero when the caller is outside the daemon's pid namespace.
     pub(super) fn identify(&self, uid: u32, thread: u32) -> Opener {
         let Some((pid, name)) = process_of(thread) else {
-            return Opener {
-                uid,
-                pid: thread,
-                thread,
-                program: "unknown".into(),
-                priority: Priority::Normal,
-            };
+            return Opener { uid, pid: thread, thread, program: "unknown".into(), ..Opener::default() };
         };
         let priority = match sys::io_class(thread) {
             IoClass::Realtime => Priority::Realtime,
@@ -60,8 +54,20 @@ impl BackgroundPrograms {
             IoClass::BestEffort if self.0.contains(&name) => Priority::Background,
             IoClass::BestEffort => Priority::Normal,
         };
-        Opener { uid, pid, thread, program: String::from_utf8_lossy(&name).into_owned(), priority }
+        Opener {
+            uid,
+            pid,
+            thread,
+            program: String::from_utf8_lossy(&name).into_owned(),
+            priority,
+            viewer: None,
+        }
     }
+}
+
+/// Zero stands for any process outside the daemon's pid namespace.
+pub fn process_exists(pid: u32) -> bool {
+    pid == 0 || sys::leads_process(pid)
 }
 
 /// The id and name of a thread's process. Neither file takes a lock that the waiting caller may hold.

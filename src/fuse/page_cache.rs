@@ -107,7 +107,8 @@ impl Router {
         flags.set(FopenFlags::FOPEN_DIRECT_IO, route != Route::Cached);
         flags.set(FopenFlags::FOPEN_KEEP_CACHE, !(file.suspect || emptied));
         // `close` writes dirty mapped pages back only without this flag, so read-write handles omit it.
-        flags.set(FopenFlags::FOPEN_NOFLUSH, !(mode.read && mode.write));
+        // So do streams, since a refusal waits for one that is being closed.
+        flags.set(FopenFlags::FOPEN_NOFLUSH, !(mode.read && (mode.write || opened.has_rate)));
         file.suspect = being_written || (route == Route::DirectWriter && !file.is_closed());
         file.open[route as usize] += 1;
         (FileHandle(opened.handle.0 << ROUTE_BITS | route as u64), flags)

@@ -7,6 +7,7 @@ mod chunked;
 mod clocked;
 mod formats;
 mod index;
+pub mod numbered;
 pub mod playlist;
 mod reader;
 mod survey;

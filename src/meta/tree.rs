@@ -114,13 +114,21 @@ impl Tree {
         std::iter::successors(self.get(ino).map(|inode| (ino, inode)), parent)
     }
 
+    /// The name that it was last given, unless that is gone.
+    pub fn name(&self, ino: Ino) -> Option<&[u8]> {
+        let inode = self.get(ino)?;
+        self.get(inode.parent)?
+            .directory()?
+            .entry(inode.cookie)
+            .filter(|entry| entry.1 == ino)
+            .map(|entry| entry.0)
+    }
+
     /// From the pool's root, for messages. None if the name that it was last given is gone.
     pub fn path(&self, ino: Ino) -> Option<Vec<u8>> {
         let mut path = Vec::new();
-        for (ino, inode) in self.lineage(ino).take_while(|&(ino, _)| ino != ROOT) {
-            let (name, _) =
-                self.get(inode.parent)?.directory()?.entry(inode.cookie).filter(|entry| entry.1 == ino)?;
-            path.splice(0..0, [b'/'].iter().chain(name).copied());
+        for (ino, _) in self.lineage(ino).take_while(|&(ino, _)| ino != ROOT) {
+            path.splice(0..0, [b'/'].iter().chain(self.name(ino)?).copied());
             if path.len() > MAX_PATH {
                 break;
             }

@@ -30,6 +30,8 @@ fn demand(plan: &Plan, n: u64) -> Demand {
         file: Ino(n),
         index: stream.index.clone(),
         position: Bytes(stream.index.as_ref().map_or(0, |index| (index.size() as f64 * place) as u64)),
+        swing: Bytes(0),
+        file_size: None,
         copies: plan.copies,
         zone: plan.fill * place,
         service: None,

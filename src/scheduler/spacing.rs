@@ -9,12 +9,29 @@ use std::time::Duration;
 const BURST: Duration = Duration::from_millis(200);
 /// A start may proceed if each queued read keeps this part of its time left, or of the assured lead.
 const SAFE_OF_TIME_LEFT: f64 = 0.6;
+const SAFE_OF_TIME_LEFT_FOR_PREROLL: f64 = 0.2;
 const SAFE_OF_LEAD: f64 = 0.75;
 /// A busy disk rebuilds its lead slowly, so the lead required shrinks as a start waits, down to `EASIEST`.
 const EASES_OVER: Duration = Duration::from_secs(10);
 const EASIEST: f64 = 0.3;
 /// After this long a stream begins even on a disk that is behind.
 const LONGEST_WAIT: Duration = Duration::from_secs(20);
+
+/// A stream that waits to begin. If one may not, neither may one that sorts after it.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Start {
+    pub kind: StartKind,
+    pub since: Time,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum StartKind {
+    /// A newcomer who fetches a whole media segment first, and so begins to play with a lead.
+    Prerolled,
+    New,
+    /// Jumps wait longest, since nothing else limits how much they ask of the disks.
+    Jump,
+}
 
 #[derive(Default)]
 pub struct StartSpacing {
@@ -23,17 +40,22 @@ pub struct StartSpacing {
 }
 
 impl StartSpacing {
-    /// Whether a stream that has `waited` may begin. If it may not, neither may one that has waited less.
+    /// Whether the stream may begin.
     /// `recorded` is dirty data for this disk. It counts because recordings tend to write back together.
-    pub fn allows(&self, queue: &Queue, now: Time, waited: Duration, recorded: Bytes) -> bool {
+    pub fn allows(&self, queue: &Queue, now: Time, start: Start, recorded: Bytes) -> bool {
+        let waited = now.since(start.since);
+        let part = if start.kind == StartKind::Prerolled {
+            SAFE_OF_TIME_LEFT_FOR_PREROLL
+        } else {
+            SAFE_OF_TIME_LEFT
+        };
         let booked = self.booked_until.since(now);
         let coming = (booked + queue.time_to_write(recorded)).as_secs_f64();
         let strictness = (1.0 - waited.div_duration_f64(EASES_OVER)).max(EASIEST);
         let ample = queue.assured_lead.as_secs_f64() * SAFE_OF_LEAD * strictness;
         let is_safe = |(request, spare): (&Request, f64)| {
             let time_left = request.urgency.due.map_or(0.0, |due| due.since(now).as_secs_f64());
-            request.direction != Some(Direction::Read)
-                || spare - coming >= (time_left * SAFE_OF_TIME_LEFT).min(ample)
+            request.direction != Some(Direction::Read) || spare - coming >= (time_left * part).min(ample)
         };
         booked <= BURST && (waited >= LONGEST_WAIT || queue.deadlines(now).all(is_safe))
     }

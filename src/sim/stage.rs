@@ -190,6 +190,7 @@ impl Stage {
             pid: self.serial,
             program: "simulated".into(),
             priority: if part.is_stream() { Priority::Normal } else { Priority::Background },
+            viewer: None,
             ..Opener::default()
         };
         let created = match part.role {

@@ -6,7 +6,9 @@ use std::time::Duration;
 /// Each half of the history is this many seconds.
 const HALF: usize = 2;
 /// Slower handles are served well enough as small requests; faster ones are copies.
-const PLAUSIBLE: std::ops::RangeInclusive<u64> = 16_000..=40_000_000;
+pub const PLAUSIBLE: std::ops::RangeInclusive<u64> = 16_000..=40_000_000;
+/// 100 Mbit/s. A faster writer with no declared rate is more likely a copy over a network.
+pub const FASTEST_CAMERA: Rate = Rate(12_500_000);
 const STEADY_WITHIN: f64 = 0.3;
 /// A handle that blocks for longer than this in a second is limited by cmfs, so its rate is not its own.
 const HELD_BACK: Duration = Duration::from_millis(500);
@@ -23,6 +25,7 @@ pub struct Pace {
     /// Consecutive seconds in which it blocked for no longer than [`HELD_BACK`].
     free_seconds: usize,
     ever_waited: bool,
+    ever_held_back: bool,
 }
 
 impl Pace {
@@ -40,6 +43,7 @@ impl Pace {
         self.history.rotate_left(1);
         self.history[2 * HALF - 1] = std::mem::take(&mut self.moved);
         let held_back = std::mem::take(&mut self.waited) > HELD_BACK;
+        self.ever_held_back |= held_back;
         self.free_seconds = if held_back { 0 } else { self.free_seconds + 1 };
     }
 
@@ -59,6 +63,11 @@ impl Pace {
     /// Whether a new handle that has moved `bytes` in all, and has never blocked, may still prove steady.
     pub fn is_on_trial(&self, bytes: u64, age: Duration) -> bool {
         age < TRIAL && !self.ever_waited && bytes <= Rate(*PLAUSIBLE.end()).bytes_in(age + HEAD_START).0
+    }
+
+    /// Whether cmfs has limited it in the last seconds.
+    pub fn was_held_back(&self) -> bool {
+        self.ever_held_back && self.free_seconds <= self.history.len()
     }
 
     pub fn is_flat_out(&self) -> bool {

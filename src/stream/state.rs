@@ -1,11 +1,13 @@
-//! One program reading or writing one file. It can outlive its handle, for the next one to take over.
+//! One viewing or recording. It outlives its handles, since programs close and reopen in the middle of a title.
 
-use super::cursor::{Cursor, playing_time};
+use super::cursor::{Cursor, REORDERED};
+use super::opener::{Opener, Priority};
 use super::pace::Pace;
+use super::viewing::Viewing;
 use crate::admission::Supply;
 use crate::layout::{CELL, length};
 use crate::media::RateIndex;
-use crate::scheduler::request::{Flow, Haste, RequestId, Urgency};
+use crate::scheduler::request::{Flow, RequestId};
 use crate::units::{Bytes, Direction, Ino, Rate, StreamId, Time};
 use smallvec::SmallVec;
 use std::ops::Range;
@@ -14,44 +16,20 @@ use std::time::Duration;
 
 /// Enough for video, audio and subtitles that lie far apart, and one seek.
 const MAX_CURSORS: usize = 4;
-/// The first access after an open or a seek holds this much playing time, and is due this soon.
-const FIRST_ACCESS: Duration = Duration::from_millis(600);
-const FIRST_DUE: Duration = Duration::from_millis(200);
-/// Read-ahead begins once a reader has taken this many bytes in a row, or this much playing time.
-const SEQUENTIAL_BYTES: u64 = 128 << 10;
-const SEQUENTIAL_TIME: Duration = Duration::from_millis(100);
+/// A viewer who jumps must fetch at least this much again before it is safe.
+pub(super) const SMALLEST_BUFFER: Duration = Duration::from_secs(2);
 /// Seeks are served by deadline at this spacing, after a burst of a few; faster ones come from slack.
 const SEEK_SPACING: Duration = Duration::from_secs(1);
 const SEEK_BURST: u32 = 6;
 /// How far reading ahead of playback may push deadlines back, beyond one access. It must exceed the
 /// scheduler's spare-time thresholds, or a reader going at full speed would always be urgent.
-const CREDIT: Duration = Duration::from_millis(2500);
-/// Read-ahead competes for slack this long before the reader would have to wait for it.
-const WANTED_EARLY: Duration = Duration::from_secs(1);
-const GUARANTEED_EARLY: Duration = Duration::from_secs(1);
-const SHORTEST_LEAD: Duration = Duration::from_millis(500);
+pub(super) const CREDIT: Duration = Duration::from_millis(2500);
+pub(super) const SHORTEST_LEAD: Duration = Duration::from_millis(500);
 /// Cameras overshoot their nominal rate, briefly by a lot and steadily by a little.
 const WRITE_BURST: Duration = Duration::from_secs(4);
 const WRITE_TOLERANCE: f64 = 1.15;
 /// A request up to this size counts as small.
 pub const SMALL: u64 = 1 << 20;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Priority {
-    Realtime,
-    #[default]
-    Normal,
-    Background,
-}
-
-#[derive(Clone, Debug, Default)]
-pub struct Opener {
-    pub uid: u32,
-    pub pid: u32,
-    pub thread: u32,
-    pub program: String,
-    pub priority: Priority,
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Standing {
@@ -68,15 +46,23 @@ pub enum Standing {
 
 pub struct Stream {
     pub id: StreamId,
+    /// Its file, or the rendition whose files it moves through.
     pub ino: Ino,
-    /// The directory in which a recording was created.
+    /// The directory of its file.
     pub directory: Ino,
+    /// For a writer that may be a camera, the folder whose recording load it is part of.
+    pub folder: Option<Ino>,
+    pub file_opened: Time,
+    /// If a recorder has just written a finished segment, when the next can be expected.
+    pub delivered_until: Option<Time>,
     pub opener: Arc<Opener>,
     pub direction: Direction,
     pub standing: Standing,
     pub index: Option<Arc<RateIndex>>,
     /// `index` comes from its observed pace, not from the file.
     pub paced: bool,
+    /// For a segmented title, the playing time that a player fetches before it begins.
+    pub preroll: Option<Duration>,
     pub pace: Pace,
     pub flow: Flow,
     pub service: Option<usize>,
@@ -86,17 +72,14 @@ pub struct Stream {
     pub cursors: SmallVec<[Cursor; 1]>,
     pub started: Time,
     pub last_io: Time,
+    pub handles: u32,
+    /// The id that its newest handle was opened under, which orders that among all streams.
+    pub latest_open: StreamId,
+    /// When its last handle was closed.
     pub closed: Option<Time>,
-    /// At `open` it was presumed to be a returning viewer. The first read's offset confirms or refutes that.
-    pub unconfirmed: bool,
-    /// The stream that borrowed its reservation, and must return it if this one resumes.
-    pub lent_to: Option<StreamId>,
-    /// It has resumed after a pause, so it gets priority among streams waiting for admission.
-    pub resumed: bool,
-    /// It had been promised disk time when it was postponed.
+    pub viewing: Viewing,
+    /// It had been promised disk time, so it is first in line and needs no margin.
     pub owed: bool,
-    /// Until then the page cache may be serving its reads, so a lack of reads does not mean it has paused.
-    pub unseen_until: Time,
     pub postponed_for: Duration,
     pub moved: u64,
     pub late: u64,
@@ -106,14 +89,7 @@ pub struct Stream {
     next_seek: Time,
     /// A recording has been served by deadline up to this much playing time.
     written_until: Time,
-}
-
-/// The read-ahead that a read should start.
-pub struct Window {
-    /// Fetch until the cursor's frontier is past this.
-    pub target: u64,
-    /// In accesses of this size.
-    pub access: u64,
+    write_burst: Duration,
 }
 
 impl Stream {
@@ -122,6 +98,9 @@ impl Stream {
             id,
             ino,
             directory: Ino(0),
+            folder: None,
+            file_opened: now,
+            delivered_until: None,
             standing: if opener.priority == Priority::Background {
                 Standing::Background
             } else {
@@ -131,6 +110,7 @@ impl Stream {
             direction,
             index: None,
             paced: false,
+            preroll: None,
             pace: Pace::default(),
             flow: Flow::Stream(id),
             service: None,
@@ -139,12 +119,11 @@ impl Stream {
             cursors: SmallVec::new(),
             started: now,
             last_io: now,
+            handles: 1,
+            latest_open: id,
             closed: None,
-            unconfirmed: false,
-            lent_to: None,
-            resumed: false,
+            viewing: Viewing::default(),
             owed: false,
-            unseen_until: now,
             postponed_for: Duration::ZERO,
             moved: 0,
             late: 0,
@@ -152,6 +131,7 @@ impl Stream {
             zone: (0.5, Time(0)),
             next_seek: Time(0),
             written_until: now,
+            write_burst: WRITE_BURST,
         }
     }
 
@@ -162,6 +142,11 @@ impl Stream {
             directory: self.directory,
             opener: self.opener.clone(),
             last_io: self.last_io,
+            handles: 1,
+            id: self.id,
+            folder: self.folder,
+            file_opened: self.file_opened,
+            delivered_until: None,
             closed: None,
             ..last
         };
@@ -178,7 +163,9 @@ impl Stream {
 
     /// Whether it is playing or recording at a known rate, with a reservation or without.
     pub fn is_running(&self) -> bool {
-        self.standing == Standing::Reserved || (self.standing == Standing::Postponed && self.closed.is_none())
+        self.standing == Standing::Reserved
+            || (self.standing == Standing::Postponed
+                && (self.closed.is_none() || self.direction == Direction::Read))
     }
 
     pub fn rate(&self) -> Option<Rate> {
@@ -209,104 +196,81 @@ impl Stream {
         self.last_io = now;
     }
 
-    pub fn continues_at(&self, offset: u64) -> bool {
-        self.cursors.iter().any(|cursor| cursor.covers(offset))
+    /// The nearest cursor that a read at `offset` goes on from.
+    fn cursor_for(&self, offset: u64) -> Option<usize> {
+        let covering = self.cursors.iter().enumerate().filter(|(_, cursor)| cursor.covers(offset));
+        covering.min_by_key(|(_, cursor)| cursor.position.abs_diff(offset)).map(|(n, _)| n)
+    }
+
+    /// Whether a read at `offset` has no use for what is being read ahead.
+    pub fn is_far_from(&self, offset: u64) -> bool {
+        self.cursors
+            .iter()
+            .all(|cursor| !cursor.covers(offset) && cursor.position.abs_diff(offset) > REORDERED)
+    }
+
+    /// What a jump would waste now, in the viewer's buffer and in ours. None if it has only looked at headers.
+    pub fn at_stake(&self, now: Time) -> Option<Bytes> {
+        let (cursor, rate) = (self.cursors.first()?, self.rate()?);
+        let buffer = rate.bytes_in(self.preroll.unwrap_or(SMALLEST_BUFFER));
+        let has_played = self.preroll.is_some() || now.since(cursor.placed) >= SMALLEST_BUFFER;
+        (has_played && cursor.consumed >= buffer.0 / 2)
+            .then_some(Bytes(buffer.0 + cursor.frontier.saturating_sub(cursor.position)))
+    }
+
+    /// The same, if a read at `offset` is a jump.
+    pub fn dropped_by_jump(&self, offset: u64, now: Time) -> Option<Bytes> {
+        let is_jump = self.cursor_for(offset).is_none()
+            && (self.is_far_from(offset) || !self.is_hurried(self.cursors.first()?, now));
+        is_jump.then(|| self.at_stake(now)).flatten()
     }
 
     /// Moves the cursor that `read` belongs to, or a new one, to the front. True if it is new.
-    pub fn follow(&mut self, read: &Range<u64>, now: Time) -> bool {
-        self.note_io(length(read), now);
-        let known = self.cursors.iter().position(|cursor| cursor.covers(read.start));
+    /// The file that is being read ends at `file_end`.
+    pub fn follow(&mut self, read: &Range<u64>, file_end: u64, now: Time) -> bool {
+        let known = self.cursor_for(read.start);
         if let Some(at) = known {
+            let rested = self.cursors[at].runs_out.min(now).since(self.last_io);
+            self.viewing.longest_rest = self.viewing.longest_rest.max(rested);
             self.cursors[..=at].rotate_right(1);
+            // A short jump stays within the cursor. It is rationed, since it looks like a step between tracks.
+            let cursor = &self.cursors[0];
+            if cursor.position != read.start
+                && self.next_seek + SEEK_SPACING <= now
+                && !self.is_hurried(cursor, now)
+            {
+                self.next_seek = now + SEEK_SPACING;
+                self.cursors[0].forfeit_credit(now);
+            }
         } else {
             self.next_seek = self.next_seek.max(now) + SEEK_SPACING;
             let due = (self.next_seek - SEEK_SPACING * SEEK_BURST).max(now);
             self.next_seek = self.next_seek.min(now + SEEK_SPACING * 2 * SEEK_BURST);
+            let preroll_end = self.index.as_ref().zip(self.preroll).map_or(0, |(index, preroll)| {
+                index.offset_at(index.time_at(read.start) + preroll).min(file_end)
+            });
             self.cursors.truncate(MAX_CURSORS - 1);
-            self.cursors.insert(0, Cursor::new(read.start, now, due));
+            self.cursors.insert(0, Cursor::new(read.start..preroll_end.max(read.start), now, due));
         }
-        let credit = CREDIT.max(self.supply.lead);
+        self.cursors[0].file_end = file_end;
+        self.note_io(length(read), now);
+        // A player that fetches whole segments holds a few of them.
+        let credit = CREDIT.max(self.supply.lead).max(self.preroll.unwrap_or_default() * 2);
         let clock =
             self.index.as_deref().map(|index| (index, credit + index.mean().time_for(self.supply.access)));
         self.cursors[0].advance(read, now, clock);
         known.is_none()
     }
 
-    fn running_index(&self) -> Option<&RateIndex> {
-        self.index.as_deref().filter(|_| self.is_running())
+    /// A recorder that delivers finished segments may write `segment` of playing time at once.
+    pub fn allow_burst(&mut self, segment: Duration) {
+        self.write_burst = segment.max(WRITE_BURST);
     }
 
-    fn reserved_index(&self) -> Option<&RateIndex> {
-        self.index.as_deref().filter(|_| self.standing == Standing::Reserved)
-    }
-
-    /// Whether it needs slack: it has no reservation, or it reads much faster than the playback rate.
-    pub fn is_hurried(&self, cursor: &Cursor, now: Time) -> bool {
-        self.reserved_index().is_none_or(|index| {
-            index.mean().time_for(Bytes(cursor.consumed)) > now.since(cursor.placed) * 2 + CREDIT * 2
-        })
-    }
-
-    /// The range of the first access from `offset`, if this is a reserved stream that has not read yet.
-    pub fn opening(&self, offset: u64) -> Option<Range<u64>> {
-        let begins = self.cursors.is_empty() && self.standing == Standing::Reserved;
-        begins.then(|| offset..offset + self.supply.access.0)
-    }
-
-    /// Where the small, urgent access that begins a cursor at `read` ends.
-    pub fn first_access_end(&self, read: &Range<u64>) -> u64 {
-        let playing =
-            self.running_index().map(|index| index.offset_at(index.time_at(read.start) + FIRST_ACCESS));
-        playing.unwrap_or(0).min(read.start + self.supply.access.0).max(read.end)
-    }
-
-    /// How far to read ahead. `bulk` is the memory allowed for one reader that goes at full speed.
-    pub fn window(&self, cursor: &Cursor, now: Time, bulk: u64, block: u64) -> Window {
-        let mut window =
-            Window { target: 0, access: self.reserved_index().map_or(CELL, |_| self.supply.access.0) };
-        let mut sequential = cursor.consumed >= SEQUENTIAL_BYTES;
-        if let Some(index) = self.reserved_index() {
-            sequential |=
-                cursor.consumed >= index.mean().bytes_in(SEQUENTIAL_TIME).0.max(SEQUENTIAL_BYTES / 4);
-            let ahead = index.offset_at(index.time_at(cursor.position) + self.supply.lead.max(SHORTEST_LEAD));
-            // Cap the read-ahead so that a bitrate peak cannot take memory planned for other streams.
-            window.target =
-                ahead.min(cursor.position + index.mean().bytes_in(self.supply.lead * 4 + CREDIT).0);
-        }
-        if self.is_hurried(cursor, now) {
-            let ahead = (cursor.consumed * 4).min(bulk * 3 / 4);
-            window.target = window.target.max(cursor.position + ahead);
-            window.access = window.access.max((ahead / 2).next_power_of_two().min(block));
-        }
-        Window { target: if sequential { window.target } else { 0 }, ..window }
-    }
-
-    /// For an access that begins at `offset`. `awaited` is the size of the read that is blocked on it.
-    pub fn urgency(&self, cursor: &Cursor, offset: u64, now: Time, awaited: Option<u64>) -> Urgency {
-        let first = awaited.is_some_and(|len| cursor.consumed <= len.max(SEQUENTIAL_BYTES));
-        let small = awaited.is_some() && cursor.consumed <= 4 * SMALL;
-        let slack = if small { Urgency::prompt(self.flow) } else { Urgency::bulk(self.flow) };
-        let Some(index) = self.reserved_index() else {
-            return slack;
-        };
-        // Read-ahead is due one read early, because a read that spans two accesses waits for both.
-        let due =
-            cursor.due_at(offset - if awaited.is_some() { 0 } else { cursor.last_len.min(offset) }, index);
-        let (due, haste) = match first {
-            true if due <= now + FIRST_DUE => (now + FIRST_DUE, Haste::Start),
-            _ if self.is_guaranteed() => ((due - GUARANTEED_EARLY).max(now.min(due)), slack.haste),
-            _ => (due, slack.haste),
-        };
-        let reached = now + playing_time(index, cursor.position..offset);
-        let wanted = if self.is_hurried(cursor, now) { now } else { reached - WANTED_EARLY };
-        Urgency { due: Some(due), pace: Some(index.peak()), wanted, haste, flow: self.flow }
-    }
-
-    /// Whether a write of `bytes` is within the recording's reservation. Beyond it, writes come from slack.
+    /// Whether a write of `bytes` is within the recording's rate. Beyond it, writes are a copy's.
     pub fn claim_write(&mut self, bytes: Bytes, now: Time) -> bool {
-        let Some(rate) = self.rate().filter(|_| self.standing == Standing::Reserved) else { return false };
-        let covered = self.written_until <= now + WRITE_BURST;
+        let Some(rate) = self.rate().filter(|_| self.was_let_in() || self.is_running()) else { return false };
+        let covered = self.written_until <= now + self.write_burst;
         if covered {
             self.written_until =
                 self.written_until.max(now - WRITE_BURST) + rate.time_for(bytes).div_f64(WRITE_TOLERANCE);

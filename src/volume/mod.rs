@@ -30,7 +30,7 @@ pub use crate::meta::error::PoolError;
 pub use crate::meta::inode::{Kind, ROOT, Timestamp};
 pub use crate::meta::salvage::Report as SalvageReport;
 pub use crate::meta::superblock::{MAX_DISKS, MIN_DISK_SIZE, Settings, uuid_text};
-pub use crate::stream::state::{Opener, Priority};
+pub use crate::stream::opener::{Opener, Priority};
 pub use buffers::Source;
 pub use drivers::harness::{Access, Harness};
 pub use drivers::threads::Volume;

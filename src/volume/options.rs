@@ -24,6 +24,8 @@ pub struct Options {
     /// Go on with what is left if the metadata is damaged. Unless read-only, that is then all there is.
     pub salvage: bool,
     pub seed: u64,
+    /// Whether the process with this id is still running. A viewer whose player has exited will not be back.
+    pub process_exists: fn(u32) -> bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -56,6 +58,7 @@ impl Default for Options {
             degraded: false,
             salvage: false,
             seed: 0,
+            process_exists: |_| true,
         }
     }
 }

@@ -84,8 +84,8 @@ impl<'a> Report<'a> {
         }
     }
 
-    /// A `viewer` sees only the file names of their own streams; None sees all. [`count_room`] gives `room`.
-    pub fn status(&mut self, viewer: Option<u32>) -> Status {
+    /// An `asker` sees only the file names of their own streams; None sees all. [`count_room`] gives `room`.
+    pub fn status(&mut self, asker: Option<u32>) -> Status {
         let disk_status = |(disk, member): (DiskId, &Member)| {
             self.0.disks[disk].status(
                 self.0.env,
@@ -95,7 +95,7 @@ impl<'a> Report<'a> {
         };
         let (env, disks) = (self.0.env, Vec::from_iter(self.0.disks.members().map(disk_status)));
         let blocks = self.0.blocks();
-        let name = |ino| if viewer.is_none() { blocks.catalog.name_of(ino) } else { HIDDEN.into() };
+        let name = |ino| if asker.is_none() { blocks.catalog.name_of(ino) } else { HIDDEN.into() };
         let ((damaged, damaged_count), unprotected_bytes) = (blocks.damaged_files(), blocks.unprotected());
         let damaged_files = damaged.take(MAX_LISTED).map(name).collect();
         let problems = self.problems(&disks, unprotected_bytes, damaged_count);
@@ -116,10 +116,11 @@ impl<'a> Report<'a> {
             cache: self.cache_status(),
             counters: self.counters(),
             disks,
-            streams: self.streams().statuses(viewer),
+            streams: self.streams().statuses(asker),
             room: Vec::new(),
             jobs: self.0.statuses(),
-            refusals: self.streams().refusals(viewer),
+            refusals: self.streams().refusals(asker),
+            recording_folders: self.streams().folder_statuses(asker),
             damaged_files,
             unprotected_bytes,
             format: self.0.catalog.pool().format as u32,

@@ -43,6 +43,9 @@ pub struct Status {
     pub format: u32,
     #[serde(default)]
     pub features: Vec<String>,
+    /// The folders whose recording load has a place held for it.
+    #[serde(default)]
+    pub recording_folders: Vec<FolderStatus>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -155,6 +158,24 @@ pub struct StreamStatus {
     pub buffered_s: f64,
     pub from_cache: bool,
     pub late_reads: u64,
+    /// The name that a server gave the viewer.
+    #[serde(default)]
+    pub viewer: Option<String>,
+    /// A recording whose bytes come faster than the disks take them.
+    #[serde(default)]
+    pub behind: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FolderStatus {
+    pub folder: String,
+    /// Of all its cameras together.
+    pub rate: Rate,
+    pub cameras: u64,
+    /// How many of them have no file open now.
+    pub absent: u64,
+    /// How much longer the place is held if they stay away.
+    pub held_s: f64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -14,3 +14,4 @@ mod servers;
 mod stage;
 mod titles;
 mod tools;
+mod viewings;

@@ -12,7 +12,14 @@ use std::os::unix::fs::FileExt;
 /// Returns the ranges of which no good copy was found. They are left as holes.
 pub fn copy(volume: &Volume, ino: Ino, to: &File, bar: &ProgressBar) -> Result<Vec<Range<u64>>> {
     let pid = std::process::id();
-    let opener = Opener { uid: 0, pid, thread: pid, program: "cmfs".into(), priority: Priority::Background };
+    let opener = Opener {
+        uid: 0,
+        pid,
+        thread: pid,
+        program: "cmfs".into(),
+        priority: Priority::Background,
+        viewer: None,
+    };
     let opened =
         volume.wait(|e, reply| e.files().open(ino, Mode { read: true, write: false }, &opener, reply))?;
     let outcome = to

@@ -219,6 +219,7 @@ impl Options {
     /// Later options override earlier ones. If `sloppy`, an unknown one is only a warning.
     pub fn parse(list: &str, sloppy: bool) -> Result<Options> {
         let mut options = Options::default();
+        options.volume.process_exists = crate::fuse::process_exists;
         if let Some(Bytes(memory)) = installed_memory() {
             options.volume.cache = Bytes((memory / 4).clamp(256 * MIB, 8 * GIB));
             options.volume.metadata = Bytes(memory / 4);

@@ -17,6 +17,7 @@ const BAR_WIDTH: usize = 10;
 /// The cells of a row that are not its name.
 const DISK_COLUMNS: usize = 56;
 const STREAM_COLUMNS: usize = 54;
+const PROGRAM_WIDTH: usize = 9;
 const MIN_NAME_WIDTH: usize = 8;
 const ORDERS: [&str; 4] = ["class", "buffer", "rate", "file"];
 
@@ -158,7 +159,11 @@ impl View {
     }
 
     fn streams(&mut self, width: usize) -> Vec<Line<'static>> {
-        let file_width = width.saturating_sub(STREAM_COLUMNS).max(MIN_NAME_WIDTH);
+        let has_names = self.status.streams.iter().any(|stream| stream.viewer.is_some());
+        let (who, who_width) =
+            if has_names { ("VIEWER", (width / 5).max(PROGRAM_WIDTH)) } else { ("PROGRAM", PROGRAM_WIDTH) };
+        let file_width =
+            (width + PROGRAM_WIDTH).saturating_sub(STREAM_COLUMNS + who_width).max(MIN_NAME_WIDTH);
         let mut streams: Vec<&StreamStatus> = self.status.streams.iter().collect();
         streams.sort_by_key(|stream| (&stream.file, stream.pid));
         match ORDERS[self.order] {
@@ -167,12 +172,13 @@ impl View {
             "rate" => streams.sort_by_key(|stream| Reverse(stream.rate)),
             _ => {}
         }
-        let titles = format!("PROGRAM   USER     {:file_width$} CLASS      MBIT/S BUFFER FROM LATE", "FILE");
+        let titles =
+            format!("{who:who_width$} USER     {:file_width$} CLASS      MBIT/S BUFFER FROM LATE", "FILE");
         let row = |stream: &StreamStatus| {
             let known = |figure: String| if stream.rate.0 == 0 { "-".into() } else { figure };
             let line = Line::from(format!(
                 "{} {} {} {:10} {:>6} {:>6} {:5} {:>3}",
-                head(&stream.program, 9),
+                head(stream.viewer.as_ref().unwrap_or(&stream.program), who_width),
                 head(self.users.of(stream.uid), 8),
                 tail(&stream.file, file_width),
                 word(stream.class),
@@ -187,6 +193,7 @@ impl View {
             ));
             match stream.class {
                 Class::Postponed => line.red(),
+                _ if stream.behind => line.red(),
                 _ if stream.late_reads > 0 => line.yellow(),
                 Class::Guaranteed | Class::Stream => line,
                 _ => line.dim(),

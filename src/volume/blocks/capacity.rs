@@ -127,9 +127,10 @@ impl BlocksCtx<'_> {
         mean(zones).unwrap_or(0.5)
     }
 
-    /// The same for the file's bytes at `offsets`.
-    pub fn read_zone(&self, ino: Ino, offsets: impl Iterator<Item = u64>) -> f64 {
-        let extents = offsets.filter_map(|offset| self.catalog.tree().extents(ino)?.from(offset).next());
+    /// The same for the bytes at these offsets of these files.
+    pub fn read_zone(&self, offsets: &[(Ino, u64)]) -> f64 {
+        let extents =
+            offsets.iter().filter_map(|&(ino, offset)| self.catalog.tree().extents(ino)?.from(offset).next());
         let places = extents.flat_map(|extent| &extent.places);
         mean(places.map(|place| self.disks[place.disk()].zone_of(place.address())))
             .unwrap_or_else(|| self.write_zone())

@@ -34,6 +34,11 @@ impl Target {
         Target { ino, deck: if blocks > 0.5 { DeckId::File(ino) } else { DeckId::Beginnings }, is_recording }
     }
 
+    /// For a media segment, which is placed together with the others of its `group`.
+    pub fn in_group(self, group: u64) -> Target {
+        Target { deck: DeckId::Segments(group), ..self }
+    }
+
     pub(super) fn moved(ino: Ino) -> Target {
         Target { ino, deck: DeckId::Moves, is_recording: false }
     }

@@ -6,12 +6,12 @@ use crate::cache::span::Data;
 use crate::layout::extent::{Extent, Place, Places};
 use crate::layout::{CELL, common, length, overlap, split};
 use crate::scheduler::request::{Haste, RequestId, Urgency};
+use crate::scheduler::spacing::Start;
 use crate::units::{Bytes, DiskId, Ino, StreamId};
 use crate::volume::disks::{Purpose, ReadPiece};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 use std::ops::Range;
-use std::time::Duration;
 
 type Ranges = SmallVec<[Range<u64>; 2]>;
 
@@ -298,14 +298,14 @@ impl BlocksCtx<'_> {
     /// Tells the disks to expect a stream that begins with `parts`, each within one extent, if they all have
     /// room for it. `full` remembers the disks that have not. `recorded` bytes of files are about to be written.
     pub fn book_start(
-        &mut self, ino: Ino, parts: &[Range<u64>], waited: Duration, recorded: u64, full: &mut Vec<DiskId>,
+        &mut self, ino: Ino, parts: &[Range<u64>], start: Start, recorded: u64, full: &mut Vec<DiskId>,
     ) -> bool {
         let recorded =
             Bytes(recorded * u64::from(self.env.settings.copies) / self.disks.slots().max(1) as u64);
         let mut has_room = |place: &Place| {
             // Waiting would not help with a disk that does not answer.
             let (disk, slot) = (place.disk(), &self.disks[place.disk()]);
-            if slot.answers() && !full.contains(&disk) && !slot.allows_start(self.env.now, waited, recorded) {
+            if slot.answers() && !full.contains(&disk) && !slot.allows_start(self.env.now, start, recorded) {
                 full.push(disk);
             }
             !full.contains(&disk)

@@ -4,7 +4,7 @@ use crate::disk::Disk;
 use crate::meta::superblock::{Member, Role};
 use crate::scheduler::queue::Queue;
 use crate::scheduler::request::RequestId;
-use crate::scheduler::spacing::StartSpacing;
+use crate::scheduler::spacing::{Start, StartSpacing};
 use crate::scheduler::timing::Timing;
 use crate::text::printable;
 use crate::units::{Bytes, DiskId, Time};
@@ -162,8 +162,8 @@ impl Slot {
     }
 
     /// Whether a stream that has `waited` may begin here. `recorded` bytes are about to be written here.
-    pub fn allows_start(&self, now: Time, waited: Duration, recorded: Bytes) -> bool {
-        self.spacing.allows(&self.queue, now, waited, recorded)
+    pub fn allows_start(&self, now: Time, start: Start, recorded: Bytes) -> bool {
+        self.spacing.allows(&self.queue, now, start, recorded)
     }
 
     /// Roughly the seconds until a read here would be done. A failed disk is a last resort: the checksum

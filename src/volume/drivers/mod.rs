@@ -2,6 +2,7 @@
 
 pub mod harness;
 mod lane;
+mod playlists;
 mod prober;
 pub mod threads;
 #[cfg(test)]

@@ -11,9 +11,9 @@ use std::sync::Arc;
 
 const MAX_READ: usize = 1 << 20;
 
-struct PoolFile<'a> {
-    volume: &'a Volume,
-    probing: &'a Probing,
+pub(super) struct PoolFile<'a> {
+    pub volume: &'a Volume,
+    pub probing: &'a Probing,
 }
 
 impl Source for PoolFile<'_> {
@@ -62,6 +62,10 @@ impl Volume {
             }
             drop(state);
             let Some(probing) = self.with(|engine| engine.files().begin_probe()) else { continue };
+            if let Some(syntax) = probing.playlist {
+                self.learn_playlist(probing, syntax, false);
+                continue;
+            }
             // Whatever a file holds, it must end neither this thread nor the daemon.
             let media = contain(|| learn(&PoolFile { volume: self, probing: &probing }))
                 .unwrap_or(Some(Media::Other));

@@ -12,6 +12,7 @@ use crate::volume::blocks::{Batch, Placement, Requester, Shortage, StoreId, Targ
 use crate::volume::buffers::Recipient;
 use crate::volume::error::Error;
 use crate::volume::events::EventKind;
+use crate::volume::streams::Funding;
 use std::ops::Range;
 use std::time::Duration;
 
@@ -86,11 +87,9 @@ impl FilesCtx<'_> {
     }
 
     pub(super) fn target(&self, ino: Ino) -> Target {
-        Target::new(
-            ino,
-            self.size(ino) as f64 / self.env.settings.block.as_f64(),
-            self.streams.is_recording(ino),
-        )
+        let blocks = self.size(ino) as f64 / self.env.settings.block.as_f64();
+        let target = Target::new(ino, blocks, self.streams.is_recording(ino));
+        self.segment_group(ino).map_or(target, |group| target.in_group(group))
     }
 
     /// A file that is still being written claims the rest of each block that it begins, so pieces that arrive
@@ -178,11 +177,15 @@ impl FilesCtx<'_> {
         let (now, file) = (self.env.now, &self.files.active[&ino]);
         let mut urgency =
             if len < SMALL { Urgency::prompt(Flow::Pool) } else { Urgency::bulk(Flow::File(ino)) };
-        if let Some((flow, is_reserved)) = self.streams.charge_write(ino, Bytes(len), now) {
+        if let Some((flow, funding)) = self.streams.charge_write(ino, Bytes(len), now) {
             urgency.flow = flow;
-            if is_reserved {
-                urgency.due = Some((file.dirty_since + WRITE_DUE).max(now));
-                urgency.haste = if file.syncs.is_empty() { Haste::None } else { urgency.haste };
+            match funding {
+                Funding::Reservation => {
+                    urgency.due = Some((file.dirty_since + WRITE_DUE).max(now));
+                    urgency.haste = if file.syncs.is_empty() { Haste::None } else { urgency.haste };
+                }
+                Funding::FirstOfSlack => urgency.haste = Haste::Prompt,
+                Funding::Slack => {}
             }
         }
         urgency

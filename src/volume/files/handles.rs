@@ -1,14 +1,16 @@
 //! Handles, from `open` or `create` to `release`. Only those two can refuse a stream.
 
 use super::FilesCtx;
+use super::numbered::Hint;
 use super::types::{HandleId, Mode, Node, Opened, Stat};
 use crate::cache::span::Data;
-use crate::stream::state::{Opener, Priority, Stream};
+use crate::stream::opener::{Opener, Priority};
+use crate::stream::state::Stream;
 use crate::units::{Ino, StreamId, Time};
 use crate::volume::env::Reply;
 use crate::volume::error::{Error, Result};
 use crate::volume::limits::{LONGEST_WAIT, MAX_HANDLES, MAX_HANDLES_A_USER};
-use crate::volume::streams::Reuse;
+use crate::volume::streams::{IfFull, Reuse};
 use rustc_hash::FxHashMap;
 use std::sync::Arc;
 use std::time::Duration;
@@ -45,6 +47,8 @@ pub struct Handles {
     /// Oldest first.
     waiting: Vec<WaitingOpen>,
     next_expiry: Option<Time>,
+    /// Streams' handles that have been closed, and until when their `release` is waited for.
+    closing: FxHashMap<HandleId, Time>,
 }
 
 impl Handles {
@@ -73,7 +77,12 @@ impl Handles {
 
 impl FilesCtx<'_> {
     pub fn open(&mut self, ino: Ino, mode: Mode, opener: &Opener, reply: Reply<Opened>) {
-        let for_probe = !mode.write && opener.priority != Priority::Background && self.files.hurry_probe(ino);
+        let may_play =
+            !mode.write && opener.priority != Priority::Background && !self.streams.is_segment(ino);
+        if may_play {
+            self.queue_playlist(ino);
+        }
+        let for_probe = may_play && self.files.hurry_probe(ino);
         let until = self.env.now + if for_probe { PROBE_WAIT } else { self.patience() };
         let open = WaitingOpen { ino, mode, opener: opener.clone(), reply, for_probe, until };
         if for_probe && self.files.handles.waiting.len() < MAX_WAITING {
@@ -87,10 +96,22 @@ impl FilesCtx<'_> {
         self.env.options.admission_wait.clamp(RELEASE_LAG, LONGEST_WAIT * 30)
     }
 
+    /// Unless it was told to wait, an `open` is refused at once when nothing can be about to free up.
+    fn has_waited_enough(&self, open: &WaitingOpen) -> bool {
+        let is_closing = || self.files.handles.closing.values().any(|&until| self.env.now < until);
+        open.until <= self.env.now
+            || (!open.for_probe && self.env.options.admission_wait.is_zero() && !is_closing())
+    }
+
     /// False if it has to wait on.
     fn try_waiting(&mut self, open: WaitingOpen) -> bool {
-        let last_try = open.until <= self.env.now || self.files.handles.waiting.len() >= MAX_WAITING;
-        match self.open_now(open.ino, open.mode, &open.opener, last_try) {
+        let last_try = self.has_waited_enough(&open) || self.files.handles.waiting.len() >= MAX_WAITING;
+        match self.open_now(
+            open.ino,
+            open.mode,
+            &open.opener,
+            if last_try { IfFull::Refuse } else { IfFull::Wait },
+        ) {
             Err(Error::Refused(_)) if !last_try => {
                 self.files.handles.wait(open);
                 return false;
@@ -105,7 +126,7 @@ impl FilesCtx<'_> {
         self.files.handles.next_expiry = None;
         let mut room = true;
         for mut open in std::mem::take(&mut self.files.handles.waiting) {
-            let expired = open.until <= self.env.now;
+            let expired = self.has_waited_enough(&open);
             if open.for_probe && (expired || !self.files.hurry_probe(open.ino)) {
                 (open.for_probe, open.until) = (false, self.env.now + self.patience());
                 self.try_waiting(open);
@@ -118,7 +139,7 @@ impl FilesCtx<'_> {
     }
 
     pub(super) fn open_now(
-        &mut self, ino: Ino, mode: Mode, opener: &Opener, last_try: bool,
+        &mut self, ino: Ino, mode: Mode, opener: &Opener, if_full: IfFull,
     ) -> Result<Opened> {
         self.check_file(ino)?;
         self.files.handles.check_limit(opener.uid)?;
@@ -130,11 +151,11 @@ impl FilesCtx<'_> {
             self.catalog().check_writable()?;
             let name = self.catalog.tree().path(ino).filter(|_| self.size(ino) == 0);
             let declared = self.declared_rate(ino);
-            Some(self.streams().begin_writing(ino, dir, name.as_deref(), declared, &opener, last_try)?)
+            Some(self.streams().begin_writing(ino, dir, name.as_deref(), declared, &opener, if_full)?)
         } else {
             None
         };
-        self.open_with(ino, mode, opener, writer, last_try)
+        self.open_with(ino, mode, opener, writer, if_full)
     }
 
     /// Never waits, since the kernel holds the directory's lock meanwhile.
@@ -147,20 +168,25 @@ impl FilesCtx<'_> {
         let declared = self.declared_rate(dir);
         let writer = mode
             .write
-            .then(|| self.streams().begin_writing(ino, dir, Some(name), declared, &opener, true))
+            .then(|| self.streams().begin_writing(ino, dir, Some(name), declared, &opener, IfFull::Refuse))
             .transpose()?;
         let stat = self.make(dir, name, node)?;
-        Ok((stat, self.open_with(ino, mode, opener, writer, true)?))
+        Ok((stat, self.open_with(ino, mode, opener, writer, IfFull::Refuse)?))
     }
 
     fn open_with(
-        &mut self, ino: Ino, mode: Mode, opener: Arc<Opener>, writer: Option<Stream>, last_try: bool,
+        &mut self, ino: Ino, mode: Mode, opener: Arc<Opener>, writer: Option<Stream>, if_full: IfFull,
     ) -> Result<Opened> {
         // The writer comes first: a program is never refused a file that it is writing.
         let writer = writer.map(|stream| self.streams.add(stream));
+        let hint = if mode.write { Hint::None } else { self.guess_title(ino, &opener) };
+        let if_full = if hint == Hint::Viewer { IfFull::Postpone } else { if_full };
         let index = mode.read.then(|| self.stream_index(ino));
         let reader =
-            index.map(|index| self.streams().begin_reading(ino, index, &opener, last_try)).transpose()?;
+            index.map(|index| self.streams().begin_reading(ino, index, &opener, if_full)).transpose()?;
+        if let (Hint::Next(next), Some(reader)) = (hint, reader) {
+            self.streams().prefetch(reader, next);
+        }
         let has_rate =
             reader.and_then(|id| self.streams.get(id)).is_some_and(|stream| stream.index.is_some());
         self.files.handles.last_id += 1;
@@ -170,7 +196,8 @@ impl FilesCtx<'_> {
         let file = self.files.edit(ino);
         file.handles += 1;
         file.writers += u32::from(mode.write);
-        let reuse = reader.filter(|_| !mode.write).map_or(Reuse::Never, |id| self.streams().decide_reuse(id));
+        let reuse =
+            reader.filter(|_| !mode.write).map_or(Reuse::Never, |id| self.streams().decide_reuse(id, ino));
         Ok(Opened { handle, size: self.size(ino), has_rate, reuse })
     }
 
@@ -182,8 +209,30 @@ impl FilesCtx<'_> {
         if range.is_empty() {
             return self.env.answer(reply, Ok(Data::default()));
         }
-        let reader = self.streams().read(reader, range, reply);
+        let reader = self.streams().read(reader, ino, range, reply);
         self.files.handles.open.entry(handle).and_modify(|handle| handle.reader = Some(reader));
+    }
+
+    /// `ino` is about to be emptied, through `handle` or else for an `open` with `O_TRUNC` that `thread` is in.
+    /// That begins a recording, and only the `open` can be refused.
+    pub fn admit_rewrite(&mut self, ino: Ino, handle: Option<HandleId>, thread: u32) -> Result<()> {
+        let (writer, if_full) = match handle {
+            Some(handle) => (self.files.handles.writer(handle).map(|(_, id)| id), IfFull::Postpone),
+            None => (self.streams.fresh_writer(ino, thread), IfFull::Refuse),
+        };
+        let (Some(writer), Some(name)) = (writer, self.catalog.tree().path(ino)) else { return Ok(()) };
+        let declared = self.declared_rate(ino);
+        self.streams().begin_anew(writer, &name, declared, if_full)
+    }
+
+    /// The program has closed a descriptor of `handle`, so its `release` may be on the way.
+    pub fn expect_release(&mut self, handle: HandleId) {
+        let (handles, now) = (&mut self.files.handles, self.env.now);
+        let reader = handles.open.get(&handle).and_then(|handle| self.streams.get(handle.reader?));
+        if reader.is_some_and(|stream| stream.index.is_some()) {
+            handles.closing.retain(|_, until| now < *until);
+            handles.closing.insert(handle, now + RELEASE_LAG);
+        }
     }
 
     pub fn release(&mut self, handle: HandleId) {
@@ -201,7 +250,11 @@ impl FilesCtx<'_> {
             self.finish_writing(ino);
             self.queue_probe(ino);
         }
+        reader.into_iter().for_each(|reader| self.note_read_through(ino, reader));
         reader.into_iter().chain(writer).for_each(|stream| self.streams().close_stream(stream));
+        if self.files.handles.closing.remove(&handle).is_some() {
+            self.retry_opens();
+        }
     }
 
     /// For unmounting.
@@ -211,5 +264,6 @@ impl FilesCtx<'_> {
         open.sort_unstable_by_key(|handle| handle.0);
         open.into_iter().for_each(|handle| self.release(handle));
         self.empty_orphans();
+        self.streams().store_folders();
     }
 }

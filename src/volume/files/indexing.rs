@@ -1,23 +1,25 @@
 //! Keeps each file's rate up to date. The probing itself blocks on reads, so a driver's thread does it.
 
 use super::FilesCtx;
-use super::types::{HandleId, Mode};
+use super::types::{HandleId, Mode, Opened};
 use super::xattrs::own_rate;
 use super::{FileEvent, Files};
 use crate::layout::cut::{Cutter, Layout};
 use crate::media::RateIndex;
+use crate::media::playlist::Syntax;
 use crate::meta::inode::{Media, Title};
 use crate::meta::record::Record;
-use crate::stream::state::{Opener, Priority};
+use crate::stream::opener::{Opener, Priority};
 use crate::units::Ino;
 use crate::volume::error::{Error, Result};
+use crate::volume::streams::IfFull;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 /// Nothing smaller plays long enough to be a stream.
 const SMALLEST_MEDIA: u64 = 32 << 10;
-const SHORTEST_STREAM: Duration = Duration::from_secs(10);
+pub const SHORTEST_STREAM: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub struct Indexing {
@@ -45,7 +47,8 @@ impl Files {
 pub struct Probing {
     pub handle: HandleId,
     pub size: u64,
-    ino: Ino,
+    pub ino: Ino,
+    pub playlist: Option<Syntax>,
     changes: u64,
 }
 
@@ -129,10 +132,21 @@ impl FilesCtx<'_> {
 
     fn needs_probe(&self, ino: Ino) -> bool {
         let Some(inode) = self.catalog.tree().get(ino).filter(|inode| inode.links > 0) else { return false };
-        self.size(ino) >= SMALLEST_MEDIA
-            && inode.media().is_some_and(|media| *media != Media::Other)
-            && self.title(ino).is_none()
-            && self.files.active.get(&ino).is_none_or(|file| file.writers == 0)
+        let is_unknown = if self.playlist_syntax(ino).is_some() {
+            self.is_playlist_stale(ino)
+        } else {
+            self.size(ino) >= SMALLEST_MEDIA
+                && inode.media().is_some_and(|media| *media != Media::Other)
+                && self.title(ino).is_none()
+        };
+        is_unknown && self.files.active.get(&ino).is_none_or(|file| file.writers == 0)
+    }
+
+    /// What a playlist says also depends on its name and on other files, so it is checked at more times.
+    pub(super) fn queue_playlist(&mut self, ino: Ino) {
+        if self.playlist_syntax(ino).is_some() {
+            self.queue_probe(ino);
+        }
     }
 
     pub(super) fn queue_probe(&mut self, ino: Ino) {
@@ -149,22 +163,27 @@ impl FilesCtx<'_> {
         self.has_files_to_probe() || self.files.indexing.running.is_some()
     }
 
-    pub(in crate::volume) fn begin_probe(&mut self) -> Option<Probing> {
+    pub(in crate::volume) fn open_to_probe(&mut self, ino: Ino) -> Option<Probing> {
         let opener = Opener { program: "cmfs".into(), priority: Priority::Background, ..Opener::default() };
+        let Opened { handle, size, .. } =
+            self.open_now(ino, Mode { read: true, write: false }, &opener, IfFull::Refuse).ok()?;
+        Some(Probing {
+            handle,
+            size,
+            ino,
+            playlist: self.playlist_syntax(ino),
+            changes: self.files.edit(ino).changes,
+        })
+    }
+
+    pub(in crate::volume) fn begin_probe(&mut self) -> Option<Probing> {
         while let Some(ino) =
             self.files.indexing.awaited.pop_first().or_else(|| self.files.indexing.queue.first().copied())
         {
             self.files.indexing.queue.remove(&ino);
-            if self.needs_probe(ino)
-                && let Ok(opened) = self.open_now(ino, Mode { read: true, write: false }, &opener, true)
-            {
+            if let Some(probing) = self.needs_probe(ino).then(|| self.open_to_probe(ino)).flatten() {
                 self.files.indexing.running = Some(ino);
-                return Some(Probing {
-                    handle: opened.handle,
-                    size: opened.size,
-                    ino,
-                    changes: self.files.edit(ino).changes,
-                });
+                return Some(probing);
             }
         }
         None
@@ -173,7 +192,7 @@ impl FilesCtx<'_> {
     /// None says that the file could not be read, so it is probed again at the next mount.
     pub(in crate::volume) fn end_probe(&mut self, probing: Probing, media: Option<Media>) {
         let Probing { handle, ino, changes, .. } = probing;
-        self.files.indexing.running = None;
+        self.files.indexing.running.take_if(|running| *running == ino);
         if let Some(media) = media.filter(|_| self.files.edit(ino).changes == changes) {
             self.catalog().record(Record::Media { ino, media });
             if self.cutter(ino, true).index.is_some() {

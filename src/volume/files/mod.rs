@@ -8,7 +8,9 @@ mod file;
 mod handles;
 mod indexing;
 mod names;
+mod numbered;
 mod orphans;
+mod playlists;
 mod rename;
 mod settings;
 mod sync;
@@ -20,7 +22,8 @@ mod write;
 mod writeback;
 mod xattrs;
 
-pub use indexing::Probing;
+pub use indexing::{Probing, SHORTEST_STREAM};
+pub use playlists::Sources;
 
 use super::blocks::{BlockEvent, Blocks, BlocksCtx};
 use super::buffers::{Buffers, BuffersCtx};
@@ -28,7 +31,7 @@ use super::catalog::{Catalog, CatalogCtx};
 use super::disks::Disks;
 use super::env::{Completion, Env, Ticket};
 use super::space::Space;
-use super::streams::{StreamEvent, Streams, StreamsCtx};
+use super::streams::{RECORDING_LOAD, StreamEvent, Streams, StreamsCtx};
 use crate::meta::inode::ROOT;
 use crate::units::{Ino, Time};
 use file::File;
@@ -60,6 +63,8 @@ pub struct Files {
     handles: handles::Handles,
     orphans: orphans::Orphans,
     indexing: indexing::Indexing,
+    playlists: playlists::Playlists,
+    lately_read: numbered::LatelyRead,
     settings: settings::Changes,
     writeback: writeback::Writeback,
     throttle: throttle::Throttle,
@@ -120,10 +125,14 @@ impl FilesCtx<'_> {
         StreamsCtx { env, disks, space, catalog, blocks, buffers, streams }
     }
 
-    /// At mount: promises what `fallocate` has granted, and takes up unfinished probes and settings.
+    /// At mount: promises what `fallocate` has granted, holds the cameras' places, and takes up unfinished probes
+    /// and settings.
     pub(super) fn resume_files(&mut self) {
         let inodes = self.catalog.tree().from(ROOT);
         let found = inodes.map(|(ino, inode)| {
+            if let Some(load) = inode.xattr(RECORDING_LOAD).filter(|_| !self.env.options.read_only) {
+                self.streams.recall_folder(ino, load, self.env.now);
+            }
             (ino, inode.attributes.reserved > 0, inode.xattr(xattrs::UNFINISHED).is_some())
         });
         for (ino, is_reserved, is_unfinished) in Vec::from_iter(found) {

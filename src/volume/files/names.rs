@@ -149,6 +149,7 @@ impl FilesCtx<'_> {
     pub(super) fn attach(&mut self, dir: Ino, name: &[u8], ino: Ino) {
         self.catalog().link(dir, name, ino);
         self.files.settings.note_name(self.catalog.tree(), dir, ino);
+        self.queue_playlist(ino);
     }
 
     pub(super) fn check_memory_for_metadata(&self) -> Result<()> {

@@ -46,6 +46,7 @@ impl FilesCtx<'_> {
             return self.files.orphans.whole.extend((!self.files.orphans.is_emptied(ino)).then_some(ino));
         }
         self.empty(ino);
+        self.forget_playlist(ino);
         self.files.orphans.whole.remove(&ino);
         self.files.orphans.emptied.remove(&ino);
         self.catalog().record(Record::Remove { ino });

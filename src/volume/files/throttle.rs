@@ -78,6 +78,12 @@ impl FilesCtx<'_> {
         {
             return false;
         }
+        // One that waits for a place may fill the memory that copies have, which holds them back first.
+        if total < self.unwritten_affordable()
+            && stream.is_some_and(|stream| stream.owed && stream.is_running())
+        {
+            return false;
+        }
         let reserved = stream.filter(|stream| stream.standing == Standing::Reserved);
         let own_share = match reserved.and_then(|stream| stream.rate()) {
             Some(rate) => rate.bytes_in(RECORDING_BACKLOG).0 + SLAB,

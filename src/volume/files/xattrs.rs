@@ -13,6 +13,7 @@ use crate::volume::error::{Error, Result};
 use crate::volume::limits::{
     MAX_COPIES, MAX_XATTR_BYTES, MAX_XATTR_LIST, MAX_XATTR_NAME, MAX_XATTR_VALUE, MAX_XATTRS,
 };
+use crate::volume::streams::RECORDING_LOAD;
 
 const OURS: &[u8] = b"user.cmfs.";
 const RATE: &[u8] = b"user.cmfs.rate";
@@ -61,7 +62,7 @@ impl FilesCtx<'_> {
 
     pub fn list_xattrs(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
         let names = self.catalog.inode(ino)?.all_xattrs().map(|(name, _)| name);
-        Ok(names.filter(|&name| name != UNFINISHED).map(<[u8]>::to_vec).collect())
+        Ok(names.filter(|&name| name != UNFINISHED && name != RECORDING_LOAD).map(<[u8]>::to_vec).collect())
     }
 
     /// The answer waits until a setting has reached everything below `ino`.

@@ -28,6 +28,8 @@ pub struct Space {
     promised: u64,
     claims: claims::Claims,
     decks: FxHashMap<DeckId, Deck>,
+    /// Oldest first.
+    segment_decks: std::collections::VecDeque<DeckId>,
     rng: fastrand::Rng,
 }
 
@@ -52,8 +54,19 @@ impl Space {
     pub fn new(by_slot: Vec<Option<FreeSpace>>, seed: u64) -> Space {
         let room = |free: Option<FreeSpace>| Room { free: free.unwrap_or_default(), ..Room::default() };
         let (rooms, rng) = (by_slot.into_iter().map(room).collect(), fastrand::Rng::with_seed(seed));
-        let (by_unused, by_free, promises, claims, decks) = Default::default();
-        Space { rooms, by_unused, by_free, revision: 0, promises, promised: 0, claims, decks, rng }
+        let (by_unused, by_free, promises, claims, decks, segment_decks) = Default::default();
+        Space {
+            rooms,
+            by_unused,
+            by_free,
+            revision: 0,
+            promises,
+            promised: 0,
+            claims,
+            decks,
+            segment_decks,
+            rng,
+        }
     }
 
     pub fn add_disk(&mut self, disk: DiskId, free: FreeSpace) {

@@ -8,6 +8,9 @@ use crate::layout::round_down;
 use crate::units::{Direction, DiskId, Ino};
 use crate::volume::disks::{Disks, Slot};
 
+/// Nothing says when a title's last segment has been written, so the oldest decks make way.
+const SEGMENT_DECKS_KEPT: usize = 4096;
+
 /// Which of the disks that take data may be chosen.
 #[derive(Clone, Copy)]
 pub enum Among {
@@ -33,6 +36,8 @@ impl Among {
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum DeckId {
     File(Ino),
+    /// A few consecutive media segments of one title.
+    Segments(u64),
     /// The first blocks of all files, so that small files are spread evenly too.
     Beginnings,
     /// Whatever moves from one disk to another.
@@ -81,6 +86,12 @@ impl Space {
             slots: disks.slots(),
             describe: &describe,
         };
+        if matches!(deck, DeckId::Segments(_)) && !self.decks.contains_key(&deck) {
+            self.segment_decks.push_back(deck);
+            if self.segment_decks.len() > SEGMENT_DECKS_KEPT {
+                self.segment_decks.pop_front().and_then(|oldest| self.decks.remove(&oldest));
+            }
+        }
         deal(self.decks.entry(deck).or_default(), &offers, &mut self.rng)
     }
 

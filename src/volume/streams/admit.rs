@@ -1,7 +1,7 @@
 //! Describes the pool and its streams to the admission policy, and acts on the answer.
 
 use super::StreamsCtx;
-use crate::admission::{Demand, DiskView, Gate, LEAST_SLOWDOWN, Refusal, Situation, Supply};
+use crate::admission::{Demand, DiskView, Gate, LEAST_SLOWDOWN, Refusal, Situation};
 use crate::cache::plan::{Plan, plan};
 use crate::layout::length;
 use crate::meta::superblock::Member;
@@ -16,7 +16,10 @@ const ZONE_LIFE: Duration = Duration::from_secs(10);
 impl StreamsCtx<'_> {
     fn read_zone(&mut self, ino: Ino, position: u64) -> f64 {
         let rest = self.size(ino).saturating_sub(position);
-        self.blocks().read_zone(ino, (0..ZONE_SAMPLES).map(|n| position + rest / ZONE_SAMPLES * n))
+        let samples = (0..ZONE_SAMPLES).map(|n| position + rest / ZONE_SAMPLES * n);
+        let parts = samples.flat_map(|at| self.streams.titles.parts(ino, at..at + 1));
+        let places = Vec::from_iter(parts.map(|part| (part.file, part.range.start)));
+        self.blocks().read_zone(&places)
     }
 
     pub(super) fn refresh_zones(&mut self) {
@@ -32,19 +35,23 @@ impl StreamsCtx<'_> {
         }
     }
 
-    fn demand(&self, stream: &Stream, write_zone: f64) -> Option<Demand> {
+    pub(super) fn demand(&self, stream: &Stream, write_zone: f64) -> Option<Demand> {
         let (index, reads) = (stream.index.as_ref()?, stream.direction == Direction::Read);
         let inode = self.catalog.tree().get(stream.ino).or_else(|| self.catalog.tree().get(stream.directory));
+        let fastest = self.streams.titles.fastest(stream.ino).map(|(_, rendition)| &rendition.map);
+        let reserved = fastest.map_or(index, |map| &map.index);
         Some(Demand {
             id: stream.id,
             direction: stream.direction,
             guaranteed: stream.is_guaranteed(),
-            mean: index.mean(),
-            deviation: index.deviation(),
-            peak: index.peak(),
+            mean: reserved.mean(),
+            deviation: reserved.deviation(),
+            peak: reserved.peak(),
             file: stream.ino,
             index: (reads && !stream.paced).then(|| index.clone()),
             position: Bytes(stream.position()),
+            swing: index.mean().bytes_in(stream.swing(self.env.now)),
+            file_size: fastest.map(|map| map.mean_file_size()),
             copies: inode.map_or(self.env.settings.copies, |inode| inode.attributes.copies),
             zone: if reads { stream.zone.0 } else { write_zone },
             service: stream.service,
@@ -65,7 +72,8 @@ impl StreamsCtx<'_> {
 
     pub(super) fn plan_memory(&self, demands: &mut [Demand]) -> Plan {
         plan(demands, self.env.options.cache, self.env.settings.block, |ino, range| {
-            self.buffers.resident_bytes(self.blocks, ino, range)
+            let parts = self.streams.titles.parts(ino, range.clone());
+            parts.map(|part| self.buffers.resident_bytes(self.blocks, part.file, &part.range)).sum()
         })
     }
 
@@ -122,7 +130,8 @@ impl StreamsCtx<'_> {
     /// Whether the last of `demands` fits beside the others, and the plan if it does.
     fn test(&mut self, demands: &mut [Demand]) -> Result<Plan, Refusal> {
         let plan = self.plan_memory(demands);
-        let Some((newcomer, others)) = demands.split_last() else { return Ok(plan) };
+        let restless = self.with_jumps(demands);
+        let Some((newcomer, others)) = restless.split_last() else { return Ok(plan) };
         self.ask_gate(others, |gate, situation| gate.admit(situation, newcomer)).map(|()| plan)
     }
 
@@ -142,9 +151,14 @@ impl StreamsCtx<'_> {
 
     /// Reserves for a stream that is not in the table. Unless it is `first_in_line`, those that wait count too.
     pub(super) fn reserve_for(&mut self, stream: &mut Stream, first_in_line: bool) -> Result<(), Refusal> {
-        let mut demands = self.demands(|other| {
+        let counts = |other: &Stream| {
             if first_in_line { other.standing == Standing::Reserved } else { other.is_running() }
-        });
+        };
+        let mut demands = self.demands(counts);
+        demands.extend(self.absent_cameras(counts, stream.folder.filter(|_| stream.owed)));
+        if !stream.owed {
+            demands.extend(self.returning_viewers());
+        }
         let Some(newcomer) = self.demand_of_newcomer(stream) else { return Ok(()) };
         demands.push(newcomer);
         // One that was let in and then postponed comes back as soon as the disks carry it, with no margin asked.
@@ -157,9 +171,8 @@ impl StreamsCtx<'_> {
         };
         stream.supply = demands[demands.len() - 1].supply;
         self.adopt_plan(&demands, outcome?);
-        (stream.standing, stream.admitted_from_memory, stream.resumed) =
+        (stream.standing, stream.admitted_from_memory, stream.owed) =
             (Standing::Reserved, stream.supply.from_memory, false);
-        stream.owed = false;
         self.streams.keep_reviewing(self.env.now);
         Ok(())
     }
@@ -186,25 +199,11 @@ impl StreamsCtx<'_> {
     /// Whether `count` more readers of `rate`, each on a title of its own, would be let in.
     pub fn has_room_for(&mut self, count: u64, rate: Rate) -> bool {
         let mut demands = self.demands(Stream::is_running);
-        let template = Demand {
-            id: StreamId(0),
-            direction: Direction::Read,
-            guaranteed: false,
-            mean: rate,
-            deviation: Rate(0),
-            peak: rate,
-            file: Ino(0),
-            index: None,
-            position: Bytes(0),
-            copies: self.env.settings.copies,
-            // Midway through what is stored.
-            zone: self.blocks().write_zone() / 2.0,
-            service: None,
-            started: self.env.now,
-            admitted_from_memory: false,
-            postponed_for: Duration::ZERO,
-            supply: Supply::default(),
-        };
+        demands.extend(self.absent_cameras(Stream::is_running, None));
+        demands.extend(self.returning_viewers());
+        // Midway through what is stored.
+        let template =
+            Demand { zone: self.blocks().write_zone() / 2.0, ..self.steady_demand(Direction::Read, rate) };
         demands.extend((0..count).map(|n| Demand {
             id: StreamId(u64::MAX - count + n),
             file: Ino(u64::MAX - n),

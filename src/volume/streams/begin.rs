@@ -1,10 +1,12 @@
 //! Decides what class a new handle is in, and refuses it if it is a stream that does not fit.
 
+use super::titles::Evidence;
 use super::{Refused, StreamsCtx};
 use crate::admission::Refusal;
 use crate::media::RateIndex;
 use crate::scheduler::request::Flow;
-use crate::stream::state::{Opener, Standing, Stream};
+use crate::stream::opener::{Opener, Priority};
+use crate::stream::state::{Standing, Stream};
 use crate::text::printable;
 use crate::units::{Direction, Ino, Rate, StreamId};
 use crate::volume::error::{Error, Result};
@@ -15,43 +17,14 @@ use std::sync::Arc;
 
 const REFUSALS_KEPT: usize = 32;
 const REFUSALS_LOGGED_A_REVIEW: u32 = 50;
-/// What recorders keep beside their recordings: playlists, stills, subtitles, indexes.
-const SIDECARS: &[&str] = &[
-    "m3u8",
-    "m3u",
-    "mpd",
-    "ffconcat",
-    "csv",
-    "jpg",
-    "jpeg",
-    "png",
-    "webp",
-    "gif",
-    "srt",
-    "vtt",
-    "ass",
-    "nfo",
-    "txt",
-    "log",
-    "json",
-    "xml",
-    "yml",
-    "yaml",
-    "db",
-    "db-wal",
-    "db-shm",
-    "db-journal",
-    "sqlite",
-    "lock",
-    "pid",
-];
 
-fn is_sidecar(name: &[u8]) -> bool {
-    let name = name.strip_suffix(b".tmp").unwrap_or(name);
-    let extension = name.rsplit(|&byte| byte == b'.').next().filter(|extension| extension.len() < name.len());
-    extension.is_some_and(|extension| {
-        SIDECARS.iter().any(|known| known.as_bytes().eq_ignore_ascii_case(extension))
-    })
+/// What becomes of a newcomer that does not fit.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum IfFull {
+    /// It is refused for now, and will ask again.
+    Wait,
+    Refuse,
+    Postpone,
 }
 
 /// For a stream known only by its rate.
@@ -67,6 +40,15 @@ impl StreamsCtx<'_> {
         })
     }
 
+    pub(super) fn service_of(&self, directory: Ino, uid: u32) -> Option<usize> {
+        self.env.options.services.iter().position(|service| match service {
+            Service::User(user) => *user == uid,
+            Service::Directory(path) => self
+                .resolve(path)
+                .is_some_and(|top| self.catalog.tree().lineage(directory).any(|(ino, _)| ino == top)),
+        })
+    }
+
     pub(super) fn new_stream(
         &mut self, ino: Ino, directory: Ino, opener: &Arc<Opener>, direction: Direction,
     ) -> Stream {
@@ -74,12 +56,7 @@ impl StreamsCtx<'_> {
         let mut stream =
             Stream::new(StreamId(self.streams.last_id), ino, opener.clone(), direction, self.env.now);
         stream.directory = directory;
-        stream.service = self.env.options.services.iter().position(|service| match service {
-            Service::User(uid) => *uid == opener.uid,
-            Service::Directory(path) => self
-                .resolve(path)
-                .is_some_and(|top| self.catalog.tree().lineage(directory).any(|(ino, _)| ino == top)),
-        });
+        stream.service = self.service_of(directory, opener.uid);
         // With shares set, opening more files must not win a user more of the slack either.
         if !self.env.options.services.is_empty() {
             stream.flow = Flow::User(opener.uid);
@@ -88,54 +65,96 @@ impl StreamsCtx<'_> {
     }
 
     /// Whether the same process is writing the file, or `lately` was.
-    fn writes(&self, ino: Ino, opener: &Opener, lately: bool) -> bool {
+    pub(super) fn writes(&self, ino: Ino, opener: &Opener, lately: bool) -> bool {
         let mut writers = self
             .streams
             .of_file(ino)
             .filter(|other| other.direction == Direction::Write && (lately || other.closed.is_none()));
-        writers.any(|other| (other.opener.pid, other.opener.uid) == (opener.pid, opener.uid))
+        writers.any(|other| other.opener.is_same_process(opener))
     }
 
-    /// With an `index`, the reader is a stream.
+    /// A viewer of the rendition `ino`, if that is one.
+    fn new_viewer(&mut self, ino: Ino, directory: Ino, opener: &Arc<Opener>) -> Option<Stream> {
+        let map = &self.streams.titles.rendition(ino)?.map;
+        let (index, preroll) = (Some(map.index.clone()), Some(map.preroll));
+        let mut stream = self.new_stream(ino, directory, opener, Direction::Read);
+        (stream.index, stream.preroll) = (index, preroll);
+        Some(stream)
+    }
+
+    /// With an `index`, or as one of a title's segments, the file makes its reader a stream.
     pub fn begin_reading(
-        &mut self, ino: Ino, index: Option<Arc<RateIndex>>, opener: &Arc<Opener>, last_try: bool,
+        &mut self, file: Ino, index: Option<Arc<RateIndex>>, opener: &Arc<Opener>, mut if_full: IfFull,
     ) -> Result<StreamId> {
-        let mut stream = self.new_stream(ino, self.catalog.inode(ino)?.parent, opener, Direction::Read);
-        let has_past = self.streams.of_file(ino).any(|other| other.closed.is_some());
-        if stream.standing == Standing::Unrated
-            && !self.writes(ino, opener, true)
-            && let Some(index) = index
-        {
-            if let Some(id) = self.take_over_reader(ino, opener) {
-                return Ok(id);
+        let (directory, now) = (self.catalog.inode(file)?.parent, self.env.now);
+        let mut stream = self.new_stream(file, directory, opener, Direction::Read);
+        if opener.priority == Priority::Background || self.writes(file, opener, true) {
+            return Ok(self.streams.add(stream));
+        }
+        self.admit_at_the_door(file, directory, opener, if_full)?;
+        if let Some(viewer) = self.new_viewer(self.streams.titles.locate(file).0, directory, opener) {
+            stream = viewer;
+            stream.owed = self.plays_another_track(&stream);
+            let is_guess = self
+                .streams
+                .titles
+                .rendition(stream.ino)
+                .is_some_and(|it| it.title.evidence == Evidence::Guess);
+            if stream.owed || (is_guess && index.is_none()) {
+                if_full = IfFull::Postpone;
             }
-            (stream.index, stream.unconfirmed) = (Some(index), has_past);
-            self.admit(&mut stream, None, last_try)?;
+        } else if index.is_some() {
+            stream.index = index;
+        } else {
+            return Ok(self.streams.add(stream));
         }
-        Ok(self.streams.add(stream))
+        let is_returning = self.streams.may_be_returning(&stream, now);
+        stream.viewing.unconfirmed =
+            is_returning || self.streams.kin(&stream, now).any(|other| other.closed.is_some());
+        if !is_returning {
+            self.admit(&mut stream, None, if_full)?;
+            return Ok(self.streams.add(stream));
+        }
+        (stream.standing, stream.owed) = (Standing::Idle, false);
+        let id = self.streams.add(stream);
+        self.borrow(id);
+        Ok(id)
     }
 
-    /// `name` is given for a file that starts out empty, which alone can be a recording that is refused.
-    pub fn begin_writing(
-        &mut self, ino: Ino, dir: Ino, name: Option<&[u8]>, declared: Option<Rate>, opener: &Arc<Opener>,
-        last_try: bool,
-    ) -> Result<Stream> {
-        let mut stream = self.new_stream(ino, dir, opener, Direction::Write);
-        if stream.standing == Standing::Background
-            || name.is_none_or(is_sidecar)
-            || self.writes(ino, opener, false)
-        {
-            return Ok(stream);
-        }
-
-        stream.index = declared.map(steady_index);
-        if !self.inherit_recording(&mut stream) && declared.is_some() {
-            self.admit(&mut stream, name, last_try)?;
-        }
-        Ok(stream)
+    /// Whether the viewer may have been let in for the title's video, of which `stream` is the sound.
+    fn plays_another_track(&self, stream: &Stream) -> bool {
+        let tracks = self.streams.titles.rendition(stream.ino).into_iter().flat_map(|it| &it.title.tracks);
+        let mut others = tracks
+            .take_while(|track| !track.contains(&stream.ino))
+            .flatten()
+            .flat_map(|&ino| self.streams.of_file(ino));
+        others.any(|other| other.opener.may_be(&stream.opener))
     }
 
-    fn admit(&mut self, stream: &mut Stream, new_name: Option<&[u8]>, last_try: bool) -> Result<()> {
+    /// If `file` is a playlist, takes a place for the viewer who is about to ask for its segments.
+    fn admit_at_the_door(
+        &mut self, file: Ino, directory: Ino, opener: &Arc<Opener>, if_full: IfFull,
+    ) -> Result<()> {
+        let Some((ino, is_fetched_once)) = self.streams.titles.behind(file) else { return Ok(()) };
+        let (Some(mut stream), now) = (self.new_viewer(ino, directory, opener), self.env.now) else {
+            return Ok(());
+        };
+        let is_inside = match is_fetched_once {
+            true => self.streams.knows_by_name(&stream, now),
+            false => self.streams.may_be_returning(&stream, now) || self.plays_another_track(&stream),
+        };
+        if !is_inside {
+            self.admit(&mut stream, None, if_full)?;
+            stream.handles = 0;
+            let id = self.streams.add(stream);
+            self.linger(id);
+        }
+        Ok(())
+    }
+
+    pub(super) fn admit(
+        &mut self, stream: &mut Stream, new_name: Option<&[u8]>, if_full: IfFull,
+    ) -> Result<()> {
         let Err(refusal) = self.reserve_for(stream, false) else {
             self.streams.counters.admitted += 1;
             return Ok(());
@@ -146,18 +165,20 @@ impl StreamsCtx<'_> {
                 printable(self.catalog.tree().path(stream.directory).unwrap_or_default()),
                 printable(name)
             ),
-            None => self.catalog.name_of(stream.ino),
+            None => self.name_of(stream),
         };
         if !self.fits_alone(stream) {
             log::warn!("{file} is too fast even for the idle pool, and is served from slack: {refusal}");
             (stream.standing, stream.index) = (Standing::Background, None);
         } else if self.overlap_recording(stream) {
             return Ok(());
-        } else if last_try && self.env.options.overload == Overload::Background {
+        } else if if_full == IfFull::Postpone
+            || (if_full == IfFull::Refuse && self.env.options.overload == Overload::Background)
+        {
             stream.standing = Standing::Postponed;
             self.streams.keep_reviewing(self.env.now);
         } else {
-            if last_try {
+            if if_full == IfFull::Refuse {
                 self.note_refusal(stream, file, &refusal);
             }
             return Err(Error::Refused(refusal));

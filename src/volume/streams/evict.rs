@@ -45,7 +45,7 @@ impl StreamsCtx<'_> {
     pub fn make_room(&mut self, bytes: u64) {
         let StreamsCtx { env, buffers, streams, .. } = self;
         let known: RefCell<FxHashMap<Ino, Vec<Reader>>> = RefCell::default();
-        let outlook = |ino: Ino, range: &Range<u64>| {
+        let outlook_in = |ino: Ino, range: &Range<u64>| {
             let mut outlook = Outlook { opening: range.start < OPENING, ..Outlook::default() };
             if !streams.by_file.contains_key(&ino) {
                 return outlook;
@@ -60,6 +60,15 @@ impl StreamsCtx<'_> {
                     nearest.playing.map(|(at, index)| playing_time(index, at..range.start));
             }
             outlook
+        };
+        let outlook = |file: Ino, range: &Range<u64>| {
+            let (own, (rendition, base)) = (outlook_in(file, range), streams.titles.locate(file));
+            if rendition == file {
+                return own;
+            }
+            // A copy reads a segment as a file by itself.
+            let titles = outlook_in(rendition, &(base + range.start..base + range.end));
+            Outlook { read_ahead: titles.read_ahead || own.read_ahead, ..titles }
         };
         let mut missed = Vec::new();
         while env.memory.used() + bytes > env.options.cache.0

@@ -1,19 +1,28 @@
-//! Every open handle's place among the streams: who is let in, who keeps a reservation, what is read ahead for
+//! Every viewing and recording: who is let in, who keeps a reservation, what is read ahead for
 //! whom, and how memory is shared out. Of where bytes lie it knows only what they cost each disk.
 
 mod admit;
 mod begin;
 mod evict;
+mod folders;
+mod identify;
 mod linger;
+mod margins;
 mod read;
+mod recorders;
 mod report;
 mod reuse;
 mod review;
 mod start;
 #[cfg(test)]
 pub mod tests;
+mod titles;
 
+pub use begin::IfFull;
+pub use folders::RECORDING_LOAD;
+pub use recorders::Funding;
 pub use reuse::Reuse;
+pub use titles::{Evidence, Title};
 
 use super::blocks::{BlockEvent, Blocks, BlocksCtx};
 use super::buffers::{BufferEvent, Buffers, BuffersCtx};
@@ -24,11 +33,13 @@ use super::space::Space;
 use super::status::Counters;
 use crate::admission::{Gate, Refusal};
 use crate::cache::plan::{Plan, plan};
-use crate::scheduler::request::Flow;
-use crate::stream::state::{Opener, Standing, Stream};
-use crate::units::{Bytes, Direction, Ino, Rate, StreamId, Time};
+use crate::stream::habits::Habits;
+use crate::stream::opener::Opener;
+use crate::stream::segments::SegmentMap;
+use crate::stream::state::Stream;
+use crate::units::{Ino, Rate, StreamId, Time};
 use rustc_hash::FxHashMap;
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -60,10 +71,11 @@ pub struct Streams {
     all: FxHashMap<StreamId, Stream>,
     by_file: FxHashMap<Ino, Vec<StreamId>>,
     last_id: u64,
-    /// Those whose handle is gone, oldest first.
-    lingering: VecDeque<StreamId>,
-    /// Newest first.
-    skims: VecDeque<reuse::Skim>,
+    /// For each direction, those that have no handle, by the time at which the last was closed.
+    lingering: [BTreeSet<(Time, StreamId)>; 2],
+    titles: titles::Titles,
+    folders: folders::Folders,
+    habits: Habits,
     starts: start::Starts,
     gate: Gate,
     plan: Plan,
@@ -95,8 +107,10 @@ impl Streams {
             all: FxHashMap::default(),
             by_file: FxHashMap::default(),
             last_id: 0,
-            lingering: VecDeque::new(),
-            skims: VecDeque::new(),
+            lingering: Default::default(),
+            titles: titles::Titles::default(),
+            folders: folders::Folders::default(),
+            habits: Habits::default(),
             starts: start::Starts::default(),
             gate: Gate::new(env.options.admission.clone()),
             plan: plan(&mut [], env.options.cache, env.settings.block, |_, _| 0),
@@ -119,7 +133,11 @@ impl Streams {
         self.all.values()
     }
 
-    /// Lingering ones too.
+    fn edit(&mut self, id: StreamId, change: impl FnOnce(&mut Stream)) {
+        self.all.entry(id).and_modify(change);
+    }
+
+    /// Of a file or a rendition. Lingering ones too.
     fn of_file(&self, ino: Ino) -> impl Iterator<Item = &Stream> {
         self.by_file.get(&ino).into_iter().flatten().filter_map(|id| self.all.get(id))
     }
@@ -149,16 +167,31 @@ impl Streams {
         self.plan.bulk.0.min(env.options.cache.0 / 2)
     }
 
-    /// Whether the file is being written with a reservation.
-    pub fn is_recording(&self, ino: Ino) -> bool {
-        self.of_file(ino)
-            .any(|stream| stream.direction == Direction::Write && stream.standing == Standing::Reserved)
+    pub fn is_segment(&self, file: Ino) -> bool {
+        self.titles.locate(file).0 != file
     }
 
-    /// The flow of the file's writer, if it has one, and whether its reservation covers `bytes` more.
-    pub fn charge_write(&mut self, ino: Ino, bytes: Bytes, now: Time) -> Option<(Flow, bool)> {
-        let id = self.of_file(ino).find(|stream| stream.direction == Direction::Write)?.id;
-        self.all.get_mut(&id).map(|stream| (stream.flow, stream.claim_write(bytes, now)))
+    /// Whether a playlist names the file.
+    pub fn is_listed(&self, file: Ino) -> bool {
+        self.titles
+            .rendition(self.titles.locate(file).0)
+            .is_some_and(|it| it.title.evidence != Evidence::Guess)
+    }
+
+    /// Makes `map` a rendition, which lasts while it has viewers or a playlist leads to it.
+    pub fn adopt_rendition(&mut self, map: SegmentMap, name: &str, grows: bool) -> Ino {
+        self.titles.adopt(map, name, grows)
+    }
+
+    /// Says what title `playlist` now leads to, if any.
+    pub fn describe_playlist(&mut self, playlist: Ino, title: Option<Title>) {
+        let before = match title {
+            Some(title) => self.titles.describe(playlist, title),
+            None => self.titles.forget_playlist(playlist),
+        };
+        for id in before.into_iter().filter(|id| !self.by_file.contains_key(id)) {
+            self.titles.forget_if_unlisted(id);
+        }
     }
 
     pub fn note_wait(&mut self, id: StreamId, waited: Duration) {
@@ -206,8 +239,16 @@ impl StreamsCtx<'_> {
         BuffersCtx { env, disks, space, catalog, blocks, buffers }
     }
 
+    /// Of a file or a rendition.
     fn size(&self, ino: Ino) -> u64 {
-        self.buffers.size(self.catalog.tree(), ino)
+        let rendition = self.streams.titles.rendition(ino);
+        rendition.map_or_else(|| self.buffers.size(self.catalog.tree(), ino), |rendition| rendition.map.end())
+    }
+
+    /// Safe to print.
+    fn name_of(&self, stream: &Stream) -> String {
+        let rendition = self.streams.titles.rendition(stream.ino);
+        rendition.map_or_else(|| self.catalog.name_of(stream.ino), |rendition| rendition.title.name.clone())
     }
 
     pub fn run_timers(&mut self) {

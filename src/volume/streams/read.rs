@@ -3,81 +3,115 @@
 use super::{Streams, StreamsCtx};
 use crate::cache::span::Data;
 use crate::layout::{CELL, length, round_down};
-use crate::stream::state::{Stream, Window};
-use crate::units::{Ino, StreamId};
+use crate::scheduler::request::Urgency;
+use crate::stream::Window;
+use crate::stream::segments::Part;
+use crate::stream::state::{Standing, Stream};
+use crate::units::{Bytes, Ino, StreamId};
 use crate::volume::blocks::Requester;
 use crate::volume::buffers::Recipient;
 use crate::volume::env::Reply;
 use crate::volume::error::Error;
 use std::ops::Range;
 
-/// Bounds the work of one call on a file in very many pieces.
+/// Bounds the work of one call on a title in very many pieces.
 const MAX_ACCESSES_A_CALL: usize = 256;
 
 pub struct Read {
     pub stream: StreamId,
-    pub range: Range<u64>,
+    pub part: Part,
     pub reply: Reply<Data>,
 }
 
-fn requester(stream: &Stream) -> Requester {
-    Requester { ino: stream.ino, owner: Some(stream.id), background: !stream.is_running() }
+fn requester(stream: &Stream, ino: Ino) -> Requester {
+    Requester { ino, owner: Some(stream.id), background: !stream.is_running() }
 }
 
 impl Streams {
     /// Bytes from `offset` on that readers counted on have gone, so they must ask again.
-    pub(super) fn rewind(&mut self, ino: Ino, offset: u64) {
-        for id in self.by_file.get(&ino).into_iter().flatten() {
-            for cursor in self.all.get_mut(id).into_iter().flat_map(|stream| &mut stream.cursors) {
-                cursor.frontier = cursor.frontier.min(offset.max(cursor.position));
+    pub(super) fn rewind(&mut self, file: Ino, offset: u64) {
+        let located = self.titles.locate(file);
+        for (ino, base) in [(file, 0)].into_iter().chain((located.0 != file).then_some(located)) {
+            for id in self.by_file.get(&ino).into_iter().flatten() {
+                for cursor in self.all.get_mut(id).into_iter().flat_map(|stream| &mut stream.cursors) {
+                    cursor.frontier = cursor.frontier.min((base + offset).max(cursor.position));
+                }
             }
         }
+    }
+
+    /// The files from which the stream may be reading ahead.
+    pub(super) fn files_ahead(&self, id: StreamId) -> Vec<Ino> {
+        let Some(stream) = self.get(id) else { return Vec::new() };
+        let windows =
+            stream.cursors.iter().map(|cursor| cursor.position..cursor.frontier.max(cursor.position) + 1);
+        let parts =
+            windows.flat_map(|window| self.titles.parts(stream.ino, window).take(MAX_ACCESSES_A_CALL));
+        let mut files = Vec::from_iter(parts.map(|part| part.file));
+        files.dedup();
+        files
     }
 }
 
 impl StreamsCtx<'_> {
     /// Returns the stream that the handle belongs to from now on, which its first read may change.
-    pub fn read(&mut self, id: StreamId, range: Range<u64>, reply: Reply<Data>) -> StreamId {
-        let stream = self.before_read(id, range.start);
-        self.serve_in_turn(Read { stream, range, reply });
-        stream
+    pub fn read(&mut self, id: StreamId, file: Ino, range: Range<u64>, reply: Reply<Data>) -> StreamId {
+        let now = self.env.now;
+        self.streams.keep_reviewing(now);
+        let is_segment = self.streams.get(id).is_some_and(|stream| stream.ino != file);
+        let part =
+            Part { file, range, base: if is_segment { self.streams.titles.locate(file).1 } else { 0 } };
+        let (offset, len) = (part.base + part.range.start, Bytes(length(&part.range)));
+        let id = self.identify(id, offset);
+        if let Some(stream) = self.streams.all.get(&id).filter(|stream| !stream.cursors.is_empty()) {
+            let dropped = stream.dropped_by_jump(offset, now);
+            if stream.is_running() {
+                self.streams.habits.note_read(len);
+                self.streams.habits.note_jump(dropped.unwrap_or_default());
+            }
+            if dropped.is_some() || stream.is_far_from(offset) {
+                self.cancel_read_ahead(id);
+            }
+        }
+        self.serve_in_turn(Read { stream: id, part, reply });
+        id
     }
 
-    pub(super) fn serve(&mut self, Read { stream: id, range, reply }: Read) {
+    pub(super) fn serve(&mut self, Read { stream: id, part: Part { file, range, base }, reply }: Read) {
+        let (file_end, now) = (base + self.size(file), self.env.now);
         let Some(stream) = self.streams.all.get_mut(&id) else {
             return self.env.answer(reply, Err(Error::BadHandle));
         };
-        let (ino, offset, now) = (stream.ino, range.start, self.env.now);
-        let (has_sought, requester) = (stream.follow(&range, now), requester(stream));
-        let urgency = stream.urgency(&stream.cursors[0], offset, now, Some(length(&range)));
+        let read = base + range.start..base + range.end;
+        let (has_sought, requester) = (stream.follow(&read, file_end, now), requester(stream, file));
+        let urgency = stream.urgency(&stream.cursors[0], read.start, now, Some(length(&range)));
+        let is_copying = stream.is_far_ahead(now);
+        let gives_up = !std::mem::replace(&mut stream.viewing.is_copying, is_copying) && is_copying;
         if has_sought {
-            let first = offset..stream.first_access_end(&range).next_multiple_of(CELL);
-            stream.cursors[0].frontier = first.end;
-            if stream.cursors.len() > 1 {
-                self.cancel_read_ahead(ino, id);
-            }
+            let first = range.start..(stream.first_access_end(&read) - base).next_multiple_of(CELL);
+            stream.cursors[0].frontier = (base + first.end).min(file_end);
             self.buffers().fetch(requester, &first, urgency);
         }
-        if range.end == self.size(ino) {
-            self.note_end_of_file(id);
+        if gives_up {
+            self.give_up_reservation(id, Standing::Idle);
         }
         self.read_ahead(id);
         self.buffers.touch(requester, &range, now);
-        if let Some(data) = self.buffers.gather(self.catalog.tree(), ino, &range) {
+        if let Some(data) = self.buffers.gather(self.catalog.tree(), file, &range) {
             self.streams.counters.hit_bytes += length(&range);
             self.env.answer(reply, Ok(data));
         } else {
             self.streams.counters.miss_bytes += length(&range);
-            self.streams.keep_reviewing(now);
             self.buffers().await_bytes(requester, range, urgency, Recipient::Program(reply));
         }
     }
 
-    pub(super) fn cancel_read_ahead(&mut self, ino: Ino, id: StreamId) {
-        self.buffers()
-            .cancel_read_ahead(ino, id)
-            .into_iter()
-            .for_each(|offset| self.streams.rewind(ino, offset));
+    pub(super) fn cancel_read_ahead(&mut self, id: StreamId) {
+        for file in self.streams.files_ahead(id) {
+            if let Some(offset) = self.buffers().cancel_read_ahead(file, id) {
+                self.streams.rewind(file, offset);
+            }
+        }
     }
 
     /// What one reader that goes flat out may hold: enough to keep every disk busy, if there is that much.
@@ -86,6 +120,13 @@ impl StreamsCtx<'_> {
         let share =
             self.streams.bulk_memory(self.env) / (activity.bulk_readers.max(1) + activity.bulk_writers);
         share.min(4 * self.disks.slots() as u64 * self.env.settings.block.0)
+    }
+
+    /// Begins to read `file` from slack, because the reader `id` is likely to open it next.
+    pub fn prefetch(&mut self, id: StreamId, file: Ino) {
+        let Some(flow) = self.streams.get(id).map(|stream| stream.flow) else { return };
+        let range = 0..self.bulk_window().min(self.size(file));
+        self.buffers().fetch(Requester::background(file), &range, Urgency::bulk(flow));
     }
 
     /// Asks for whole accesses until the window ahead of the stream's newest cursor is covered.
@@ -100,25 +141,33 @@ impl StreamsCtx<'_> {
         if cursor.frontier >= target {
             return;
         }
-        let (requester, target, mut frontier) =
-            (requester(stream), target.min(self.size(stream.ino)), cursor.frontier);
-        let mut accesses = Vec::new();
-        for extent in self.catalog.tree().extents_within(stream.ino, &(cursor.frontier..target)) {
-            frontier = frontier.max(extent.offset);
-            while frontier < target.min(extent.end()) && accesses.len() < MAX_ACCESSES_A_CALL {
-                let end = if access >= block {
-                    extent.end()
-                } else {
-                    extent.end().min(round_down(frontier, access) + access)
-                };
-                accesses.push((frontier..end, stream.urgency(cursor, frontier, now, None)));
-                frontier = end;
-            }
-            if accesses.len() == MAX_ACCESSES_A_CALL {
-                break;
+        let (mut frontier, mut accesses) = (cursor.frontier, Vec::new());
+        let parts = self.streams.titles.parts(stream.ino, frontier..target);
+        'parts: for Part { file, range, base } in parts.take(MAX_ACCESSES_A_CALL) {
+            for extent in self.catalog.tree().extents_within(file, &range) {
+                let mut at = range.start.max(extent.offset);
+                while at < range.end.min(extent.end()) {
+                    if accesses.len() == MAX_ACCESSES_A_CALL {
+                        break 'parts;
+                    }
+                    let is_whole = access >= block || access >= length(&extent.range());
+                    let end = if is_whole {
+                        extent.end()
+                    } else {
+                        extent.end().min(round_down(at, access) + access)
+                    };
+                    accesses.push((
+                        requester(stream, file),
+                        at..end,
+                        stream.urgency(cursor, base + at, now, None),
+                    ));
+                    (at, frontier) = (end, base + end);
+                }
             }
         }
-        self.streams.all.entry(id).and_modify(|stream| stream.cursors[0].frontier = frontier);
-        accesses.into_iter().for_each(|(range, urgency)| self.buffers().fetch(requester, &range, urgency));
+        self.streams.edit(id, |stream| stream.cursors[0].frontier = frontier);
+        for (requester, range, urgency) in accesses {
+            self.buffers().fetch(requester, &range, urgency);
+        }
     }
 }

@@ -5,8 +5,9 @@ use super::{Activity, StreamEvent, Streams, StreamsCtx};
 use crate::admission::Demand;
 use crate::scheduler::queue::BEHIND_BELOW;
 use crate::stream::cursor::LAPSE_AFTER;
+use crate::stream::pace::FASTEST_CAMERA;
 use crate::stream::state::{Standing, Stream};
-use crate::units::{Direction, StreamId, Time, seconds};
+use crate::units::{Direction, Time, seconds};
 use crate::volume::limits::LONGEST_WAIT;
 use std::time::Duration;
 
@@ -36,12 +37,14 @@ impl StreamsCtx<'_> {
         let (now, elapsed) = (self.env.now, self.env.now.since(self.streams.last_review));
         (self.streams.last_review, self.streams.next_review, self.streams.logged) =
             (now, now + REVIEW_EVERY, 0);
-        self.expire_lingering();
+        self.streams.habits.age(now);
         self.review_paces(elapsed);
+        self.review_lapses();
+        self.review_folders();
         self.refresh_zones();
         self.review_load();
         let is_alive = |stream: &Stream| {
-            stream.is_running() || stream.closed.is_some() || now.since(stream.last_io) < IDLE_AFTER
+            stream.is_running() || now.since(stream.closed.unwrap_or(stream.last_io)) < IDLE_AFTER
         };
         let (is_working, is_waiting) =
             (self.disks.measure_load(elapsed), self.buffers().expire_reads(now - LONGEST_WAIT));
@@ -54,7 +57,6 @@ impl StreamsCtx<'_> {
     fn review_paces(&mut self, elapsed: Duration) {
         let (now, streams) = (self.env.now, &mut self.streams);
         streams.activity = Activity::default();
-        let mut lapsed = Vec::new();
         for stream in streams.all.values_mut().filter(|stream| stream.closed.is_none()) {
             stream.pace.tick();
             let rested = now.since(stream.last_io);
@@ -68,8 +70,6 @@ impl StreamsCtx<'_> {
             };
             if stream.paced && (rested > LAPSE_AFTER || stream.pace.is_flat_out()) {
                 (stream.standing, stream.index, stream.paced) = (Standing::Unrated, None, false);
-            } else if stream.is_running() && rested > LAPSE_AFTER && now >= stream.unseen_until {
-                lapsed.push(stream.id);
             } else if (stream.paced || stream.standing == Standing::Unrated)
                 && let Some(pace) = stream.pace.steady().filter(|pace| drifted(pace.as_f64()))
             {
@@ -77,6 +77,8 @@ impl StreamsCtx<'_> {
                 let slower = stream.standing == Standing::Reserved && Some(pace) < stream.rate();
                 (stream.index, stream.paced) = (Some(steady_index(pace)), true);
                 stream.standing = if slower { Standing::Reserved } else { Standing::Postponed };
+                // Lost footage cannot be played again, so a camera may have the margin.
+                stream.owed |= stream.direction == Direction::Write && pace <= FASTEST_CAMERA && !slower;
             }
             match stream.direction {
                 _ if rested > ACTIVE || stream.moved == 0 => {}
@@ -90,7 +92,6 @@ impl StreamsCtx<'_> {
                 }
             }
         }
-        lapsed.into_iter().for_each(|id| self.give_up_reservation(id, Standing::Idle));
     }
 
     /// A disk has just turned bad, and waiting for the review would spend everyone's read-ahead.
@@ -114,8 +115,9 @@ impl StreamsCtx<'_> {
         for &id in &postponed {
             let Some(stream) = self.streams.all.get_mut(&id) else { continue };
             (stream.standing, stream.owed) = (Standing::Postponed, !stream.admitted_from_memory);
-            let ino = stream.ino;
-            self.buffers().waive_deadlines(ino, id);
+            for file in self.streams.files_ahead(id) {
+                self.buffers().waive_deadlines(file, id);
+            }
         }
         if !postponed.is_empty() {
             self.streams.cushions.fill(Duration::ZERO);
@@ -140,16 +142,16 @@ impl StreamsCtx<'_> {
         }
         let waiting = self
             .streams
-            .all
-            .values()
-            .filter(|stream| stream.standing == Standing::Postponed && stream.closed.is_none());
-        let mut line: Vec<(bool, StreamId)> =
-            waiting.map(|stream| (!(stream.resumed || stream.owed), stream.id)).collect();
+            .each()
+            .filter(|stream| stream.standing == Standing::Postponed && stream.is_running());
+        let mut line = Vec::from_iter(
+            waiting.map(|stream| ((stream.direction == Direction::Read, !stream.owed), stream.id)),
+        );
         line.sort_unstable();
         // One that needs much must not hold up all behind it for ever, so a few may be passed over.
         let mut passed_over = 0;
         for (_, id) in line.into_iter().take(PROMOTIONS_A_REVIEW) {
-            passed_over += u32::from(!self.try_promote(id, true));
+            passed_over += u32::from(!(self.borrow(id) || self.try_promote(id, true)));
             if passed_over > 3 {
                 break;
             }

@@ -1,4 +1,4 @@
-//! Spaces out streams that begin together.
+//! Spaces out streams that begin together, or jump together.
 //!
 //! Admission counts on every stream having a lead, and a new one has none. Dozens at once would all run dry,
 //! so a stream's first read waits until its disks can also fetch what follows in time.
@@ -7,6 +7,8 @@ use super::StreamsCtx;
 use super::read::Read;
 use crate::admission::PolicyName;
 use crate::layout::{common, length};
+use crate::scheduler::spacing::{Start, StartKind};
+use crate::stream::segments::Part;
 use crate::units::{DiskId, Ino, Time};
 use std::ops::Range;
 use std::time::Duration;
@@ -19,8 +21,8 @@ const EXTENTS_WEIGHED: usize = 8;
 
 #[derive(Default)]
 pub struct Starts {
-    /// Oldest first, each with the time at which it came.
-    held: Vec<(Read, Time)>,
+    /// In the order in which they may go.
+    held: Vec<(Read, Start)>,
     next_poll: Option<Time>,
 }
 
@@ -33,48 +35,57 @@ impl Starts {
 impl StreamsCtx<'_> {
     /// Serves `read` now, or later if it would begin a stream that the disks cannot take on yet.
     pub(super) fn serve_in_turn(&mut self, read: Read) {
-        let (now, waiting) = (self.env.now, self.streams.starts.held.len());
-        let goes = self.opening(&read).is_none()
-            || self.env.options.admission.policy == PolicyName::None
-            || waiting >= MAX_HELD
-            || (waiting == 0 && self.book_start(&read, Duration::ZERO, &mut Vec::new()));
-        if goes {
+        let (now, held) = (self.env.now, &self.streams.starts.held);
+        let is_spaced = self.env.options.admission.policy != PolicyName::None && held.len() < MAX_HELD;
+        let Some(stream) =
+            self.streams.get(read.stream).filter(|_| is_spaced && self.opening(&read).is_some())
+        else {
+            return self.serve(read);
+        };
+        let kind = match stream.preroll {
+            _ if stream.viewing.has_jumped || !stream.cursors.is_empty() => StartKind::Jump,
+            Some(_) => StartKind::Prerolled,
+            None => StartKind::New,
+        };
+        let start = Start { kind, since: now };
+        let place = held.partition_point(|(_, other)| *other <= start);
+        if place == 0 && self.book_start(&read, start, &mut Vec::new()) {
             return self.serve(read);
         }
-        self.streams.starts.held.push((read, now));
+        self.streams.starts.held.insert(place, (read, start));
         self.streams.starts.next_poll.get_or_insert(now + POLL);
     }
 
     pub(super) fn release_starts(&mut self) {
         let (now, mut full) = (self.env.now, Vec::new());
-        for (mut read, since) in std::mem::take(&mut self.streams.starts.held) {
+        for (mut read, start) in std::mem::take(&mut self.streams.starts.held) {
             // The file may have shrunk meanwhile.
-            let size = self.streams.get(read.stream).map_or(u64::MAX, |stream| self.size(stream.ino));
-            read.range.end = read.range.end.min(size);
-            if read.range.is_empty() {
+            read.part.range.end = read.part.range.end.min(self.size(read.part.file));
+            if read.part.range.is_empty() {
                 self.env.answer(read.reply, Ok(Default::default()));
-            } else if self.book_start(&read, now.since(since), &mut full) {
+            } else if self.book_start(&read, start, &mut full) {
                 self.serve(read);
             } else {
-                self.streams.starts.held.push((read, since));
+                self.streams.starts.held.push((read, start));
             }
         }
         self.streams.starts.next_poll = (!self.streams.starts.held.is_empty()).then_some(now + POLL);
     }
 
-    /// What a stream that begins with `read` needs from the disks straight away. None for any other read.
+    /// What a stream that begins or jumps with `read` needs from the disks straight away. None for any other read.
     fn opening(&self, read: &Read) -> Option<(Ino, Vec<Range<u64>>)> {
         let stream = self.streams.get(read.stream)?;
-        let (ino, range) = (stream.ino, stream.opening(read.range.start)?);
+        let Part { file: ino, ref range, base } = read.part;
+        let range = range.start..stream.opening(base + range.start, self.env.now)?.end - base;
         let extents = self.catalog.tree().extents_within(ino, &range).take(EXTENTS_WEIGHED);
         let mut parts = Vec::from_iter(extents.map(|extent| common(&extent.range(), &range)));
         parts.retain(|part| self.buffers.resident_bytes(self.blocks, ino, part) < length(part));
         (!parts.is_empty()).then_some((ino, parts))
     }
 
-    fn book_start(&mut self, read: &Read, waited: Duration, full: &mut Vec<DiskId>) -> bool {
+    fn book_start(&mut self, read: &Read, start: Start, full: &mut Vec<DiskId>) -> bool {
         let recorded = self.buffers.unwritten_total().min(self.streams.plan.recordings.0);
         self.opening(read)
-            .is_none_or(|(ino, parts)| self.blocks().book_start(ino, &parts, waited, recorded, full))
+            .is_none_or(|(ino, parts)| self.blocks().book_start(ino, &parts, start, recorded, full))
     }
 }

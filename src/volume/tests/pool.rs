@@ -110,8 +110,14 @@ impl Pool {
     }
 
     pub fn open_file(&mut self, ino: Ino, write: bool) -> Result<HandleId> {
-        let opener =
-            Opener { uid: 1000, pid: 1, thread: 1, program: "test".into(), priority: Priority::Normal };
+        let opener = Opener {
+            uid: 1000,
+            pid: 1,
+            thread: 1,
+            program: "test".into(),
+            priority: Priority::Normal,
+            viewer: None,
+        };
         Ok(self.wait(|e, reply| e.files().open(ino, Mode { read: true, write }, &opener, reply))?.handle)
     }
 

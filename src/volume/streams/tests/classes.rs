@@ -1,14 +1,10 @@
 //! Who gets, keeps and loses a reservation.
 
-use super::theatre::{RATE, Theatre, node, program};
+use super::theatre::{RATE, Theatre, is_refused, node, program};
 use crate::units::MIB;
 use crate::volume::status::Class;
 use crate::volume::*;
 use std::time::Duration;
-
-fn is_refused<T>(outcome: Result<T>) -> bool {
-    matches!(outcome, Err(Error::Refused(_)))
-}
 
 fn theatre() -> Theatre {
     Theatre::new(1, Options::default())

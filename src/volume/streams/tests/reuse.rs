@@ -34,12 +34,7 @@ fn a_viewer_of_a_cached_film_stays_in_sight() {
 }
 
 #[test]
-fn a_second_pass_is_left_to_the_kernel_and_keeps_its_reservation_unseen() {
+fn a_second_pass_stays_in_sight_too() {
     let (mut theatre, ino) = skimmed();
-    assert_eq!(open(&mut theatre, ino, "encoder").reuse, Reuse::Kept);
-    theatre.play(100.0);
-    assert_eq!(theatre.count(Class::Stream), 1);
-    theatre.play(65.0);
-    assert_eq!(theatre.count(Class::Stream), 0);
     assert_eq!(open(&mut theatre, ino, "encoder").reuse, Reuse::Emptied);
 }

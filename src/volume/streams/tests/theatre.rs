@@ -2,9 +2,11 @@
 
 use crate::disk::model::{Arm, Model};
 use crate::media::RateIndex;
+use crate::stream::segments::{Segment, SegmentMap};
 use crate::units::{Bytes, Direction, GIB, Ino, MIB, Rate, Time, seconds};
 use crate::volume::report::count_room;
 use crate::volume::status::{Class, Status};
+use crate::volume::streams::{Evidence, Title};
 use crate::volume::*;
 use parking_lot::Mutex;
 use std::sync::Arc;
@@ -16,6 +18,7 @@ const CHUNK: u32 = 256 << 10;
 const BUFFER: Duration = Duration::from_secs(2);
 const PREROLL: Duration = Duration::from_millis(500);
 pub const READ: Mode = Mode { read: true, write: false };
+pub const WRITE: Mode = Mode { read: false, write: true };
 
 pub struct Client {
     pub handle: HandleId,
@@ -37,12 +40,35 @@ pub struct Theatre {
     titles: u32,
 }
 
+pub fn is_refused<T>(outcome: Result<T>) -> bool {
+    matches!(outcome, Err(Error::Refused(_)))
+}
+
 pub fn program(pid: u32) -> Opener {
-    Opener { uid: 1000, pid, thread: pid, program: "player".into(), priority: Priority::Normal }
+    Opener { uid: 1000, pid, thread: pid, program: "player".into(), priority: Priority::Normal, viewer: None }
 }
 
 pub fn node(kind: Kind) -> Node {
     Node { kind, mode: 0o755, uid: 0, gid: 0, rdev: 0, target: Vec::new() }
+}
+
+/// The playlist, and then the segments of one rendition.
+pub fn add_segmented(
+    pool: &mut Harness, name: &str, rate: Rate, duration: Duration, count: usize,
+) -> Vec<Ino> {
+    let bytes = rate.bytes_in(duration).0;
+    let files = (0..count)
+        .map(|n| pool.add_title(&format!("{name}{n}.ts"), RateIndex::constant(bytes, rate)).unwrap());
+    let segments = Vec::from_iter(files.map(|file| Segment { file, file_size: bytes, bytes, duration }));
+    let playlist = pool.with(|engine| {
+        let mut files = engine.files();
+        let playlist = files.make(ROOT, format!("{name}.m3u8").as_bytes(), node(Kind::File)).unwrap().ino;
+        let tracks = vec![vec![files.adopt_rendition(playlist, SegmentMap::new(&segments).unwrap(), false)]];
+        let title = Title { name: name.into(), tracks, evidence: Evidence::Media { live: false } };
+        files.streams.describe_playlist(playlist, Some(title));
+        playlist
+    });
+    std::iter::once(playlist).chain(segments.iter().map(|segment| segment.file)).collect()
 }
 
 impl Theatre {
@@ -113,10 +139,9 @@ impl Theatre {
     }
 
     pub fn record(&mut self, dir: Ino, name: &str, opener: &Opener) -> Result<usize> {
-        let mode = Mode { read: false, write: true };
         let (_, opened) = self
             .pool
-            .with(|engine| engine.files().create(dir, name.as_bytes(), node(Kind::File), mode, opener))?;
+            .with(|engine| engine.files().create(dir, name.as_bytes(), node(Kind::File), WRITE, opener))?;
         Ok(self.seat(opened.handle, Direction::Write))
     }
 

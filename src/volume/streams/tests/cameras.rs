@@ -1,0 +1,138 @@
+//! Cameras that drop out, come back, are new, or deliver finished segments.
+
+use super::theatre::{RATE, Theatre, WRITE, is_refused, node, program};
+use crate::units::{Ino, MIB, Time};
+use crate::volume::status::Class;
+use crate::volume::*;
+
+fn folder(theatre: &mut Theatre, dir: Ino, name: &str) -> Ino {
+    theatre.pool.with(|engine| engine.files().make(dir, name.as_bytes(), node(Kind::Directory))).unwrap().ino
+}
+
+fn start_cameras(theatre: &mut Theatre, dir: Ino, numbers: std::ops::Range<u32>) -> Vec<usize> {
+    numbers.map(|n| theatre.record(dir, &format!("cam{n}.mkv"), &program(1000 + n)).unwrap()).collect()
+}
+
+/// Eight cameras have recorded in `/cameras`, and stopped.
+fn after_recording() -> (Theatre, Ino) {
+    let mut theatre = Theatre::new(1, Options::default());
+    let dir = folder(&mut theatre, ROOT, "cameras");
+    let day = folder(&mut theatre, dir, "2026-01-01");
+    let cameras = start_cameras(&mut theatre, day, 0..8);
+    theatre.play(12.0);
+    cameras.into_iter().for_each(|camera| theatre.leave(camera));
+    theatre.play(20.0);
+    (theatre, dir)
+}
+
+#[test]
+fn cameras_that_come_back_find_their_place_held() {
+    let (mut theatre, dir) = after_recording();
+    let held = theatre.status().recording_folders.remove(0);
+    assert_eq!((&*held.folder, held.cameras, held.absent), ("/cameras", 8, 8));
+    assert!((held.rate.as_f64() / RATE.as_f64() - 8.0).abs() < 0.5, "{held:?}");
+    theatre.fill();
+    let (viewers, day) = (theatre.count(Class::Stream), folder(&mut theatre, dir, "2026-01-02"));
+    start_cameras(&mut theatre, day, 8..16);
+    assert_eq!(theatre.count(Class::Stream), viewers + 8);
+    theatre.play(30.0);
+    assert_eq!((theatre.stalled(), theatre.status().recording_folders[0].absent), (vec![], 0));
+}
+
+#[test]
+fn a_place_is_given_up_in_time_or_with_the_recordings() {
+    let (mut theatre, _) = after_recording();
+    assert_eq!(theatre.pool.with(|engine| engine.next_timer()), Time::NEVER);
+    theatre.play(800.0);
+    assert!(theatre.status().load > 0.05);
+    theatre.play(100.0);
+    assert_eq!(theatre.status().load, 0.0);
+
+    let (mut theatre, dir) = after_recording();
+    let day = theatre.pool.with(|engine| engine.files().lookup(dir, b"2026-01-01")).unwrap().ino;
+    theatre.pool.with(|engine| engine.files().unlink(day, b"cam7.mkv")).unwrap();
+    assert!(theatre.status().recording_folders.is_empty());
+}
+
+#[test]
+fn a_new_camera_comes_ahead_of_new_viewers_and_is_named_if_it_falls_behind() {
+    let mut theatre = Theatre::new(1, Options::default());
+    theatre.fill();
+    let viewers = theatre.clients.len();
+    start_cameras(&mut theatre, ROOT, 0..1);
+    theatre.play(30.0);
+    assert!(theatre.stalled().is_empty() && theatre.status().streams.iter().all(|stream| !stream.behind));
+    start_cameras(&mut theatre, ROOT, 1..9);
+    theatre.play(60.0);
+    assert!(theatre.status().streams.iter().any(|stream| stream.behind && stream.file.starts_with("/cam")));
+    assert!(theatre.stalled().iter().all(|&client| client > viewers));
+    let waiting = theatre.count(Class::Postponed);
+    (0..3).for_each(|viewer| theatre.leave(viewer));
+    for _ in 0..20 {
+        theatre.play(1.0);
+        assert!(is_refused(theatre.view()));
+    }
+    assert!(theatre.count(Class::Postponed) < waiting);
+}
+
+/// Each camera's next ten seconds, written at once by a process of its own.
+fn deliver(theatre: &mut Theatre, dir: Ino, round: u32) {
+    for camera in 0..4 {
+        let (name, opener) = (format!("{round}.{camera}.mp4"), program(1000 + round * 10 + camera));
+        let created = theatre
+            .pool
+            .with(|engine| engine.files().create(dir, name.as_bytes(), node(Kind::File), WRITE, &opener));
+        let handle = created.unwrap().1.handle;
+        for at in (0..RATE.0 * 10).step_by(MIB as usize) {
+            theatre
+                .pool
+                .wait(|engine, reply| engine.files().write(handle, Source::hollow(at, MIB), reply))
+                .unwrap();
+        }
+        theatre.close(handle);
+    }
+    theatre.play(10.0);
+}
+
+#[test]
+fn a_recorder_that_starts_a_process_for_each_segment_keeps_its_place() {
+    for is_declared in [true, false] {
+        let mut theatre = Theatre::new(1, Options::default());
+        let dir =
+            if is_declared { theatre.camera_directory() } else { folder(&mut theatre, ROOT, "cameras") };
+        (0..4).for_each(|round| deliver(&mut theatre, dir, round));
+        let held = theatre.status().recording_folders.remove(0);
+        assert!((held.rate.as_f64() / RATE.as_f64() - 4.0).abs() < 0.5, "{held:?}");
+        theatre.fill();
+        (4..10).for_each(|round| deliver(&mut theatre, dir, round));
+        let status = theatre.status();
+        assert_eq!(
+            (theatre.stalled(), status.counters.late_writes, status.cache.unwritten.0),
+            (vec![], 0, 0)
+        );
+    }
+}
+
+#[test]
+fn emptying_a_recording_asks_for_admission() {
+    let mut theatre = Theatre::new(1, Options::default());
+    let dir = theatre.camera_directory();
+    let camera = theatre.record(dir, "a.ts", &program(1)).unwrap();
+    theatre.play(1.0);
+    theatre.leave(camera);
+    theatre.play(7.0);
+    let ino = theatre.pool.with(|engine| engine.files().lookup(dir, b"a.ts")).unwrap().ino;
+    let rewrite = |theatre: &mut Theatre| {
+        let opened =
+            theatre.pool.wait(|engine, reply| engine.files().open(ino, WRITE, &program(2), reply)).unwrap();
+        let outcome = theatre
+            .pool
+            .with(|engine| engine.files().admit_rewrite(ino, None, 2))
+            .map(|()| theatre.count(Class::Stream));
+        theatre.close(opened.handle);
+        outcome
+    };
+    assert_eq!(rewrite(&mut theatre).unwrap(), 1);
+    theatre.fill();
+    assert!(is_refused(rewrite(&mut theatre)));
+}
