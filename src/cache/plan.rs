@@ -15,6 +15,7 @@ const STREAMS_PART: f64 = 0.92;
 const COMFORT_PART: f64 = 0.7;
 /// Leads are in seconds here. Accesses are made smaller before a lead is made shorter than this.
 const SHORT_LEAD: f64 = 2.0;
+const SHORTEST_KEPT_LEAD: f64 = 1.7;
 const GOOD_LEAD: f64 = promises::GOOD_LEAD.as_secs_f64();
 /// More lead than this helps only a stream whose accesses play longer.
 const AMPLE_LEAD: f64 = 6.0;
@@ -31,6 +32,8 @@ pub struct Plan {
     pub bulk: Bytes,
     /// The shortest lead that admission counts on.
     pub assured_lead: Duration,
+    /// The longest access.
+    access: Bytes,
 }
 
 fn access(demand: &Demand, cap: u64) -> u64 {
@@ -78,6 +81,15 @@ fn gaps(demands: &[Demand]) -> Vec<Gap> {
 pub fn plan(
     demands: &mut [Demand], budget: Bytes, block: Bytes, resident: impl Fn(Ino, &Range<u64>) -> u64,
 ) -> Plan {
+    revise(Plan::default(), demands, budget, block, resident)
+}
+
+/// The same for streams that were all promised their place. They shorten their lead rather than the accesses of
+/// the `present` plan, since halving those would cost the disks the margin that was kept for them.
+pub fn revise(
+    present: Plan, demands: &mut [Demand], budget: Bytes, block: Bytes,
+    resident: impl Fn(Ino, &Range<u64>) -> u64,
+) -> Plan {
     let room = budget.as_f64() * STREAMS_PART;
     let mut gaps = gaps(demands);
     // Those that were promised the cache keep it; after them, the shortest gaps save the most disk time.
@@ -102,7 +114,9 @@ pub fn plan(
         intervals + leaders.map(|(demand, _)| need(demand, cap, lead)).sum::<f64>()
     };
     let mut cap = block.0;
-    while cap > CELL && total(cap, SHORT_LEAD) > room {
+    while cap > CELL
+        && total(cap, if cap <= present.access.0 { SHORTEST_KEPT_LEAD } else { SHORT_LEAD }) > room
+    {
         cap = cap.next_power_of_two() / 2;
     }
     let fixed = total(cap, 0.0);
@@ -126,5 +140,5 @@ pub fn plan(
     }
     let bulk = (room - used).max(budget.as_f64() * (1.0 - STREAMS_PART) / 2.0);
     let assured_lead = demands.iter().map(|demand| demand.supply.assured_lead()).min().unwrap_or_default();
-    Plan { recordings: Bytes(recordings as u64), bulk: Bytes(bulk as u64), assured_lead }
+    Plan { recordings: Bytes(recordings as u64), bulk: Bytes(bulk as u64), assured_lead, access: Bytes(cap) }
 }

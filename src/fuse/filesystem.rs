@@ -15,7 +15,9 @@ use fuser::{
     RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek,
     ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
+use smallvec::SmallVec;
 use std::ffi::OsStr;
+use std::io::IoSlice;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
@@ -288,7 +290,9 @@ impl fuser::Filesystem for Filesystem {
         _: Option<LockOwner>, reply: ReplyData,
     ) {
         let answer: Reply<crate::volume::Data> = Box::new(move |outcome| match outcome {
-            Ok(data) => reply.data(&data.contiguous()),
+            Ok(data) => reply.data_vectored(&SmallVec::<[_; 4]>::from_iter(
+                data.0.iter().map(|span| IoSlice::new(span.bytes())),
+            )),
             Err(error) => reply.error(errno(error)),
         });
         self.volume.with(|engine| engine.files().read(page_cache::handle(fh), offset, length, answer));

@@ -1,7 +1,8 @@
 //! Spaces out stream starts, since a new stream has no read-ahead and many at once would cause stalls.
 
 use super::queue::Queue;
-use super::request::Request;
+use super::request::{Haste, Request};
+use crate::layout::CELL;
 use crate::units::{Bytes, Direction, Time};
 use std::time::Duration;
 
@@ -12,7 +13,8 @@ const SAFE_OF_TIME_LEFT: f64 = 0.6;
 const SAFE_OF_TIME_LEFT_FOR_PREROLL: f64 = 0.2;
 const SAFE_OF_LEAD: f64 = 0.75;
 /// A busy disk rebuilds its lead slowly, so the lead required shrinks as a start waits, down to `EASIEST`.
-const EASES_OVER: Duration = Duration::from_secs(10);
+const EASES_OVER: Duration = Duration::from_secs(2);
+const EASES_FOR_JUMPS_OVER: Duration = Duration::from_secs(10);
 const EASIEST: f64 = 0.3;
 /// After this long a stream begins even on a disk that is behind.
 const LONGEST_WAIT: Duration = Duration::from_secs(20);
@@ -26,7 +28,7 @@ pub struct Start {
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum StartKind {
-    /// A newcomer who fetches a whole media segment first, and so begins to play with a lead.
+    /// A newcomer who begins to play with a lead: it fetches a whole media segment, or one cell plays for long.
     Prerolled,
     New,
     /// Jumps wait longest, since nothing else limits how much they ask of the disks.
@@ -51,18 +53,24 @@ impl StartSpacing {
         };
         let booked = self.booked_until.since(now);
         let coming = (booked + queue.time_to_write(recorded)).as_secs_f64();
-        let strictness = (1.0 - waited.div_duration_f64(EASES_OVER)).max(EASIEST);
+        let eases_over = if start.kind == StartKind::Jump { EASES_FOR_JUMPS_OVER } else { EASES_OVER };
+        let strictness = (1.0 - waited.div_duration_f64(eases_over)).max(EASIEST);
         let ample = queue.assured_lead.as_secs_f64() * SAFE_OF_LEAD * strictness;
         let is_safe = |(request, spare): (&Request, f64)| {
             let time_left = request.urgency.due.map_or(0.0, |due| due.since(now).as_secs_f64());
-            request.direction != Some(Direction::Read) || spare - coming >= (time_left * part).min(ample)
+            // Other starts are counted in what is booked.
+            let is_counted = request.urgency.haste == Haste::Start && start.kind == StartKind::Prerolled;
+            request.direction != Some(Direction::Read)
+                || is_counted
+                || spare - coming >= (time_left * part).min(ample)
         };
         booked <= BURST && (waited >= LONGEST_WAIT || queue.deadlines(now).all(is_safe))
     }
 
-    /// A stream is beginning, and will soon ask for these bytes in two accesses: a small one, and the rest.
+    /// A stream is beginning, and will soon ask for these bytes in two accesses: one cell or more, and any rest.
     pub fn book(&mut self, queue: &Queue, now: Time, address: u64, len: u64) {
-        let cost = queue.usual_positioning() * 2 + queue.transfer(Some(Direction::Read), address, len);
+        let cost = queue.usual_positioning() * if len > CELL { 2 } else { 1 }
+            + queue.transfer(Some(Direction::Read), address, len);
         self.booked_until = self.booked_until.max(now) + cost.mul_f64(queue.slowdown);
     }
 }

@@ -7,7 +7,7 @@ use crate::units::{Bytes, Direction, MIB, StreamId, Time};
 use std::time::Duration;
 
 /// A place lasts at least this long after `close`.
-const LINGER: Duration = Duration::from_secs(5);
+pub const LINGER: Duration = Duration::from_secs(5);
 /// A place taken at a playlist waits this long for the first segment.
 const DOOR_HELD: Duration = Duration::from_secs(3);
 /// The clock may run this much ahead of the viewer, who needed a moment to begin.
@@ -18,6 +18,7 @@ const REMEMBERED: Duration = Duration::from_secs(1800);
 /// A reader is a viewer, and no thumbnail, once it has read for so long or has read so much.
 const ESTABLISHED_AFTER: Duration = Duration::from_secs(3);
 const ESTABLISHED_BY: Duration = Duration::from_secs(10);
+const LARGEST_TAGS: u64 = 2 * MIB;
 /// No player holds both: Jellyfin stops 180 s ahead, and mpv 150 MiB.
 const BEYOND_PLAYERS: (Duration, u64) = (Duration::from_secs(240), 200 * MIB);
 /// A reader that was taken for a copy is a viewer again when it holds less than this.
@@ -35,12 +36,12 @@ pub struct Viewing {
     pub unconfirmed: bool,
     /// The stream that has its reservation, because that may be the same viewer after a jump.
     pub lent_to: Option<StreamId>,
+    /// Its first read had to wait for its turn.
+    pub has_queued: bool,
     /// It began with a jump from another viewing.
     pub has_jumped: bool,
     /// How often it has taken its reservation back.
     pub reclaims: u32,
-    /// It goes on from a viewing that was established.
-    pub has_history: bool,
     /// It has run so far ahead that it counts as a copy.
     pub is_copying: bool,
     /// Its reservation has lapsed, and it may be back.
@@ -59,11 +60,20 @@ impl Stream {
         self.preroll.is_some() && self.cursors.is_empty() && self.closed.is_some()
     }
 
-    pub fn is_established(&self) -> bool {
+    /// Whether it has read more than tags and cover art can be, which at a low rate would play for long.
+    fn has_read_media(&self) -> bool {
         self.has_streamed()
-            && (self.viewing.has_history
-                || self.last_io.since(self.started) >= ESTABLISHED_AFTER
-                || self.rate().is_some_and(|rate| rate.time_for(Bytes(self.moved)) >= ESTABLISHED_BY))
+            && (self.moved >= LARGEST_TAGS || self.preroll.is_some() || self.has_read_for_long())
+    }
+
+    fn has_read_for_long(&self) -> bool {
+        self.last_io.since(self.started) >= ESTABLISHED_AFTER
+    }
+
+    pub fn is_established(&self) -> bool {
+        let has_read_much =
+            self.rate().is_some_and(|rate| rate.time_for(Bytes(self.moved)) >= ESTABLISHED_BY);
+        self.has_read_media() && (has_read_much || self.has_read_for_long())
     }
 
     /// When the viewer will have played all that it has read. A jump voids the clocks of earlier cursors.
@@ -79,7 +89,11 @@ impl Stream {
         match self.closed {
             None => playing.max(self.last_io + LAPSE_AFTER),
             Some(closed) if self.is_at_the_door() => closed + DOOR_HELD,
-            Some(closed) if self.viewing.has_left || !self.has_streamed() => closed + LINGER,
+            Some(closed)
+                if self.viewing.has_left || !(self.has_read_media() || self.delivered_until.is_some()) =>
+            {
+                closed + LINGER
+            }
             Some(closed) => playing.max(closed + LINGER),
         }
     }

@@ -2,7 +2,7 @@
 
 use super::cursor::{Cursor, playing_time};
 use super::state::{CREDIT, SHORTEST_LEAD, SMALL, SMALLEST_BUFFER, Standing, Stream};
-use crate::layout::CELL;
+use crate::layout::{CELL, length};
 use crate::media::RateIndex;
 use crate::scheduler::request::{Haste, Urgency};
 use crate::units::{Bytes, Time};
@@ -58,7 +58,13 @@ impl Stream {
     pub fn first_access_end(&self, read: &Range<u64>) -> u64 {
         let playing =
             self.running_index().map(|index| index.offset_at(index.time_at(read.start) + FIRST_ACCESS));
-        playing.unwrap_or(0).min(read.start + self.supply.access.0).max(read.end)
+        // In a crowd, a second seek for the rest would keep all the others waiting.
+        let wanted = if self.viewing.has_queued && self.moved <= length(read) {
+            u64::MAX
+        } else {
+            playing.unwrap_or(0)
+        };
+        wanted.min(read.start + self.supply.access.0).max(read.end)
     }
 
     /// How far to read ahead. `bulk` is the memory allowed for one reader that goes at full speed.

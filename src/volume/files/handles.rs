@@ -82,7 +82,7 @@ impl FilesCtx<'_> {
         if may_play {
             self.queue_playlist(ino);
         }
-        let for_probe = may_play && self.files.hurry_probe(ino);
+        let for_probe = may_play && self.files.hurry_probe(ino) && !self.streams.knows_playlist(ino);
         let until = self.env.now + if for_probe { PROBE_WAIT } else { self.patience() };
         let open = WaitingOpen { ino, mode, opener: opener.clone(), reply, for_probe, until };
         if for_probe && self.files.handles.waiting.len() < MAX_WAITING {
@@ -149,9 +149,9 @@ impl FilesCtx<'_> {
         let (dir, opener) = (self.catalog.inode(ino)?.parent, Arc::new(opener.clone()));
         let writer = if mode.write {
             self.catalog().check_writable()?;
-            let name = self.catalog.tree().path(ino).filter(|_| self.size(ino) == 0);
+            let name = self.catalog.tree().name(ino).unwrap_or_default().to_vec();
             let declared = self.declared_rate(ino);
-            Some(self.streams().begin_writing(ino, dir, name.as_deref(), declared, &opener, if_full)?)
+            Some(self.streams().begin_writing(ino, dir, &name, declared, &opener, if_full)?)
         } else {
             None
         };
@@ -168,7 +168,7 @@ impl FilesCtx<'_> {
         let declared = self.declared_rate(dir);
         let writer = mode
             .write
-            .then(|| self.streams().begin_writing(ino, dir, Some(name), declared, &opener, IfFull::Refuse))
+            .then(|| self.streams().begin_writing(ino, dir, name, declared, &opener, IfFull::Refuse))
             .transpose()?;
         let stat = self.make(dir, name, node)?;
         Ok((stat, self.open_with(ino, mode, opener, writer, IfFull::Refuse)?))

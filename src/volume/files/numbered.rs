@@ -76,6 +76,8 @@ impl FilesCtx<'_> {
         }
         let run = |step: i64, count| {
             let files = std::iter::successors(Some(ino), |&file| self.neighbour(file, step));
+            // A run that lies ahead belongs to other readers.
+            let files = files.take_while(|&file| step < 0 || !self.streams.is_segment(file));
             Vec::from_iter(files.map_while(|file| self.as_segment(file)).take(count))
         };
         let segments = Vec::from_iter(run(-1, REACH.0).into_iter().skip(1).rev().chain(run(1, REACH.1)));

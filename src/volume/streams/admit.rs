@@ -2,7 +2,7 @@
 
 use super::StreamsCtx;
 use crate::admission::{Demand, DiskView, Gate, LEAST_SLOWDOWN, Refusal, Situation};
-use crate::cache::plan::{Plan, plan};
+use crate::cache::plan::{Plan, revise};
 use crate::layout::length;
 use crate::meta::superblock::Member;
 use crate::stream::state::{Standing, Stream};
@@ -71,7 +71,11 @@ impl StreamsCtx<'_> {
     }
 
     pub(super) fn plan_memory(&self, demands: &mut [Demand]) -> Plan {
-        plan(demands, self.env.options.cache, self.env.settings.block, |ino, range| {
+        self.revise_plan(self.streams.plan, demands)
+    }
+
+    fn revise_plan(&self, present: Plan, demands: &mut [Demand]) -> Plan {
+        revise(present, demands, self.env.options.cache, self.env.settings.block, |ino, range| {
             let parts = self.streams.titles.parts(ino, range.clone());
             parts.map(|part| self.buffers.resident_bytes(self.blocks, part.file, &part.range)).sum()
         })
@@ -129,7 +133,7 @@ impl StreamsCtx<'_> {
 
     /// Whether the last of `demands` fits beside the others, and the plan if it does.
     fn test(&mut self, demands: &mut [Demand]) -> Result<Plan, Refusal> {
-        let plan = self.plan_memory(demands);
+        let plan = self.revise_plan(Plan::default(), demands);
         let restless = self.with_jumps(demands);
         let Some((newcomer, others)) = restless.split_last() else { return Ok(plan) };
         self.ask_gate(others, |gate, situation| gate.admit(situation, newcomer)).map(|()| plan)

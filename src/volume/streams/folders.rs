@@ -49,6 +49,8 @@ impl Load {
 pub struct Folder {
     pub load: Load,
     pub held_until: Time,
+    /// When the whole load was last seen.
+    confirmed: Time,
     /// Deleting the newest recording says that the cameras will not be back.
     last_file: Ino,
     stored: (Load, Time),
@@ -71,6 +73,7 @@ impl Folder {
         is_sane.then_some(Folder {
             load,
             held_until: now + HELD_FOR,
+            confirmed: now,
             last_file: Ino(last_file),
             stored: (load, now),
         })
@@ -217,17 +220,18 @@ impl StreamsCtx<'_> {
         let folder = known.entry(ino).or_insert(Folder {
             load,
             held_until: now,
+            confirmed: now,
             last_file,
             stored: (Load::default(), now),
         });
-        folder.last_file = last_file;
-        if !folder.load.exceeds(&load) || folder.held_until <= now + STORED_EVERY {
-            folder.held_until = now + HELD_FOR;
-            folder.load = if load.cameras < folder.load.cameras && !folder.load.exceeds(&load) {
-                folder.load
-            } else {
-                load
-            };
+        (folder.last_file, folder.held_until) = (last_file, now + HELD_FOR);
+        let is_lower = folder.load.exceeds(&load);
+        if !is_lower || now.since(folder.confirmed) >= HELD_FOR {
+            // With many cameras, a few that are missing hardly change the rate.
+            if load.cameras >= folder.load.cameras || is_lower || load.exceeds(&folder.load) {
+                folder.load = load;
+            }
+            folder.confirmed = now;
         }
         let (stored, at) = folder.stored;
         if folder.load.exceeds(&stored)

@@ -76,7 +76,8 @@ impl Streams {
         let has_a_claim = |other: &&Stream| {
             other.viewing.lent_to.is_none()
                 && (other.standing == Standing::Reserved
-                    || (!borrower.viewing.unconfirmed && (other.was_let_in() || other.viewing.is_paused)))
+                    || (!(borrower.viewing.unconfirmed || borrower.owed)
+                        && (other.was_let_in() || other.viewing.is_paused)))
         };
         self.kin(borrower, now).filter(has_stopped).filter(has_a_claim).max_by_key(|other| {
             (
@@ -117,7 +118,6 @@ impl StreamsCtx<'_> {
         };
         let (from, held, is_paused) =
             (lender.id, lender.standing == Standing::Reserved, lender.viewing.is_paused);
-        let has_history = lender.is_established();
         if held {
             self.streams.pass_reservation(from, id);
         } else if is_paused {
@@ -125,9 +125,7 @@ impl StreamsCtx<'_> {
         }
         self.streams
             .edit(from, |lender| (lender.standing, lender.viewing.lent_to) = (Standing::Idle, Some(id)));
-        self.streams.edit(id, |stream| {
-            (stream.owed, stream.viewing.has_history) = (!held, stream.viewing.has_history || has_history);
-        });
+        self.streams.edit(id, |stream| stream.owed = !held);
         held
     }
 

@@ -3,6 +3,7 @@
 use super::{StreamEvent, Streams, StreamsCtx};
 use crate::stream::opener::Opener;
 use crate::stream::state::{Standing, Stream};
+use crate::stream::viewing::LINGER;
 use crate::units::{Direction, StreamId};
 use std::sync::Arc;
 
@@ -51,7 +52,10 @@ impl StreamsCtx<'_> {
         };
         let is_finished =
             !grows && cursor.position >= self.size(stream.ino) && cursor.consumed >= stream.moved / 2;
-        if stream.viewing.is_copying || (is_finished && stream.has_streamed() && !stream.has_kept_time(now)) {
+        // A copy of segments is kept in mind from one to the next.
+        if (stream.viewing.is_copying && stream.preroll.is_none())
+            || (is_finished && stream.has_streamed() && !stream.has_kept_time(now))
+        {
             return false;
         }
         // A probe keeps no reservation, only a trace, so that small range requests can add up to a stream.
@@ -61,7 +65,8 @@ impl StreamsCtx<'_> {
         }
         // A reader known only by its pace could not be recognised if it came back.
         self.streams.edit(id, |stream| {
-            (stream.viewing.is_finished, stream.viewing.has_left) = (is_finished, stream.paced)
+            (stream.viewing.is_finished, stream.viewing.has_left) =
+                (is_finished, stream.paced || stream.viewing.is_copying)
         });
         true
     }
@@ -82,12 +87,16 @@ impl StreamsCtx<'_> {
         let Some(held) = self.streams.get(id).map(|stream| stream.standing == Standing::Reserved) else {
             return;
         };
+        let is_successor = self.streams.all[&id].is_established();
         let playing = self.streams.lenders(id).filter(|lender| self.env.now < lender.lapses_at());
         match playing.max_by_key(|lender| (lender.last_io, lender.id)).map(|lender| lender.id) {
             Some(lender) if held => self.streams.pass_reservation(id, lender),
             _ => {
                 for lender in Vec::from_iter(self.streams.lenders(id).map(|lender| lender.id)) {
-                    self.streams.edit(lender, |lender| lender.viewing.lent_to = None);
+                    self.streams.edit(lender, |lender| {
+                        (lender.viewing.lent_to, lender.viewing.is_paused) =
+                            (None, !is_successor && lender.is_established());
+                    });
                 }
                 self.streams.events.extend(held.then_some(StreamEvent::RoomFreed));
             }
@@ -118,15 +127,16 @@ impl StreamsCtx<'_> {
     /// Ends the reservations whose clocks have run out, and forgets those who will not be back.
     pub(super) fn review_lapses(&mut self) {
         let (now, mut lapsed) = (self.env.now, Vec::new());
-        for stream in self.streams.all.values_mut().filter(|stream| stream.is_running()) {
+        for stream in self.streams.all.values_mut() {
             // A named viewer outlives the server's processes.
-            if stream.closed.is_some()
-                && stream.direction == Direction::Read
-                && stream.opener.viewer.is_none()
-            {
-                stream.viewing.has_left |= !(self.env.options.process_exists)(stream.opener.pid);
+            let may_exit =
+                stream.closed.is_some_and(|closed| stream.is_running() || now.since(closed) < LINGER)
+                    && stream.direction == Direction::Read
+                    && stream.opener.viewer.is_none();
+            if may_exit && !(self.env.options.process_exists)(stream.opener.pid) {
+                (stream.viewing.has_left, stream.viewing.is_paused) = (true, false);
             }
-            lapsed.extend((now >= stream.lapses_at()).then_some(stream.id));
+            lapsed.extend((stream.is_running() && now >= stream.lapses_at()).then_some(stream.id));
         }
         lapsed.sort_unstable();
         for id in lapsed {
@@ -137,10 +147,10 @@ impl StreamsCtx<'_> {
                 self.streams.habits.note_lapse();
             }
         }
-        // A probe that has borrowed from a viewing must not be the end of it.
+        // A probe or a thumbnail that has borrowed from a viewing must not be the end of it.
         let is_probed = |stream: &Stream| {
             let borrower = stream.viewing.lent_to.and_then(|id| self.streams.get(id));
-            borrower.is_some_and(|borrower| !borrower.has_streamed()) && now < stream.remembered_until()
+            borrower.is_some_and(|borrower| !borrower.is_established()) && now < stream.remembered_until()
         };
         let closed =
             [Direction::Read, Direction::Write].into_iter().flat_map(|way| self.streams.lingering(way));

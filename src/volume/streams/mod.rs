@@ -171,6 +171,10 @@ impl Streams {
         self.titles.locate(file).0 != file
     }
 
+    pub fn knows_playlist(&self, playlist: Ino) -> bool {
+        self.titles.behind(playlist).is_some()
+    }
+
     /// Whether a playlist names the file.
     pub fn is_listed(&self, file: Ino) -> bool {
         self.titles

@@ -4,6 +4,7 @@ use super::begin::{IfFull, steady_index};
 use super::{Streams, StreamsCtx};
 use crate::scheduler::request::Flow;
 use crate::stream::opener::Opener;
+use crate::stream::pace::Pace;
 use crate::stream::state::{Standing, Stream};
 use crate::units::{Bytes, Direction, Ino, Rate, StreamId, Time};
 use crate::volume::error::Result;
@@ -84,13 +85,16 @@ impl Streams {
 }
 
 impl StreamsCtx<'_> {
-    /// `name` is given for a file that starts out empty, which alone can be a recording that is refused.
+    /// Only a file that starts out empty can be a recording that is refused.
     pub fn begin_writing(
-        &mut self, ino: Ino, dir: Ino, name: Option<&[u8]>, declared: Option<Rate>, opener: &Arc<Opener>,
+        &mut self, ino: Ino, dir: Ino, name: &[u8], declared: Option<Rate>, opener: &Arc<Opener>,
         if_full: IfFull,
     ) -> Result<Stream> {
         let mut stream = self.new_stream(ino, dir, opener, Direction::Write);
-        if let Some(name) = name.filter(|_| !self.writes(ino, opener, false)) {
+        if stream.standing != Standing::Background && !is_sidecar(name) && !self.writes(ino, opener, false) {
+            stream.folder = Some(self.folder_of(dir));
+        }
+        if self.size(ino) == 0 {
             self.begin_recording(&mut stream, name, declared, if_full)?;
         }
         Ok(stream)
@@ -100,16 +104,14 @@ impl StreamsCtx<'_> {
     pub fn begin_anew(
         &mut self, id: StreamId, name: &[u8], declared: Option<Rate>, if_full: IfFull,
     ) -> Result<()> {
-        let is_fresh = |stream: &Stream| stream.folder.is_none() && stream.index.is_none();
+        let is_fresh = |stream: &Stream| stream.index.is_none() && self.size(stream.ino) > 0;
         let Some(mut stream) =
             self.streams.get(id).is_some_and(is_fresh).then(|| self.remove_stream(id)).flatten()
         else {
             return Ok(());
         };
         let outcome = self.begin_recording(&mut stream, name, declared, if_full);
-        if outcome.is_err() {
-            (stream.index, stream.folder) = (None, None);
-        }
+        stream.index.take_if(|_| outcome.is_err());
         self.streams.add(stream);
         outcome
     }
@@ -117,15 +119,12 @@ impl StreamsCtx<'_> {
     fn begin_recording(
         &mut self, stream: &mut Stream, name: &[u8], declared: Option<Rate>, if_full: IfFull,
     ) -> Result<()> {
-        if stream.standing == Standing::Background || is_sidecar(name) {
-            return Ok(());
-        }
-        (stream.index, stream.folder) = (declared.map(steady_index), Some(self.folder_of(stream.directory)));
+        let Some(folder) = stream.folder else { return Ok(()) };
+        stream.index = declared.map(steady_index);
         if self.inherit_recording(stream) || self.take_held_place(stream) || declared.is_none() {
             return Ok(());
         }
-        let delivers =
-            stream.folder.is_some_and(|folder| self.streams.folders.gets_finished_segments(folder));
+        let delivers = self.streams.folders.gets_finished_segments(folder);
         self.admit(stream, Some(name), if delivers { IfFull::Postpone } else { if_full })
     }
 
@@ -138,7 +137,8 @@ impl StreamsCtx<'_> {
     /// Whether the writer may go on in another file.
     pub(super) fn end_writing(&mut self, id: StreamId) -> bool {
         let (stream, now) = (&self.streams.all[&id], self.env.now);
-        let (size, open_for) = (Bytes(self.size(stream.ino)), now.since(stream.file_opened));
+        let (size, open_for) =
+            (Bytes(self.size(stream.ino).min(stream.moved)), now.since(stream.file_opened));
         let delivered = stream.rate().map(|rate| rate.time_for(size));
         let delivered = delivered.filter(|&time| DELIVERED_SEGMENT.contains(&time) && open_for < time / 2);
         let is_recording = stream.folder.is_some() && stream.index.is_none() && open_for >= SHORTEST_SEGMENT;
@@ -158,7 +158,13 @@ impl StreamsCtx<'_> {
             (last.opener.thread == heir.opener.thread, last.opener.pid == heir.opener.pid)
         });
         let Some(last) = last.map(|last| last.id).and_then(|id| self.remove_stream(id)) else { return false };
+        let delivers = last.delivered_until.is_some()
+            || last.folder.is_some_and(|folder| self.streams.folders.gets_finished_segments(folder));
         heir.succeed(last);
+        if delivers {
+            // A burst is no pace.
+            heir.pace = Pace::default();
+        }
         true
     }
 

@@ -111,7 +111,7 @@ impl StreamsCtx<'_> {
             class: match stream.standing {
                 Standing::Reserved
                     if stream.closed.is_some()
-                        && (stream.preroll.is_none() || self.env.now > stream.runs_out()) =>
+                        && (stream.preroll.is_none() || self.env.now >= stream.runs_out()) =>
                 {
                     Class::Lingering
                 }

@@ -57,8 +57,11 @@ impl StreamsCtx<'_> {
     fn review_paces(&mut self, elapsed: Duration) {
         let (now, streams) = (self.env.now, &mut self.streams);
         streams.activity = Activity::default();
-        for stream in streams.all.values_mut().filter(|stream| stream.closed.is_none()) {
+        for stream in streams.all.values_mut() {
             stream.pace.tick();
+            if stream.closed.is_some() {
+                continue;
+            }
             let rested = now.since(stream.last_io);
             if stream.standing == Standing::Postponed {
                 stream.postponed_for += elapsed;

@@ -6,10 +6,11 @@
 use super::StreamsCtx;
 use super::read::Read;
 use crate::admission::PolicyName;
-use crate::layout::{common, length};
+use crate::layout::{CELL, common, length};
+use crate::promises::GOOD_LEAD;
 use crate::scheduler::spacing::{Start, StartKind};
 use crate::stream::segments::Part;
-use crate::units::{DiskId, Ino, Time};
+use crate::units::{Bytes, DiskId, Ino, Time};
 use std::ops::Range;
 use std::time::Duration;
 
@@ -45,6 +46,9 @@ impl StreamsCtx<'_> {
         let kind = match stream.preroll {
             _ if stream.viewing.has_jumped || !stream.cursors.is_empty() => StartKind::Jump,
             Some(_) => StartKind::Prerolled,
+            None if stream.rate().is_some_and(|rate| rate.time_for(Bytes(CELL)) >= GOOD_LEAD) => {
+                StartKind::Prerolled
+            }
             None => StartKind::New,
         };
         let start = Start { kind, since: now };
@@ -52,6 +56,7 @@ impl StreamsCtx<'_> {
         if place == 0 && self.book_start(&read, start, &mut Vec::new()) {
             return self.serve(read);
         }
+        self.streams.edit(read.stream, |stream| stream.viewing.has_queued |= kind == StartKind::New);
         self.streams.starts.held.insert(place, (read, start));
         self.streams.starts.next_poll.get_or_insert(now + POLL);
     }

@@ -35,6 +35,8 @@ pub struct Rendition {
     pub title: Arc<Title>,
     /// Segments may yet be added.
     pub grows: bool,
+    /// It has grown while its present viewers watched, so they still fetch its playlist.
+    was_live: bool,
     /// How many playlists lead to it.
     playlists: u32,
 }
@@ -90,7 +92,9 @@ impl Titles {
         let (id, rendition) = self.fastest(*renditions.first()?)?;
         let is_fetched_once = match evidence {
             Evidence::Master { live } => !live,
-            Evidence::Media { live } => !live && rendition.title.evidence == *evidence,
+            Evidence::Media { live } => {
+                !(*live || rendition.was_live) && rendition.title.evidence == *evidence
+            }
             Evidence::Guess => false,
         };
         Some((id, is_fetched_once))
@@ -100,6 +104,8 @@ impl Titles {
     pub fn adopt(&mut self, mut map: SegmentMap, name: &str, grows: bool) -> Ino {
         let shared = map.files().find_map(|(file, lies)| Some((*self.members.get(&file)?, lies.start)));
         let old = shared.and_then(|((id, _), _)| self.renditions.remove_entry(&id));
+        let was_live = grows
+            || old.as_ref().is_some_and(|(_, old)| old.was_live && old.title.evidence != Evidence::Guess);
         let (id, title, playlists) = match old {
             Some((id, old)) if self.is_excerpt(&map, id, &old) => {
                 self.renditions.insert(id, old);
@@ -121,7 +127,7 @@ impl Titles {
             }
         };
         self.members.extend(map.files().map(|(file, lies)| (file, (id, lies.start))));
-        self.renditions.insert(id, Rendition { map, title, grows, playlists });
+        self.renditions.insert(id, Rendition { map, title, grows, was_live, playlists });
         id
     }
 
@@ -170,6 +176,7 @@ impl Titles {
 
     /// For a rendition that has no viewers.
     pub fn forget_if_unlisted(&mut self, id: Ino) {
+        self.renditions.entry(id).and_modify(|rendition| rendition.was_live = rendition.grows);
         if self.rendition(id).is_some_and(|rendition| rendition.playlists == 0)
             && let Some(rendition) = self.renditions.remove(&id)
         {

@@ -62,7 +62,7 @@ fn a_new_camera_comes_ahead_of_new_viewers_and_is_named_if_it_falls_behind() {
     start_cameras(&mut theatre, ROOT, 0..1);
     theatre.play(30.0);
     assert!(theatre.stalled().is_empty() && theatre.status().streams.iter().all(|stream| !stream.behind));
-    start_cameras(&mut theatre, ROOT, 1..9);
+    start_cameras(&mut theatre, ROOT, 1..20);
     theatre.play(60.0);
     assert!(theatre.status().streams.iter().any(|stream| stream.behind && stream.file.starts_with("/cam")));
     assert!(theatre.stalled().iter().all(|&client| client > viewers));

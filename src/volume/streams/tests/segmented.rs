@@ -35,7 +35,7 @@ fn a_viewer_is_admitted_once_at_the_playlist_and_is_read_ahead_for() {
         fetch(&mut theatre, show[n]).unwrap();
     }
     theatre.play(1.0);
-    assert!(is_cached(&mut theatre, show[6]) && !is_cached(&mut theatre, show[12]));
+    assert!(is_cached(&mut theatre, show[6]) && !is_cached(&mut theatre, show[30]));
     theatre.fill();
     for n in [6, 7, 40, 41, 10] {
         assert!(is_refused(fetch(&mut theatre, rival[0])) && is_refused(fetch(&mut theatre, rival[1])));

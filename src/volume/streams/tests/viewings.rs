@@ -1,7 +1,8 @@
 //! A reservation belongs to a viewing, whatever handles it takes.
 
 use super::theatre::{RATE, READ, Theatre, is_refused, program};
-use crate::units::{Ino, MIB};
+use crate::media::RateIndex;
+use crate::units::{Ino, MIB, Rate};
 use crate::volume::status::Class;
 use crate::volume::*;
 use std::time::Duration;
@@ -72,6 +73,33 @@ fn a_thumbnail_leaves_nothing() {
     assert!(theatre.status().streams.is_empty());
     theatre.fill();
     assert!(is_refused(theatre.open(ino, &program(1))));
+}
+
+#[test]
+fn a_scanner_of_tags_leaves_nothing() {
+    let mut theatre = theatre();
+    let song = theatre.pool.add_title("song", RateIndex::constant(4 * MIB, Rate(16_000))).unwrap();
+    let handle = theatre.open(song, &program(1)).unwrap();
+    theatre.read(handle, 0, MIB / 2);
+    theatre.close(handle);
+    theatre.play(7.0);
+    assert_eq!(theatre.pool.with(|engine| engine.files().streams.each().count()), 0);
+}
+
+#[test]
+fn a_paused_viewer_outlasts_a_thumbnail_of_its_title_but_not_its_own_process() {
+    let mut theatre = Theatre::new(1, Options { process_exists: |pid| pid == 80, ..Options::default() });
+    let (ino, quit) = (theatre.title(), theatre.title());
+    fetch(&mut theatre, ino, &program(80), 100..112);
+    let handle = theatre.open(quit, &program(2)).unwrap();
+    theatre.read(handle, 100 * RATE.0, 12 * RATE.0);
+    theatre.play(60.0);
+    theatre.close(handle);
+    fetch(&mut theatre, ino, &program(1), 300..302);
+    theatre.play(10.0);
+    theatre.fill();
+    assert!(is_refused(theatre.open(quit, &program(3))));
+    fetch(&mut theatre, ino, &program(80), 112..114);
 }
 
 #[test]
