@@ -140,13 +140,17 @@ impl StreamsCtx<'_> {
 
         self.ask_gate(&demands, |gate, situation| gate.observe(situation, served));
         let cushion = self.cushion();
-        if self.postpone_among(&demands, cushion) || cushion < plan.assured_lead.mul_f64(BEHIND_BELOW) {
+        if self.postpone_among(&demands, cushion) {
             return;
         }
-        let waiting = self
-            .streams
-            .each()
-            .filter(|stream| stream.standing == Standing::Postponed && stream.is_running());
+        // Cameras that wait use up the slack themselves, so they must not wait for all of it to come back.
+        let needed = |stream: &Stream| match stream.direction {
+            Direction::Read => plan.assured_lead.mul_f64(BEHIND_BELOW),
+            Direction::Write => plan.assured_lead.mul_f64(BEHIND_BELOW / 2.0),
+        };
+        let waiting = self.streams.each().filter(|stream| {
+            stream.standing == Standing::Postponed && stream.is_running() && cushion >= needed(stream)
+        });
         let mut line = Vec::from_iter(
             waiting.map(|stream| ((stream.direction == Direction::Read, !stream.owed), stream.id)),
         );

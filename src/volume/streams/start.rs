@@ -15,6 +15,9 @@ use std::ops::Range;
 use std::time::Duration;
 
 const POLL: Duration = Duration::from_millis(10);
+/// Newcomers who overtake those on a busy disk soon need that disk too, and make its line slower still. So only
+/// one for each disk is passed over, until they have waited this long.
+const IN_ORDER_FOR: Duration = Duration::from_secs(4);
 /// Beyond this many, a read goes ahead unspaced.
 const MAX_HELD: usize = 8192;
 /// Bounds the look at a file in very many pieces.
@@ -62,15 +65,17 @@ impl StreamsCtx<'_> {
     }
 
     pub(super) fn release_starts(&mut self) {
-        let (now, mut full) = (self.env.now, Vec::new());
+        let (now, mut full, mut passed_over) = (self.env.now, Vec::new(), 0);
         for (mut read, start) in std::mem::take(&mut self.streams.starts.held) {
             // The file may have shrunk meanwhile.
             read.part.range.end = read.part.range.end.min(self.size(read.part.file));
             if read.part.range.is_empty() {
                 self.env.answer(read.reply, Ok(Default::default()));
-            } else if self.book_start(&read, start, &mut full) {
+            } else if passed_over < self.disks.slots() && self.book_start(&read, start, &mut full) {
                 self.serve(read);
             } else {
+                let keeps_order = start.kind == StartKind::New && now.since(start.since) < IN_ORDER_FOR;
+                passed_over += usize::from(keeps_order);
                 self.streams.starts.held.push((read, start));
             }
         }
