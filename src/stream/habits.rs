@@ -6,7 +6,7 @@ use std::time::Duration;
 const JUMPS_HALF_LIFE: Duration = Duration::from_secs(120);
 const PAUSES_HALF_LIFE: Duration = Duration::from_secs(3600);
 /// Beyond this, jumps wait for the disks, so that a few restless viewers cannot close the pool.
-const MOST_EXCESS: f64 = 0.15;
+const MOST_EXCESS: f64 = 0.13;
 /// From here on a follower seldom stays behind its leader for long.
 const RESTLESS_FROM: f64 = 0.02;
 

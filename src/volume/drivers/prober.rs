@@ -1,11 +1,11 @@
-//! The thread that learns the rates of closed files, reading them as background work.
+//! The threads that learn the rates of closed files, reading them as background work.
 
 use super::threads::Volume;
 use crate::media::{self, ProbeError, Source};
 use crate::meta::inode::{Media, Title};
 use crate::panics::{contain, uncontained};
 
-use crate::volume::files::Probing;
+use crate::volume::files::{Probing, Subject};
 use std::io;
 use std::sync::Arc;
 
@@ -51,17 +51,18 @@ fn learn(file: &PoolFile) -> Option<Media> {
 }
 
 impl Volume {
-    pub(super) fn probe_files(&self) {
+    pub(super) fn probe_files(&self, subject: Subject) {
         loop {
             let mut state = self.lock();
             self.prober.notify_all();
-            self.prober
-                .wait_while(&mut state, |state| !state.closed && !state.engine.files().has_files_to_probe());
+            self.prober.wait_while(&mut state, |state| {
+                !state.closed && !state.engine.files().has_files_to_probe(subject)
+            });
             if state.closed {
                 return;
             }
             drop(state);
-            let Some(probing) = self.with(|engine| engine.files().begin_probe()) else { continue };
+            let Some(probing) = self.with(|engine| engine.files().begin_probe(subject)) else { continue };
             if let Some(syntax) = probing.playlist {
                 self.learn_playlist(probing, syntax, false);
                 continue;

@@ -11,6 +11,7 @@ use crate::volume::buffers::Source;
 use crate::volume::disks::Scratch;
 use crate::volume::env::Answer;
 use crate::volume::events::{Event, MAX_EVENTS};
+use crate::volume::files::Subject;
 use crate::volume::limits::LONGEST_WAIT;
 use crate::volume::mounting;
 use crate::volume::report::count_room;
@@ -95,7 +96,8 @@ impl Volume {
         });
         let started = (ids.into_iter().try_for_each(|disk| volume.hire(disk)))
             .and_then(|()| volume.spawn("timer", Volume::keep_time))
-            .and_then(|()| volume.spawn("probe", Volume::probe_files))
+            .and_then(|()| volume.spawn("probe", |volume| volume.probe_files(Subject::Media)))
+            .and_then(|()| volume.spawn("playlists", |volume| volume.probe_files(Subject::Playlists)))
             .and_then(|()| volume.wait(|engine, reply| engine.jobs().start_up(reply)));
         started
             .inspect_err(|_| volume.stop())
@@ -152,7 +154,10 @@ impl Volume {
             *alarm = Time(0);
             self.timer.notify_one();
         }
-        if engine.files().has_files_to_probe() {
+        if [Subject::Media, Subject::Playlists]
+            .into_iter()
+            .any(|subject| engine.files().has_files_to_probe(subject))
+        {
             self.prober.notify_all();
         }
         engine.holds().note(self.now().since(began));

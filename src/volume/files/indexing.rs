@@ -21,14 +21,27 @@ use std::time::Duration;
 const SMALLEST_MEDIA: u64 = 32 << 10;
 pub const SHORTEST_STREAM: Duration = Duration::from_secs(10);
 
+/// Each has a thread of its own. A server's `open` may wait for a playlist, and a film can take seconds to probe.
+#[derive(Clone, Copy)]
+pub enum Subject {
+    Media,
+    Playlists,
+}
+
 #[derive(Default)]
-pub struct Indexing {
-    /// Whether the driver probes at all.
-    enabled: bool,
+struct Line {
     queue: BTreeSet<Ino>,
     /// An `open` waits for these.
     awaited: BTreeSet<Ino>,
     running: Option<Ino>,
+}
+
+#[derive(Default)]
+pub struct Indexing {
+    /// Whether the driver probes at all.
+    enabled: bool,
+    /// By [`Subject`].
+    lines: [Line; 2],
 }
 
 impl Files {
@@ -38,9 +51,11 @@ impl Files {
 
     /// Whether the file's rate is about to be known. If so, it goes to the front.
     pub fn hurry_probe(&mut self, ino: Ino) -> bool {
-        let is_queued = self.indexing.queue.contains(&ino);
-        self.indexing.awaited.extend(is_queued.then_some(ino));
-        is_queued || self.indexing.running == Some(ino)
+        self.indexing.lines.iter_mut().any(|line| {
+            let is_queued = line.queue.contains(&ino);
+            line.awaited.extend(is_queued.then_some(ino));
+            is_queued || line.running == Some(ino)
+        })
     }
 }
 
@@ -151,16 +166,22 @@ impl FilesCtx<'_> {
 
     pub(super) fn queue_probe(&mut self, ino: Ino) {
         if self.files.indexing.enabled && self.needs_probe(ino) {
-            self.files.indexing.queue.insert(ino);
+            let subject =
+                if self.playlist_syntax(ino).is_some() { Subject::Playlists } else { Subject::Media };
+            self.files.indexing.lines[subject as usize].queue.insert(ino);
         }
     }
 
-    pub(in crate::volume) fn has_files_to_probe(&self) -> bool {
-        !self.files.indexing.queue.is_empty()
+    /// Whether the thread for `subject` is free, and has something to do.
+    pub(in crate::volume) fn has_files_to_probe(&self, subject: Subject) -> bool {
+        let line = &self.files.indexing.lines[subject as usize];
+        line.running.is_none() && !line.queue.is_empty()
     }
 
+    /// Playlists do not count, since nothing is stored about them.
     pub(in crate::volume) fn is_probing(&self) -> bool {
-        self.has_files_to_probe() || self.files.indexing.running.is_some()
+        self.has_files_to_probe(Subject::Media)
+            || self.files.indexing.lines[Subject::Media as usize].running.is_some()
     }
 
     pub(in crate::volume) fn open_to_probe(&mut self, ino: Ino) -> Option<Probing> {
@@ -176,23 +197,24 @@ impl FilesCtx<'_> {
         })
     }
 
-    pub(in crate::volume) fn begin_probe(&mut self) -> Option<Probing> {
-        while let Some(ino) =
-            self.files.indexing.awaited.pop_first().or_else(|| self.files.indexing.queue.first().copied())
-        {
-            self.files.indexing.queue.remove(&ino);
+    pub(in crate::volume) fn begin_probe(&mut self, subject: Subject) -> Option<Probing> {
+        loop {
+            let line = &mut self.files.indexing.lines[subject as usize];
+            let ino = line.awaited.pop_first().or_else(|| line.queue.first().copied())?;
+            line.queue.remove(&ino);
             if let Some(probing) = self.needs_probe(ino).then(|| self.open_to_probe(ino)).flatten() {
-                self.files.indexing.running = Some(ino);
+                self.files.indexing.lines[subject as usize].running = Some(ino);
                 return Some(probing);
             }
         }
-        None
     }
 
     /// None says that the file could not be read, so it is probed again at the next mount.
     pub(in crate::volume) fn end_probe(&mut self, probing: Probing, media: Option<Media>) {
         let Probing { handle, ino, changes, .. } = probing;
-        self.files.indexing.running.take_if(|running| *running == ino);
+        for line in &mut self.files.indexing.lines {
+            line.running.take_if(|running| *running == ino);
+        }
         if let Some(media) = media.filter(|_| self.files.edit(ino).changes == changes) {
             self.catalog().record(Record::Media { ino, media });
             if self.cutter(ino, true).index.is_some() {

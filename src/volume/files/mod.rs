@@ -22,7 +22,7 @@ mod write;
 mod writeback;
 mod xattrs;
 
-pub use indexing::{Probing, SHORTEST_STREAM};
+pub use indexing::{Probing, SHORTEST_STREAM, Subject};
 pub use playlists::Sources;
 
 use super::blocks::{BlockEvent, Blocks, BlocksCtx};

@@ -111,9 +111,9 @@ impl Streams {
 impl StreamsCtx<'_> {
     /// Gives `id` the reservation, or the place in line, of a viewing that has stopped. False if it has none yet.
     pub(super) fn borrow(&mut self, id: StreamId) -> bool {
-        let Some(lender) =
-            self.streams.get(id).and_then(|stream| self.streams.best_lender(stream, self.env.now))
-        else {
+        let reader =
+            self.streams.get(id).filter(|stream| stream.direction == Direction::Read && !stream.paced);
+        let Some(lender) = reader.and_then(|stream| self.streams.best_lender(stream, self.env.now)) else {
             return false;
         };
         let (from, held, is_paused) =
@@ -229,7 +229,9 @@ impl StreamsCtx<'_> {
         let Some(stream) = self.streams.all.get_mut(&id).filter(sleeps) else { return };
         if std::mem::take(&mut stream.viewing.is_paused) {
             stream.owed = true;
-            self.streams.habits.note_return();
+            if stream.direction == Direction::Read {
+                self.streams.habits.note_return();
+            }
         }
         if !self.borrow(id) {
             self.try_promote(id, true);

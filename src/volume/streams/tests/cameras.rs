@@ -114,6 +114,23 @@ fn a_recorder_that_starts_a_process_for_each_segment_keeps_its_place() {
 }
 
 #[test]
+fn a_camera_that_wakes_up_leaves_its_viewer_s_place_alone() {
+    let mut theatre = Theatre::new(1, Options::default());
+    let dir = theatre.camera_directory();
+    let camera = theatre.record(dir, "a.ts", &program(1)).unwrap();
+    theatre.play(20.0);
+    theatre.clients[camera].paused = true;
+    theatre.play(35.0);
+    let ino = theatre.pool.with(|engine| engine.files().lookup(dir, b"a.ts")).unwrap().ino;
+    let viewer = theatre.open(ino, &program(2)).unwrap();
+    theatre.read(viewer, 0, 12 * RATE.0);
+    theatre.close(viewer);
+    theatre.clients[camera].paused = false;
+    theatre.play(0.1);
+    assert_eq!((theatre.count(Class::Stream), theatre.count(Class::Lingering)), (1, 1));
+}
+
+#[test]
 fn emptying_a_recording_asks_for_admission() {
     let mut theatre = Theatre::new(1, Options::default());
     let dir = theatre.camera_directory();

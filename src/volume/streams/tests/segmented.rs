@@ -31,9 +31,7 @@ fn a_viewer_is_admitted_once_at_the_playlist_and_is_read_ahead_for() {
     let mut theatre = Theatre::new(1, Options::default());
     let [show, rival] =
         ["show", "rival"].map(|name| add_segmented(&mut theatre.pool, name, RATE, SEGMENT, 60));
-    for n in 0..6 {
-        fetch(&mut theatre, show[n]).unwrap();
-    }
+    show[..6].iter().for_each(|&file| fetch(&mut theatre, file).unwrap());
     theatre.play(1.0);
     assert!(is_cached(&mut theatre, show[6]) && !is_cached(&mut theatre, show[30]));
     theatre.fill();
@@ -112,6 +110,17 @@ fn numbered_files_that_are_read_in_order_become_a_title() {
     fetch(&mut theatre, files[1]).unwrap();
     theatre.play(1.0);
     assert!(theatre.count(Class::Stream) == 1 && is_cached(&mut theatre, files[2]));
+}
+
+#[test]
+fn the_next_song_is_only_read_ahead() {
+    let mut theatre = Theatre::new(1, Options::default());
+    let index = RateIndex::constant(RATE.0, Rate(32_000));
+    let songs = [1, 2, 3, 4].map(|n| theatre.pool.add_title(&format!("0{n}.mp3"), index.clone()).unwrap());
+    songs[..2].iter().for_each(|&song| fetch(&mut theatre, song).unwrap());
+    theatre.play(1.0);
+    assert!(is_cached(&mut theatre, songs[2]) && !is_cached(&mut theatre, songs[3]));
+    assert!(theatre.status().streams.is_empty());
 }
 
 #[test]
