@@ -10,4 +10,4 @@ pub mod state;
 pub mod viewing;
 mod window;
 
-pub use window::Window;
+pub use window::{FIRST_DUE, Window};

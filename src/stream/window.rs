@@ -11,7 +11,7 @@ use std::time::Duration;
 
 /// The first access after an open or a seek holds this much playing time, and is due this soon.
 const FIRST_ACCESS: Duration = Duration::from_millis(600);
-const FIRST_DUE: Duration = Duration::from_millis(200);
+pub const FIRST_DUE: Duration = Duration::from_millis(200);
 /// Read-ahead begins once a reader has taken this many bytes in a row, or this much playing time.
 const SEQUENTIAL_BYTES: u64 = 128 << 10;
 const SEQUENTIAL_TIME: Duration = Duration::from_millis(100);

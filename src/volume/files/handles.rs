@@ -60,6 +60,10 @@ impl Handles {
         self.open.get(&handle).and_then(|handle| Some((handle.ino, handle.writer?)))
     }
 
+    pub fn any_awaits_probe(&self) -> bool {
+        self.waiting.iter().any(|open| open.for_probe)
+    }
+
     fn wait(&mut self, open: WaitingOpen) {
         self.next_expiry = Some(self.next_timer().min(open.until));
         self.waiting.push(open);
@@ -87,6 +91,7 @@ impl FilesCtx<'_> {
         let open = WaitingOpen { ino, mode, opener: opener.clone(), reply, for_probe, until };
         if for_probe && self.files.handles.waiting.len() < MAX_WAITING {
             self.files.handles.wait(open);
+            self.hurry_playlist(ino);
         } else {
             self.try_waiting(open);
         }

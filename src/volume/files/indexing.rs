@@ -42,6 +42,8 @@ pub struct Indexing {
     enabled: bool,
     /// By [`Subject`].
     lines: [Line; 2],
+    /// The last that was opened, which may be one that the running playlist names.
+    playlist_being_read: Option<Ino>,
 }
 
 impl Files {
@@ -184,7 +186,23 @@ impl FilesCtx<'_> {
             || self.files.indexing.lines[Subject::Media as usize].running.is_some()
     }
 
+    /// A server's whole worker may stand still while an `open` waits for `playlist`, so the thread that parses
+    /// it must not wait for slack, neither for that nor for the one that it is at.
+    pub(super) fn hurry_playlist(&mut self, playlist: Ino) {
+        if self.playlist_syntax(playlist).is_some() {
+            let reading =
+                self.files.indexing.playlist_being_read.filter(|&ino| self.playlist_syntax(ino).is_some());
+            reading.into_iter().chain([playlist]).for_each(|ino| self.streams().fetch_at_once(ino));
+        }
+    }
+
     pub(in crate::volume) fn open_to_probe(&mut self, ino: Ino) -> Option<Probing> {
+        if self.playlist_syntax(ino).is_some() {
+            self.files.indexing.playlist_being_read = Some(ino);
+            if self.files.handles.any_awaits_probe() {
+                self.hurry_playlist(ino);
+            }
+        }
         let opener = Opener { program: "cmfs".into(), priority: Priority::Background, ..Opener::default() };
         let Opened { handle, size, .. } =
             self.open_now(ino, Mode { read: true, write: false }, &opener, IfFull::Refuse).ok()?;

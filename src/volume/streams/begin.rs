@@ -3,6 +3,7 @@
 use super::titles::Evidence;
 use super::{Refused, StreamsCtx};
 use crate::admission::Refusal;
+use crate::layout::CELL;
 use crate::media::RateIndex;
 use crate::scheduler::request::Flow;
 use crate::stream::opener::{Opener, Priority};
@@ -14,7 +15,10 @@ use crate::volume::options::{Overload, Service};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path};
 use std::sync::Arc;
+use std::time::Duration;
 
+/// A directory counts as being watched for this long after a segment or playlist in it was asked for.
+const WATCHED_FOR: Duration = Duration::from_secs(15);
 const REFUSALS_KEPT: usize = 32;
 const REFUSALS_LOGGED_A_REVIEW: u32 = 50;
 
@@ -79,6 +83,7 @@ impl StreamsCtx<'_> {
         let (index, preroll) = (Some(map.index.clone()), Some(map.preroll));
         let mut stream = self.new_stream(ino, directory, opener, Direction::Read);
         (stream.index, stream.preroll) = (index, preroll);
+        self.streams.watched.insert(directory, self.env.now + WATCHED_FOR);
         Some(stream)
     }
 
@@ -106,6 +111,11 @@ impl StreamsCtx<'_> {
         } else if index.is_some() {
             stream.index = index;
         } else {
+            // Initialisation segments, keys and subtitles lie beside the segments.
+            let is_beside = self.streams.watched.get(&directory).is_some_and(|&until| now < until);
+            if self.streams.knows_playlist(file) || (is_beside && self.size(file) <= CELL) {
+                self.fetch_at_once(file);
+            }
             return Ok(self.streams.add(stream));
         }
         let is_returning = self.streams.may_be_returning(&stream, now);

@@ -74,6 +74,8 @@ pub struct Streams {
     /// For each direction, those that have no handle, by the time at which the last was closed.
     lingering: [BTreeSet<(Time, StreamId)>; 2],
     titles: titles::Titles,
+    /// The directories of segmented titles that have viewers, and until when they count as that.
+    watched: FxHashMap<Ino, Time>,
     folders: folders::Folders,
     habits: Habits,
     starts: start::Starts,
@@ -109,6 +111,7 @@ impl Streams {
             last_id: 0,
             lingering: Default::default(),
             titles: titles::Titles::default(),
+            watched: FxHashMap::default(),
             folders: folders::Folders::default(),
             habits: Habits::default(),
             starts: start::Starts::default(),

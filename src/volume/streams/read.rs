@@ -3,10 +3,10 @@
 use super::{Streams, StreamsCtx};
 use crate::cache::span::Data;
 use crate::layout::{CELL, length, round_down};
-use crate::scheduler::request::Urgency;
-use crate::stream::Window;
+use crate::scheduler::request::{Flow, Haste, Urgency};
 use crate::stream::segments::Part;
 use crate::stream::state::{Standing, Stream};
+use crate::stream::{FIRST_DUE, Window};
 use crate::units::{Bytes, Ino, StreamId};
 use crate::volume::blocks::Requester;
 use crate::volume::buffers::Recipient;
@@ -127,6 +127,15 @@ impl StreamsCtx<'_> {
         let Some(flow) = self.streams.get(id).map(|stream| stream.flow) else { return };
         let range = 0..self.bulk_window().min(self.size(file));
         self.buffers().fetch(Requester::background(file), &range, Urgency::bulk(flow));
+    }
+
+    /// Reads a small file that a viewer cannot begin without, as urgently as a stream's first bytes.
+    pub fn fetch_at_once(&mut self, file: Ino) {
+        let due = Some(self.env.now + FIRST_DUE);
+        let urgency = Urgency { due, haste: Haste::Start, ..Urgency::bulk(Flow::File(file)) };
+        let (requester, range) =
+            (Requester { ino: file, owner: None, background: false }, 0..self.size(file));
+        self.buffers().fetch(requester, &range, urgency);
     }
 
     /// Asks for whole accesses until the window ahead of the stream's newest cursor is covered.

@@ -38,6 +38,7 @@ impl StreamsCtx<'_> {
         (self.streams.last_review, self.streams.next_review, self.streams.logged) =
             (now, now + REVIEW_EVERY, 0);
         self.streams.habits.age(now);
+        self.streams.watched.retain(|_, until| now < *until);
         self.review_paces(elapsed);
         self.review_lapses();
         self.review_folders();

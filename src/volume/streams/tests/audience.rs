@@ -15,7 +15,6 @@ use std::time::Duration;
 const FILM_SECONDS: f64 = 180.0;
 const PIECE: u64 = 256 << 10;
 const RUN: f64 = 100.0;
-const RAMP: f64 = 20.0;
 const TICK: Duration = Duration::from_millis(4);
 /// What a server has sent and a viewer who drops the connection never gets.
 const IN_FLIGHT: u64 = 3 * MIB;
@@ -30,6 +29,8 @@ enum Habit {
     Bursts,
     /// Holds 2 s, and jumps every 5 to 15 s.
     Seeks,
+    /// Reads all its files again and again.
+    Copy,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -41,6 +42,10 @@ struct Show {
     segment: f64,
     /// Whether the server names its viewers.
     named: bool,
+    /// Seconds over which the viewers arrive.
+    ramp: f64,
+    /// Background programs that read flat out beside them.
+    copies: u32,
     seed: u64,
 }
 
@@ -182,6 +187,12 @@ impl Viewer<'_> {
                     self.fill(&file, &mut at, 42.0).await?;
                     self.sleep(self.buffered() - 6.0).await;
                 }
+                Habit::Copy => {
+                    self.read(&file, 0..file.size).await;
+                    self.close(file);
+                    at += 1;
+                    file = self.open(self.files[at as usize % self.files.len()]).await?;
+                }
                 Habit::Seeks => {
                     let until = self.now() + 5.0 + 10.0 * self.dice.f64();
                     while self.now() < until {
@@ -214,7 +225,17 @@ fn p95(mut values: Vec<f64>) -> f64 {
 
 impl Show {
     fn of(habit: Habit) -> Show {
-        Show { habit, viewers: 50, titles: 50, rate: Rate(2_500_000), segment: 4.0, named: true, seed: 1 }
+        Show {
+            habit,
+            viewers: 50,
+            titles: 50,
+            rate: Rate(2_500_000),
+            segment: 4.0,
+            named: true,
+            ramp: 20.0,
+            copies: 0,
+            seed: 1,
+        }
     }
 
     fn pool(&self) -> Harness {
@@ -240,7 +261,7 @@ impl Show {
 
     fn run(self) -> Outcome {
         let (mut pool, count) = (self.pool(), (FILM_SECONDS / self.segment) as usize);
-        let titles = Vec::from_iter((0..self.titles).map(|n| match self.habit {
+        let titles = Vec::from_iter((0..self.titles + self.copies).map(|n| match self.habit {
             Habit::Segments(_) => {
                 add_segmented(&mut pool, &format!("t{n}-"), self.rate, seconds(self.segment), count)
             }
@@ -249,9 +270,19 @@ impl Show {
                 vec![pool.add_title(&format!("t{n}"), index).unwrap()]
             }
         }));
-        let (pool, mut seen) =
-            (RefCell::new(pool), Vec::from_iter((0..self.viewers).map(|_| Experience::default())));
+        let (pool, mut seen) = (
+            RefCell::new(pool),
+            Vec::from_iter((0..self.viewers + self.copies).map(|_| Experience::default())),
+        );
         let mut viewers = Vec::from_iter((0..).zip(&mut seen).map(|(n, seen): (u32, _)| {
+            if let Some(copy) = n.checked_sub(self.viewers) {
+                let (show, opener) = (
+                    Show { habit: Habit::Copy, ..self },
+                    Opener { priority: Priority::Background, ..program(n) },
+                );
+                let (files, dice) = (&titles[(self.titles + copy) as usize], fastrand::Rng::with_seed(0));
+                return Box::pin(Viewer { show, pool: &pool, files, opener, dice, seen }.attend(0.0));
+            }
             let opener = match self.habit {
                 Habit::Bursts | Habit::Seeks => Opener { thread: 100 + n, ..program(80) },
                 _ => Opener { viewer: self.named.then(|| n.to_le_bytes().into()), ..program(80) },
@@ -261,7 +292,7 @@ impl Show {
                 fastrand::Rng::with_seed(self.seed << 20 | u64::from(n)),
             );
             let viewer = Viewer { show: self, pool: &pool, files, opener, dice, seen };
-            Box::pin(viewer.attend(RAMP * f64::from(n) / f64::from(self.viewers)))
+            Box::pin(viewer.attend(self.ramp * f64::from(n) / f64::from(self.viewers)))
         }));
         while pool.borrow().now() < Time(0) + seconds(RUN) {
             viewers.retain_mut(|viewer| {
@@ -319,6 +350,24 @@ fn shared_titles_carry_more_only_while_nobody_jumps() {
         .into_iter()
         .for_each(|habit| assert_kept(shared(habit), 45));
     [HOPS, Habit::Seeks].into_iter().for_each(|habit| assert_kept(shared(habit), 32));
+}
+
+#[test]
+fn copies_take_nothing_from_viewers() {
+    for habit in [Habit::Segments(0.0), HOPS, Habit::Seeks] {
+        assert_kept(Show { copies: 2, ..Show::of(habit) }, 32);
+    }
+}
+
+#[test]
+fn a_crowd_that_comes_at_once_waits_to_begin_and_then_never_stalls() {
+    for habit in [Habit::Segments(0.0), HOPS, Habit::Seeks] {
+        let outcome = Show { ramp: 0.0, ..Show::of(habit) }.run();
+        assert!(
+            outcome.admitted >= 32 && outcome.stalled + outcome.refused_midway == 0,
+            "{habit:?}: {outcome:?}"
+        );
+    }
 }
 
 #[test]

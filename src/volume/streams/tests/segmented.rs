@@ -45,6 +45,18 @@ fn a_viewer_is_admitted_once_at_the_playlist_and_is_read_ahead_for() {
 }
 
 #[test]
+fn small_files_beside_the_segments_do_not_wait_for_slack() {
+    let mut theatre = Theatre::new(1, Options::default());
+    let show = add_segmented(&mut theatre.pool, "show", RATE, SEGMENT, 5);
+    let inits =
+        ["a", "b"].map(|name| theatre.pool.add_title(name, RateIndex::constant(1 << 18, RATE)).unwrap());
+    fetch(&mut theatre, inits[0]).unwrap();
+    assert_eq!(theatre.status().counters.stream_reads, 0);
+    [show[0], inits[1]].into_iter().for_each(|file| fetch(&mut theatre, file).unwrap());
+    assert_eq!(theatre.status().counters.stream_reads, 1);
+}
+
+#[test]
 fn a_look_at_a_playlist_leaves_nothing() {
     let mut theatre = Theatre::new(1, Options::default());
     let show = add_segmented(&mut theatre.pool, "show", RATE, SEGMENT, 5);
