@@ -178,13 +178,23 @@ impl StreamsCtx<'_> {
             }
         }
         if self.streams.all[&id].standing != Standing::Reserved && !self.borrow(id) {
-            self.try_promote(id, self.streams.all[&id].owed);
+            self.find_own_place(id);
         }
         let left = self.streams.lenders(id).max_by_key(|lender| lender.last_io);
         if let Some((lender, dropped)) = left.map(|lender| (lender.id, lender.at_stake(self.env.now))) {
             self.streams.habits.note_jump(dropped.unwrap_or_default());
             self.streams.edit(id, |stream| stream.viewing.has_jumped = dropped.is_some());
             self.cancel_read_ahead(lender);
+        }
+    }
+
+    /// For a reader with nobody to borrow from. If it reads segments it has most likely been admitted at the
+    /// playlist, and was then mistaken for another, so it may have the margin.
+    fn find_own_place(&mut self, id: StreamId) {
+        let (was_owed, is_segmented) = (self.streams.all[&id].owed, self.streams.all[&id].preroll.is_some());
+        self.streams.edit(id, |stream| stream.owed |= is_segmented);
+        if !self.try_promote(id, was_owed || is_segmented) {
+            self.streams.edit(id, |stream| stream.owed = was_owed);
         }
     }
 
@@ -214,7 +224,7 @@ impl StreamsCtx<'_> {
         if (is_watching || may_be_a_jump) && !self.borrow(borrower) {
             match may_be_a_jump {
                 true => self.streams.edit(borrower, |borrower| borrower.viewing.lent_to = Some(id)),
-                false => drop(self.try_promote(borrower, false)),
+                false => self.find_own_place(borrower),
             }
         }
     }
