@@ -106,6 +106,19 @@ impl Tree {
         self.get(dir)?.directory()?.find(self.hasher, name)
     }
 
+    /// What `names` lead to from the directory `from`. Symbolic links are not followed.
+    pub fn walk<'n>(&self, from: Ino, names: impl IntoIterator<Item = &'n [u8]>) -> Option<Ino> {
+        names.into_iter().try_fold(from, |dir, name| match name {
+            b".." => self.get(dir).map(|inode| if dir == ROOT { ROOT } else { inode.parent }),
+            _ => self.find(dir, name).map(|(_, ino)| ino),
+        })
+    }
+
+    /// Whether it exists and still has a name.
+    pub fn is_linked(&self, ino: Ino) -> bool {
+        self.get(ino).is_some_and(|inode| inode.links > 0)
+    }
+
     /// `ino`, its directory, and so on up to the root.
     pub fn lineage(&self, ino: Ino) -> impl Iterator<Item = (Ino, &Inode)> {
         let parent = |&(ino, inode): &(Ino, &Inode)| {

@@ -46,7 +46,7 @@ pub struct Viewing {
     pub is_copying: bool,
     /// Its reservation has lapsed, and it may be back.
     pub is_paused: bool,
-    /// Its program has exited.
+    /// It will not be back: its program has exited, it is a copy, or it could not be recognised again.
     pub has_left: bool,
     /// It has read its title to the end.
     pub is_finished: bool,

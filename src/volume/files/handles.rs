@@ -225,9 +225,9 @@ impl FilesCtx<'_> {
             Some(handle) => (self.files.handles.writer(handle).map(|(_, id)| id), IfFull::Postpone),
             None => (self.streams.fresh_writer(ino, thread), IfFull::Refuse),
         };
-        let (Some(writer), Some(name)) = (writer, self.catalog.tree().path(ino)) else { return Ok(()) };
+        let Some(writer) = writer.filter(|_| self.catalog.tree().name(ino).is_some()) else { return Ok(()) };
         let declared = self.declared_rate(ino);
-        self.streams().begin_anew(writer, &name, declared, if_full)
+        self.streams().begin_anew(writer, declared, if_full)
     }
 
     /// The program has closed a descriptor of `handle`, so its `release` may be on the way.

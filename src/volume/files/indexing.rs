@@ -197,22 +197,17 @@ impl FilesCtx<'_> {
     }
 
     pub(in crate::volume) fn open_to_probe(&mut self, ino: Ino) -> Option<Probing> {
-        if self.playlist_syntax(ino).is_some() {
+        let playlist = self.playlist_syntax(ino);
+        if playlist.is_some() {
             self.files.indexing.playlist_being_read = Some(ino);
             if self.files.handles.any_awaits_probe() {
-                self.hurry_playlist(ino);
+                self.streams().fetch_at_once(ino);
             }
         }
         let opener = Opener { program: "cmfs".into(), priority: Priority::Background, ..Opener::default() };
         let Opened { handle, size, .. } =
             self.open_now(ino, Mode { read: true, write: false }, &opener, IfFull::Refuse).ok()?;
-        Some(Probing {
-            handle,
-            size,
-            ino,
-            playlist: self.playlist_syntax(ino),
-            changes: self.files.edit(ino).changes,
-        })
+        Some(Probing { handle, size, ino, playlist, changes: self.files.edit(ino).changes })
     }
 
     pub(in crate::volume) fn begin_probe(&mut self, subject: Subject) -> Option<Probing> {

@@ -3,7 +3,7 @@
 use super::FilesCtx;
 use super::indexing::Probing;
 use crate::media::playlist::{Location, MAX_BYTES, Syntax};
-use crate::meta::inode::{Inode, Kind, ROOT, Timestamp};
+use crate::meta::inode::{Inode, Kind, Timestamp};
 use crate::stream::segments::SegmentMap;
 use crate::units::{Ino, Time};
 use crate::volume::streams::{Evidence, Title};
@@ -64,13 +64,6 @@ impl FilesCtx<'_> {
         }
     }
 
-    fn walk(&self, from: Ino, names: &[&[u8]]) -> Option<Ino> {
-        names.iter().try_fold(from, |dir, &name| match name {
-            b".." => self.catalog.tree().get(dir).map(|inode| if dir == ROOT { ROOT } else { inode.parent }),
-            _ => self.catalog.tree().find(dir, name).map(|(_, ino)| ino),
-        })
-    }
-
     /// The file at `location`, and its size. Only root's playlists may name other people's files.
     pub(in crate::volume) fn locate(
         &self, playlist: Ino, location: &Location, sources: &mut Sources,
@@ -83,9 +76,11 @@ impl FilesCtx<'_> {
             _ if names.len() > MAX_DEPTH => None,
             // Where the server's root lies is unknown, so the longest end of the path that exists is taken.
             Some(b'/') => (0..names.len()).find_map(|skipped| {
-                tree.lineage(dir).take(MAX_DEPTH).find_map(|(top, _)| self.walk(top, &names[skipped..]))
+                tree.lineage(dir)
+                    .take(MAX_DEPTH)
+                    .find_map(|(top, _)| tree.walk(top, names[skipped..].iter().copied()))
             }),
-            _ => self.walk(dir, &names),
+            _ => tree.walk(dir, names),
         };
         let file =
             found.and_then(|ino| Some((ino, tree.get(ino).filter(|inode| inode.kind() == Kind::File)?)));

@@ -14,6 +14,7 @@ use crate::layout::free::FreeSpace;
 use crate::layout::placement::{Deck, Ranking};
 use crate::units::{DiskId, Ino};
 use rustc_hash::FxHashMap;
+use std::collections::VecDeque;
 
 pub struct Space {
     /// By slot.
@@ -29,7 +30,7 @@ pub struct Space {
     claims: claims::Claims,
     decks: FxHashMap<DeckId, Deck>,
     /// Oldest first.
-    segment_decks: std::collections::VecDeque<DeckId>,
+    segment_decks: VecDeque<DeckId>,
     rng: fastrand::Rng,
 }
 

@@ -31,7 +31,7 @@ impl StreamsCtx<'_> {
         );
         for (id, ino, position) in stale {
             let zone = self.read_zone(ino, position);
-            self.streams.all.entry(id).and_modify(|stream| stream.zone = (zone, self.env.now + ZONE_LIFE));
+            self.streams.edit(id, |stream| stream.zone = (zone, self.env.now + ZONE_LIFE));
         }
     }
 
@@ -85,7 +85,7 @@ impl StreamsCtx<'_> {
         self.streams.plan = plan;
         self.disks.set_assured_lead(plan.assured_lead);
         for demand in demands {
-            self.streams.all.entry(demand.id).and_modify(|stream| stream.supply = demand.supply);
+            self.streams.edit(demand.id, |stream| stream.supply = demand.supply);
         }
     }
 

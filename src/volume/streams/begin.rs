@@ -38,10 +38,8 @@ pub fn steady_index(rate: Rate) -> Arc<RateIndex> {
 
 impl StreamsCtx<'_> {
     fn resolve(&self, path: &Path) -> Option<Ino> {
-        let mut names = path.components().filter(|part| matches!(part, Component::Normal(_)));
-        names.try_fold(crate::meta::inode::ROOT, |dir, name| {
-            Some(self.catalog.tree().find(dir, name.as_os_str().as_bytes())?.1)
-        })
+        let names = path.components().filter(|part| matches!(part, Component::Normal(_)));
+        self.catalog.tree().walk(crate::meta::inode::ROOT, names.map(|name| name.as_os_str().as_bytes()))
     }
 
     pub(super) fn service_of(&self, directory: Ino, uid: u32) -> Option<usize> {

@@ -147,8 +147,8 @@ impl StreamsCtx<'_> {
     }
 
     fn is_held(&self, ino: Ino, folder: &Folder) -> bool {
-        let exists = |ino| self.catalog.tree().get(ino).is_some_and(|inode| inode.links > 0);
-        self.env.now < folder.held_until && exists(ino) && exists(folder.last_file)
+        let tree = self.catalog.tree();
+        self.env.now < folder.held_until && tree.is_linked(ino) && tree.is_linked(folder.last_file)
     }
 
     /// Each folder whose place is held, and how many of its cameras have no stream that `counts`.

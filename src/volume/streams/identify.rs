@@ -171,7 +171,7 @@ impl StreamsCtx<'_> {
         self.streams.edit(id, |stream| stream.viewing.unconfirmed = false);
         // Newcomers to a segmented title are known by their request for its playlist.
         if offset < TITLE_START && self.streams.all[&id].preroll.is_none() {
-            self.give_up_reservation(id, Standing::Idle);
+            self.give_up_reservation(id);
             if self.try_promote(id, false) {
                 self.streams.counters.admitted += 1;
                 return;

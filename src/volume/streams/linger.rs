@@ -45,7 +45,7 @@ impl StreamsCtx<'_> {
         let (stream, now) = (&self.streams.all[&id], self.env.now);
         let (exists, grows) = match self.streams.titles.rendition(stream.ino) {
             Some(rendition) => (true, rendition.grows),
-            None => (self.catalog.tree().get(stream.ino).is_some_and(|inode| inode.links > 0), false),
+            None => (self.catalog.tree().is_linked(stream.ino), false),
         };
         let Some(cursor) = stream.cursors.first().filter(|_| exists && stream.index.is_some()) else {
             return false;
@@ -60,7 +60,7 @@ impl StreamsCtx<'_> {
         }
         // A probe keeps no reservation, only a trace, so that small range requests can add up to a stream.
         if is_finished || !stream.has_streamed() {
-            self.give_up_reservation(id, Standing::Idle);
+            self.give_up_reservation(id);
             self.cancel_read_ahead(id);
         }
         // A reader known only by its pace could not be recognised if it came back.
@@ -83,11 +83,9 @@ impl StreamsCtx<'_> {
     }
 
     /// If the reservation was borrowed, it goes back.
-    pub(super) fn give_up_reservation(&mut self, id: StreamId, standing: Standing) {
-        let Some(held) = self.streams.get(id).map(|stream| stream.standing == Standing::Reserved) else {
-            return;
-        };
-        let is_successor = self.streams.all[&id].is_established();
+    pub(super) fn give_up_reservation(&mut self, id: StreamId) {
+        let Some(stream) = self.streams.get(id) else { return };
+        let (held, is_successor) = (stream.standing == Standing::Reserved, stream.is_established());
         let playing = self.streams.lenders(id).filter(|lender| self.env.now < lender.lapses_at());
         match playing.max_by_key(|lender| (lender.last_io, lender.id)).map(|lender| lender.id) {
             Some(lender) if held => self.streams.pass_reservation(id, lender),
@@ -101,7 +99,7 @@ impl StreamsCtx<'_> {
                 self.streams.events.extend(held.then_some(StreamEvent::RoomFreed));
             }
         }
-        self.streams.edit(id, |stream| (stream.standing, stream.owed) = (standing, false));
+        self.streams.edit(id, |stream| (stream.standing, stream.owed) = (Standing::Idle, false));
     }
 
     pub(super) fn remove_stream(&mut self, id: StreamId) -> Option<Stream> {
@@ -120,7 +118,7 @@ impl StreamsCtx<'_> {
     }
 
     pub(super) fn drop_stream(&mut self, id: StreamId) {
-        self.give_up_reservation(id, Standing::Idle);
+        self.give_up_reservation(id);
         self.remove_stream(id);
     }
 
@@ -140,7 +138,7 @@ impl StreamsCtx<'_> {
         }
         lapsed.sort_unstable();
         for id in lapsed {
-            self.give_up_reservation(id, Standing::Idle);
+            self.give_up_reservation(id);
             let Some(stream) = self.streams.all.get_mut(&id) else { continue };
             stream.viewing.is_paused = stream.is_established() && !stream.viewing.has_left;
             if stream.viewing.is_paused && stream.direction == Direction::Read {

@@ -202,7 +202,7 @@ impl Streams {
     }
 
     pub fn note_wait(&mut self, id: StreamId, waited: Duration) {
-        self.all.entry(id).and_modify(|stream| stream.pace.waited(waited));
+        self.edit(id, |stream| stream.pace.waited(waited));
     }
 
     pub fn next_event(&mut self) -> Option<StreamEvent> {

@@ -5,7 +5,7 @@ use crate::cache::span::Data;
 use crate::layout::{CELL, length, round_down};
 use crate::scheduler::request::{Flow, Haste, Urgency};
 use crate::stream::segments::Part;
-use crate::stream::state::{Standing, Stream};
+use crate::stream::state::Stream;
 use crate::stream::{FIRST_DUE, Window};
 use crate::units::{Bytes, Ino, StreamId};
 use crate::volume::blocks::Requester;
@@ -93,7 +93,7 @@ impl StreamsCtx<'_> {
             self.buffers().fetch(requester, &first, urgency);
         }
         if gives_up {
-            self.give_up_reservation(id, Standing::Idle);
+            self.give_up_reservation(id);
         }
         self.read_ahead(id);
         self.buffers.touch(requester, &range, now);

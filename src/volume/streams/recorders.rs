@@ -95,29 +95,27 @@ impl StreamsCtx<'_> {
             stream.folder = Some(self.folder_of(dir));
         }
         if self.size(ino) == 0 {
-            self.begin_recording(&mut stream, name, declared, if_full)?;
+            self.begin_recording(&mut stream, Some(name), declared, if_full)?;
         }
         Ok(stream)
     }
 
     /// The writer `id` is about to empty its file, and so to begin a recording in it.
-    pub fn begin_anew(
-        &mut self, id: StreamId, name: &[u8], declared: Option<Rate>, if_full: IfFull,
-    ) -> Result<()> {
+    pub fn begin_anew(&mut self, id: StreamId, declared: Option<Rate>, if_full: IfFull) -> Result<()> {
         let is_fresh = |stream: &Stream| stream.index.is_none() && self.size(stream.ino) > 0;
         let Some(mut stream) =
             self.streams.get(id).is_some_and(is_fresh).then(|| self.remove_stream(id)).flatten()
         else {
             return Ok(());
         };
-        let outcome = self.begin_recording(&mut stream, name, declared, if_full);
+        let outcome = self.begin_recording(&mut stream, None, declared, if_full);
         stream.index.take_if(|_| outcome.is_err());
         self.streams.add(stream);
         outcome
     }
 
     fn begin_recording(
-        &mut self, stream: &mut Stream, name: &[u8], declared: Option<Rate>, if_full: IfFull,
+        &mut self, stream: &mut Stream, new_name: Option<&[u8]>, declared: Option<Rate>, if_full: IfFull,
     ) -> Result<()> {
         let Some(folder) = stream.folder else { return Ok(()) };
         stream.index = declared.map(steady_index);
@@ -125,7 +123,7 @@ impl StreamsCtx<'_> {
             return Ok(());
         }
         let delivers = self.streams.folders.gets_finished_segments(folder);
-        self.admit(stream, Some(name), if delivers { IfFull::Postpone } else { if_full })
+        self.admit(stream, new_name, if delivers { IfFull::Postpone } else { if_full })
     }
 
     pub fn note_write(&mut self, id: StreamId, bytes: u64) {
