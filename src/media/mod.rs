@@ -1,20 +1,24 @@
 //! Container headers in, bytes for each second of playback out.
 //!
 //! Each walker in `formats` knows one container. `chunked` and `clocked` decide how much of a file to read for
-//! them, `tally` adds up what they find, and `reader` bounds what it may cost. See `docs/media.md`.
+//! them, `resync` takes them past flaws, `tally` adds up what they find, and `reader` bounds what it may cost.
+//! See `docs/media.md`.
 
 mod chunked;
 mod clocked;
+mod flaws;
 mod formats;
 mod index;
 pub mod numbered;
 pub mod playlist;
 mod reader;
+mod resync;
 mod survey;
 mod tally;
 #[cfg(test)]
 mod tests;
 
+pub use flaws::Flaws;
 pub use index::RateIndex;
 
 use crate::units::Rate;
@@ -48,6 +52,7 @@ pub struct Probe {
     /// The bytes of sound and pictures that play in each second, the last of which may be short. Tables, tags
     /// and cover art are left out, so the sum may be well under the file's size.
     pub rounds: Vec<u64>,
+    pub flaws: Flaws,
 }
 
 /// Why a file has no rate.
@@ -66,6 +71,20 @@ pub enum ProbeError {
 }
 
 type Result<T> = std::result::Result<T, ProbeError>;
+
+impl ProbeError {
+    /// Whether it is about one place in the file, so that a walker may go on elsewhere.
+    fn is_flaw(&self) -> bool {
+        matches!(self, ProbeError::CutOff | ProbeError::Damaged(_))
+    }
+}
+
+fn unless_flawed<T>(result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(error) if error.is_flaw() => Ok(None),
+        result => result.map(Some),
+    }
+}
 
 fn ensure(holds: bool, otherwise: &'static str) -> Result<()> {
     if holds { Ok(()) } else { Err(ProbeError::Damaged(otherwise)) }
@@ -89,7 +108,9 @@ impl Probe {
 
     /// The index of the file, which has `size` bytes. Players also read the container overhead that `rounds`
     /// omits. It is spread evenly over time, because scaling each second up would exaggerate the peaks.
+    /// Nothing after the last packet plays, so the index ends there.
     pub fn index(&self, size: u64) -> RateIndex {
+        let size = self.flaws.end_of_media(size);
         let seconds = self.duration.as_secs_f64();
         let overhead = size.saturating_sub(self.rounds.iter().sum()) as f64 / seconds;
         let padded =

@@ -1,6 +1,8 @@
-//! The only way from a walker to a file's bytes. It counts what they cost and ends a probe that costs too much.
+//! The only way from a walker to a file's bytes. It counts what they cost, ends a probe that costs too much,
+//! and keeps the list of what was skipped.
 
-use super::{ProbeError, Result, Source};
+use super::flaws::Flaws;
+use super::{ProbeError, Result, Source, unless_flawed};
 use rustc_hash::FxHashSet;
 use std::ops::Range;
 
@@ -29,9 +31,15 @@ struct Page {
 
 pub struct Reader<'a> {
     source: &'a dyn Source,
-    size: u64,
+    file_size: u64,
+    /// Where the container being walked starts. A walker's offsets count from there.
+    base: u64,
+    flaws: Flaws,
+    /// Where it was found to end, before the end of the file.
+    stop: Option<u64>,
     pages: Vec<Page>,
     cells: FxHashSet<u64>,
+    spent_before: usize,
     fetched: u64,
     steps: u64,
     allowance: u64,
@@ -44,27 +52,75 @@ impl<'a> Reader<'a> {
         let allowance = (size / CELL / 128).clamp(SMALL / CELL, MOST_SAMPLES);
         Reader {
             source,
-            size,
+            file_size: size,
+            base: 0,
+            flaws: Flaws::default(),
+            stop: None,
             allowance,
             pages: Vec::new(),
             cells: FxHashSet::default(),
+            spent_before: 0,
             fetched: 0,
             steps: 0,
         }
     }
 
     pub fn size(&self) -> u64 {
-        self.size
+        self.file_size - self.base
+    }
+
+    /// Turns to the container that starts at `offset` in the file, with `flaws` as what is known so far.
+    pub fn start_at(&mut self, offset: u64, flaws: Flaws) {
+        (self.base, self.flaws, self.stop) = (offset.min(self.file_size), flaws, None);
+        self.spent_before = self.cells.len();
+        self.charge(self.flaws.skipped().count() as u64);
+    }
+
+    pub fn flaws(&self) -> &Flaws {
+        &self.flaws
+    }
+
+    /// Takes back what a walk that came to nothing has noted.
+    pub fn restore(&mut self, flaws: Flaws) {
+        self.flaws = flaws;
+    }
+
+    pub fn skip(&mut self, range: Range<u64>) {
+        self.flaws.skip(self.base + range.start..self.base + range.end.min(self.size()));
+    }
+
+    /// The container ends at `at`. What follows is skipped, unless it proves to be another.
+    pub fn stop_at(&mut self, at: u64) {
+        self.skip(at..self.size());
+        self.stop = (at < self.size()).then_some(self.base + at);
+    }
+
+    /// Where in the file another container may start.
+    pub fn rest(&self) -> u64 {
+        self.stop.unwrap_or(self.flaws.end_of_media(self.file_size))
+    }
+
+    pub fn skipped_in(&self, range: Range<u64>) -> u64 {
+        self.flaws.skipped_in(self.base + range.start..self.base + range.end)
+    }
+
+    pub fn note_cut(&mut self) {
+        self.flaws.cut_off = true;
+    }
+
+    /// Where the skipped bytes at the end of the file start.
+    pub fn end_of_media(&self) -> u64 {
+        self.flaws.end_of_media(self.file_size).saturating_sub(self.base)
     }
 
     /// Whether all of the file may be read.
     pub fn is_small(&self) -> bool {
-        self.size <= self.allowance * CELL
+        self.file_size <= self.allowance * CELL
     }
 
-    /// Distinct cells touched so far.
+    /// Distinct cells touched so far for this container.
     pub fn spent(&self) -> u64 {
-        self.cells.len() as u64
+        (self.cells.len() - self.spent_before) as u64
     }
 
     /// The cells that sampling may touch in a file of this size.
@@ -84,7 +140,7 @@ impl<'a> Reader<'a> {
 
     /// The end of `len` bytes from `at`, which must lie inside the file.
     pub fn end_of(&self, at: u64, len: u64) -> Result<u64> {
-        at.checked_add(len).filter(|&end| end <= self.size).ok_or(ProbeError::CutOff)
+        at.checked_add(len).filter(|&end| end <= self.size()).ok_or(ProbeError::CutOff)
     }
 
     /// The bytes from `at` to the end of its page: at least one.
@@ -94,6 +150,7 @@ impl<'a> Reader<'a> {
         if self.steps > MAX_STEPS {
             return Err(ProbeError::TooCostly);
         }
+        let at = self.base + at;
         let start = at - at % PAGE;
         let slot = match self.pages.iter().position(|page| page.start == start) {
             Some(slot) => slot,
@@ -115,7 +172,7 @@ impl<'a> Reader<'a> {
             Some(slot) if self.pages.len() == PAGES_KEPT => self.pages.swap_remove(slot).bytes,
             _ => Vec::new(),
         };
-        bytes.resize(PAGE.min(self.size - start) as usize, 0);
+        bytes.resize(PAGE.min(self.file_size - start) as usize, 0);
         self.source.read_at(start, &mut bytes)?;
         self.pages.push(Page { start, bytes, last_step: 0 });
         Ok(self.pages.len() - 1)
@@ -132,6 +189,14 @@ impl<'a> Reader<'a> {
         Ok(())
     }
 
+    /// Up to `len` bytes: fewer at the end of the file.
+    pub fn bytes(&mut self, at: u64, len: u64) -> Result<Vec<u8>> {
+        let mut bytes = vec![0; len.min(self.size().saturating_sub(at)) as usize];
+        self.fill(at, &mut bytes)?;
+        self.charge(bytes.len() as u64 / 64);
+        Ok(bytes)
+    }
+
     pub fn array<const N: usize>(&mut self, at: u64) -> Result<[u8; N]> {
         let mut bytes = [0; N];
         self.fill(at, &mut bytes)?;
@@ -141,7 +206,7 @@ impl<'a> Reader<'a> {
     /// Like [`Self::array`], with zeros for what lies past the end. For headers of varying length.
     pub fn peek<const N: usize>(&mut self, at: u64) -> Result<[u8; N]> {
         let mut bytes = [0; N];
-        let len = self.size.saturating_sub(at).clamp(1, N as u64);
+        let len = self.size().saturating_sub(at).clamp(1, N as u64);
         self.fill(at, &mut bytes[..len as usize])?;
         Ok(bytes)
     }
@@ -162,7 +227,7 @@ impl<'a> Reader<'a> {
 
     /// The first offset in `range` whose byte is `wanted`.
     pub fn find(&mut self, range: Range<u64>, wanted: impl Fn(u8) -> bool) -> Result<Option<u64>> {
-        let (mut at, end) = (range.start, range.end.min(self.size));
+        let (mut at, end) = (range.start, range.end.min(self.size()));
         while at < end {
             let run = self.run(at)?;
             let run = &run[..(end - at).min(run.len() as u64) as usize];
@@ -176,15 +241,19 @@ impl<'a> Reader<'a> {
         Ok(None)
     }
 
+    pub fn is_blank(&mut self, range: Range<u64>) -> Result<bool> {
+        Ok(self.find(range, |byte| byte != 0)?.is_none())
+    }
+
     /// The first match of `fits` at an offset whose byte passes `first`. Parse errors count as no match.
     pub fn search<T>(
         &mut self, mut range: Range<u64>, first: impl Fn(u8) -> bool,
         mut fits: impl FnMut(&mut Self, u64) -> Result<Option<T>>,
     ) -> Result<Option<T>> {
         while let Some(at) = self.find(range.clone(), &first)? {
-            match fits(self, at) {
-                Ok(None) | Err(ProbeError::Damaged(_) | ProbeError::CutOff) => range.start = at + 1,
-                found => return found,
+            match unless_flawed(fits(self, at))?.flatten() {
+                None => range.start = at + 1,
+                found => return Ok(found),
             }
         }
         Ok(None)

@@ -1,7 +1,7 @@
 //! Chooses where to look in a file that is too large to read.
 
 use super::reader::{CELL, MOST_SAMPLES, Reader};
-use super::{ProbeError, Result};
+use super::{ProbeError, Result, resync};
 use std::collections::BinaryHeap;
 use std::ops::Range;
 
@@ -66,21 +66,37 @@ pub fn marks_by_pace(body: Range<u64>, mut paces: Vec<Pace>) -> Result<Vec<Mark>
     Ok(marks)
 }
 
+/// The width of a window in which to count frames of `frame` bytes, so that one more or less matters little.
+pub fn window_for(frame: u64) -> u64 {
+    frame.saturating_mul(12).clamp(4 * CELL, 64 * CELL)
+}
+
 /// Marks for a file whose frames have no timestamps. `seconds_in` adds up the frames that start in a window
-/// of `width` bytes. Times are scaled to the header's `stated` duration if they roughly agree.
+/// of `width` bytes, or gives none if that lies in a hole. Times are scaled to the header's `stated` duration if
+/// they agree closely, since the file may have been cut after that was written.
 pub fn marks_by_counting(
-    reader: &mut Reader, body: Range<u64>, width: u64, stated: Option<f64>,
-    mut seconds_in: impl FnMut(&mut Reader, Range<u64>) -> Result<f64>,
+    reader: &mut Reader, mut body: Range<u64>, width: u64, stated: Option<f64>,
+    mut seconds_in: impl FnMut(&mut Reader, Range<u64>) -> Result<Option<f64>>,
 ) -> Result<Vec<Mark>> {
+    let end = body.end;
+    let holds = |reader: &mut Reader, at: u64| Ok(seconds_in(reader, at..end.min(at + width))?.is_some());
+    let last = resync::last_window(reader, body.clone(), width, holds)?;
+    // Walking the last frames shows where they end.
+    seconds_in(reader, last..end.min(last + 2 * width))?;
+    reader.skip(last + 2 * width..end);
+    body.end = end.min(reader.end_of_media());
     let mut paces = Vec::new();
     explore(reader, body.clone(), reader.allowance(), |reader, gap| {
         let bytes = gap.start..gap.end.min(gap.start + width);
-        paces.push(Pace { bytes: bytes.clone(), seconds: seconds_in(reader, bytes.clone())? });
+        match seconds_in(reader, bytes.clone())? {
+            Some(seconds) => paces.push(Pace { bytes: bytes.clone(), seconds }),
+            None => reader.skip(bytes.clone()),
+        }
         Ok(bytes.end)
     })?;
     let mut marks = marks_by_pace(body, paces)?;
     let counted = marks.last().map_or(0.0, |mark| mark.time);
-    if let Some(scale) = stated.map(|stated| stated / counted).filter(|scale| (0.67..1.5).contains(scale)) {
+    if let Some(scale) = stated.map(|stated| stated / counted).filter(|scale| (0.93..1.07).contains(scale)) {
         marks.iter_mut().for_each(|mark| mark.time *= scale);
     }
     Ok(marks)

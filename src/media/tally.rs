@@ -1,7 +1,7 @@
 //! Adds bytes up by the second in which they play.
 
 use super::survey::Mark;
-use super::{Probe, ProbeError, Result, ensure};
+use super::{Flaws, Probe, ProbeError, Result, ensure};
 use crate::units::seconds;
 
 /// Twelve days. Bounds a tally to 16 MiB.
@@ -23,11 +23,13 @@ pub struct Tally {
     origin: f64,
     /// The latest time seen, from the origin.
     end: f64,
+    /// The latest since the clock was last set.
+    recent: f64,
 }
 
 impl Tally {
     pub fn new(file_size: u64) -> Tally {
-        Tally { seconds: Vec::new(), file_size, origin: 0.0, end: 0.0 }
+        Tally { seconds: Vec::new(), file_size, origin: 0.0, end: 0.0, recent: 0.0 }
     }
 
     /// For a file that plays `bytes` at one rate.
@@ -37,17 +39,47 @@ impl Tally {
         Ok(tally)
     }
 
+    pub fn of(probe: &Probe, file_size: u64) -> Result<Tally> {
+        let mut tally = Tally::new(file_size);
+        tally.append(probe)?;
+        Ok(tally)
+    }
+
     pub fn start_at(&mut self, origin: f64) {
-        self.origin = origin;
+        self.set_clock(origin, 0.0);
+    }
+
+    /// From now on, `time` on the caller's clock is `played` seconds into the file.
+    pub fn set_clock(&mut self, time: f64, played: f64) {
+        (self.origin, self.recent) = (time - played, played);
+    }
+
+    /// The caller's clock has jumped to `time`, and playback goes on without a gap.
+    pub fn jump_to(&mut self, time: f64) {
+        self.set_clock(time, self.recent);
+    }
+
+    /// Adds a whole file that plays after what is there.
+    pub fn append(&mut self, part: &Probe) -> Result<()> {
+        self.set_clock(0.0, self.end);
+        let seconds = part.duration.as_secs_f64();
+        (0..)
+            .zip(&part.rounds)
+            .try_for_each(|(i, &bytes)| self.spread(f64::from(i), seconds.min(f64::from(i + 1)), bytes))
     }
 
     pub fn duration(&self) -> f64 {
         self.end
     }
 
-    /// The latest time seen, on the caller's clock.
+    /// How many seconds into the file [`Self::latest`] is.
+    pub fn played(&self) -> f64 {
+        self.recent
+    }
+
+    /// The latest time seen on the caller's clock since that was set.
     pub fn latest(&self) -> f64 {
-        self.origin + self.end
+        self.origin + self.recent
     }
 
     /// Notes that playback lasts at least until `time`, and returns that as seconds from the origin.
@@ -57,7 +89,7 @@ impl Tally {
         let time = time - self.origin;
         ensure(time < longest as f64, "its playing time is beyond belief")?;
         let time = time.max(0.0);
-        self.end = self.end.max(time);
+        (self.end, self.recent) = (self.end.max(time), self.recent.max(time));
         let needed = (time + NUDGE) as usize + 2;
         if self.seconds.len() < needed {
             self.seconds.reserve_exact(needed.next_power_of_two() - self.seconds.len());
@@ -104,7 +136,8 @@ impl Tally {
         for (i, second) in self.seconds.iter().enumerate() {
             level += second.step;
             exact += (second.bytes + level).max(0.0);
-            ensure(exact < self.file_size as f64 * 1.001, "it lists more bytes than it holds")?;
+            // A packet that was cut short, and then followed by another file, lists bytes that are not there.
+            ensure(exact < self.file_size as f64 * 1.5, "it lists more bytes than it holds")?;
             let whole = (exact.round() as u64).saturating_sub(counted);
             rounds[i.min(last)] += whole;
             counted += whole;
@@ -112,6 +145,6 @@ impl Tally {
         if counted == 0 {
             return Err(ProbeError::NotMedia);
         }
-        Ok(Probe { format, duration: seconds(self.end), rounds })
+        Ok(Probe { format, duration: seconds(self.end), rounds, flaws: Flaws::default() })
     }
 }

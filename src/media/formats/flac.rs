@@ -1,39 +1,47 @@
 //! FLAC: each frame's header says which samples it holds, but not how long it is, so the next is searched for.
 
 use super::tags;
-use crate::media::clocked::{self, Kind, Packet, Packets, Tick};
+use crate::media::clocked::{self, Kind, Packet, Packets, Seam, Tick};
 use crate::media::reader::{Reader, be};
-use crate::media::{Probe, ProbeError, Result, ensure};
+use crate::media::{Probe, ProbeError, Result, ensure, unless_flawed};
 use std::ops::Range;
 
 const MAX_BLOCKS: usize = 1024;
+/// The rates that a frame's header can name by number. Zero stands for the file's.
+const HERTZ: [u64; 12] =
+    [0, 88_200, 176_400, 192_000, 8000, 16_000, 22_050, 24_000, 32_000, 44_100, 48_000, 96_000];
 
 struct Frames {
     /// The frames, between the metadata and any trailing tags.
     body: Range<u64>,
-    hertz: f64,
-    /// Samples in each frame, where frames are numbered and not samples.
+    hertz: u64,
+    /// Samples in each frame but the last, where frames are numbered and not samples.
     block: u64,
-    /// Zero if the writer did not know.
-    total: u64,
-    /// No frame is longer than its samples stored plainly.
-    longest: u64,
+}
+
+/// A frame's header. Files may be joined, so it is trusted over the file's.
+#[derive(Clone, Copy)]
+struct Header {
+    /// Of its first sample, or of the frame.
+    number: u64,
+    counts_samples: bool,
+    samples: u64,
+    hertz: u64,
+    channels: u64,
 }
 
 pub fn sniff(head: &[u8]) -> bool {
     matches!(head, [b'f', b'L', b'a', b'C', 0 | 0x80, 0, 0, 34, ..])
 }
 
-pub fn probe(reader: &mut Reader, start: u64) -> Result<Probe> {
-    let info: [u8; 18] = reader.array(start + 8)?;
-    let (block, packed) = (be(&info[2..4]), be(&info[10..18]));
-    let (hertz, channels, total) = (packed >> 44, (packed >> 41 & 7) + 1, packed & ((1 << 36) - 1));
+pub fn probe(reader: &mut Reader) -> Result<Probe> {
+    let info: [u8; 18] = reader.array(8)?;
+    let (block, hertz) = (be(&info[2..4]), be(&info[10..13]) >> 4);
     ensure(hertz > 0, "its header states no sample rate")?;
-    let first = skip_metadata(reader, start + 4)?;
+    let first = skip_metadata(reader, 4)?;
     let body = first..tags::skip_trailing(reader, first)?;
-    let all = start..body.end;
-    let mut frames = Frames { body, hertz: hertz as f64, block, total, longest: block * channels * 5 + 64 };
-    clocked::tally(reader, &mut frames, all)?.finish("flac")
+    let all = 0..body.end;
+    clocked::tally(reader, &mut Frames { body, hertz, block }, all)?.finish("flac")
 }
 
 fn skip_metadata(reader: &mut Reader, mut at: u64) -> Result<u64> {
@@ -53,16 +61,15 @@ fn crc(sum: u32, byte: u8, bits: u32, polynomial: u32) -> u32 {
     (0..8).fold(sum ^ u32::from(byte) << (bits - 8), step)
 }
 
-impl Frames {
-    /// The samples in the frame whose header starts `head`.
-    fn samples(&self, head: &[u8; 16]) -> Option<Range<u64>> {
-        let [0xff, sync @ (0xf8 | 0xf9), codes, _, lead, ..] = *head else { return None };
+impl Header {
+    fn parse(head: &[u8; 16]) -> Option<Header> {
+        let [0xff, sync @ (0xf8 | 0xf9), codes, layout, lead, ..] = *head else { return None };
         // The number is coded like UTF-8.
         let ones = lead.leading_ones() as usize;
         let mut at = 5 + [Some(0), None, Some(1), Some(2), Some(3), Some(4), Some(5), Some(6), None][ones]?;
         let number =
             head[5..at].iter().fold(u64::from(lead & 0x7f >> ones), |n, &byte| n << 6 | u64::from(byte & 63));
-        let count = match codes >> 4 {
+        let samples = match codes >> 4 {
             0 => return None,
             1 => 192,
             code @ 2..=5 => 144 << code,
@@ -73,28 +80,59 @@ impl Frames {
             }
             code => 1 << code,
         };
-        at += match codes & 15 {
-            12 => 1,
-            13 | 14 => 2,
-            _ => 0,
+        let (hertz, len) = match codes & 15 {
+            12 => (be(&head[at..=at]) * 1000, 1),
+            13 => (be(&head[at..at + 2]), 2),
+            14 => (be(&head[at..at + 2]) * 10, 2),
+            code => (*HERTZ.get(usize::from(code))?, 0),
         };
-        let first = if sync & 1 == 1 { number } else { number * self.block };
-        (head[..=at].iter().fold(0, |sum, &byte| crc(sum, byte, 8, 0x107)) == 0)
-            .then_some(first..first + count)
+        let channels = if layout >> 4 < 8 { u64::from(layout >> 4) + 1 } else { 2 };
+        let is_whole = head[..=at + len].iter().fold(0, |sum, &byte| crc(sum, byte, 8, 0x107)) == 0;
+        is_whole.then_some(Header { number, counts_samples: sync & 1 == 1, samples, hertz, channels })
     }
 
-    /// The last frame has no following header to confirm its end, so its CRC is checked instead.
-    fn check_last(&self, reader: &mut Reader, at: u64, samples: &Range<u64>) -> Result<()> {
-        ensure(self.body.end - at <= self.longest, "a frame is missing")?;
-        let mut bytes = vec![0; (self.body.end - at) as usize];
-        reader.fill(at, &mut bytes)?;
+    /// No frame is longer than its samples stored plainly.
+    fn longest(self) -> u64 {
+        self.samples * self.channels * 5 + 64
+    }
+}
+
+impl Frames {
+    fn header(reader: &mut Reader, at: u64) -> Result<Header> {
+        Header::parse(&reader.peek(at)?).ok_or(ProbeError::Damaged("a frame has no header"))
+    }
+
+    /// Where the frame that is numbered next starts.
+    fn follower(&self, reader: &mut Reader, at: u64, header: Header) -> Result<Option<u64>> {
+        let number = header.number + if header.counts_samples { header.samples } else { 1 };
+        let follows =
+            |reader: &mut Reader, next| Ok((Self::header(reader, next)?.number == number).then_some(next));
+        reader.search(at + 6..self.body.end.min(at + header.longest()), |byte| byte == 0xff, follows)
+    }
+
+    /// A frame with no follower ends where its checksum fits: at the end of the file, if it does there.
+    fn end_by_checksum(&self, reader: &mut Reader, at: u64, header: Header) -> Result<u64> {
+        let bytes = reader.bytes(at, header.longest().min(self.body.end.saturating_sub(at)))?;
         reader.charge(bytes.len() as u64);
-        let whole = bytes.iter().fold(0, |sum, &byte| crc(sum, byte, 16, 0x18005)) == 0;
-        if whole && samples.end >= self.total { Ok(()) } else { Err(ProbeError::CutOff) }
+        let (mut sum, mut end) = (0, None);
+        for (offset, &byte) in (at + 1..).zip(&bytes) {
+            let before = sum;
+            sum = crc(before, byte, 16, 0x18005);
+            // Zeros after a frame leave the sum at zero.
+            if sum == 0 && before != 0 {
+                end = Some(offset);
+            }
+        }
+        let is_last = at + bytes.len() as u64 == self.body.end;
+        let is_whole = is_last && sum == 0 && bytes.iter().rev().take(3).any(|&byte| byte != 0);
+        let flaw = if is_last { ProbeError::CutOff } else { ProbeError::Damaged("a frame is missing") };
+        if is_whole { Ok(self.body.end) } else { end.ok_or(flaw) }
     }
 
-    fn tick(&self, sample: u64) -> Option<Tick> {
-        let time = sample as f64 / self.hertz;
+    /// The time `samples` into a frame.
+    fn tick(&self, header: Header, samples: u64) -> Option<Tick> {
+        let first = if header.counts_samples { header.number } else { header.number * self.block };
+        let time = (first + samples) as f64 / if header.hertz > 0 { header.hertz } else { self.hertz } as f64;
         Some(Tick { track: (Kind::Audio, 0), decode: time, present: time })
     }
 }
@@ -104,28 +142,31 @@ impl Packets for Frames {
     const STAMPS_THE_END: bool = true;
 
     fn packet(&mut self, reader: &mut Reader, at: u64) -> Result<Packet> {
-        let frame = at.max(self.body.start);
-        let samples =
-            self.samples(&reader.peek(frame)?).ok_or(ProbeError::Damaged("a frame has no header"))?;
-        if at < frame {
-            return Ok(Packet { len: frame - at, framing: frame - at, tick: self.tick(samples.start) });
+        if sniff(&reader.peek::<8>(at)?) {
+            let first = skip_metadata(reader, at + 4)?;
+            self.block = reader.be(at + 10, 2)?;
+            let tick = unless_flawed(Self::header(reader, first))?.and_then(|header| self.tick(header, 0));
+            return Ok(Packet { len: first - at, framing: first - at, tick, seam: Seam::Restart });
         }
-        let follows = |reader: &mut Reader, next: u64| {
-            Ok(self.samples(&reader.peek(next)?).filter(|next| next.start == samples.end).map(|_| next))
+        let header = Self::header(reader, at)?;
+        let end = match self.follower(reader, at, header)? {
+            Some(next) => {
+                self.block = header.samples;
+                next
+            }
+            None => self.end_by_checksum(reader, at, header)?,
         };
-        let end = match reader.search(
-            at + 6..self.body.end.min(at + self.longest),
-            |byte| byte == 0xff,
-            follows,
-        )? {
-            Some(next) => next,
-            None => self.check_last(reader, at, &samples).map(|()| self.body.end)?,
-        };
-        Ok(Packet { len: end - at, framing: 0, tick: self.tick(samples.end) })
+        Ok(Packet { len: end - at, tick: self.tick(header, header.samples), ..Packet::default() })
     }
 
     fn find(&mut self, reader: &mut Reader, range: Range<u64>) -> Result<Option<u64>> {
-        let range = range.start.max(self.body.start)..range.end;
-        reader.search(range, |byte| byte == 0xff, |reader, at| self.packet(reader, at).map(|_| Some(at)))
+        let fits = |reader: &mut Reader, at| {
+            if sniff(&reader.peek::<8>(at)?) {
+                return Ok(Some(at));
+            }
+            let header = Self::header(reader, at)?;
+            Ok(self.follower(reader, at, header)?.map(|_| at))
+        };
+        reader.search(range.start.max(self.body.start)..range.end, |byte| matches!(byte, 0xff | b'f'), fits)
     }
 }

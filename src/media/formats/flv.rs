@@ -1,7 +1,7 @@
 //! Flash Video: tags, each with a timestamp in milliseconds and followed by its own length.
 
-use crate::media::clocked::{self, Kind, Packet, Packets, Tick};
-use crate::media::reader::{Reader, be};
+use crate::media::clocked::{self, Kind, Packet, Packets, Seam, Tick};
+use crate::media::reader::{CELL, Reader, be};
 use crate::media::{Probe, Result, ensure};
 use std::ops::Range;
 
@@ -18,20 +18,21 @@ pub fn sniff(head: &[u8]) -> bool {
 }
 
 pub fn probe(reader: &mut Reader) -> Result<Probe> {
-    let mut start = reader.be(5, 4)? + TRAILER;
-    while reader.be(start, 1)? == u64::from(SCRIPT) {
-        start += Tags.packet(reader, start)?.len;
-    }
-    clocked::tally(reader, &mut Tags, start..reader.size())?.finish("flv")
+    clocked::tally(reader, &mut Tags, 0..reader.size())?.finish("flv")
 }
 
 impl Packets for Tags {
     const WRAP: f64 = (1u64 << 32) as f64 / 1000.0;
     const LONGEST_STEP: f64 = 30.0;
+    const LONGEST_PACKET: u64 = 8 * CELL;
 
     fn packet(&mut self, reader: &mut Reader, at: u64) -> Result<Packet> {
         reader.end_of(at, HEADER)?;
         let head: [u8; 16] = reader.peek(at)?;
+        if sniff(&head) {
+            let len = be(&head[5..9]) + TRAILER;
+            return Ok(Packet { len, framing: len, tick: None, seam: Seam::Restart });
+        }
         let (tag, size) = (head[0] & 0x1f, be(&head[1..4]));
         ensure(matches!(tag, AUDIO | VIDEO | SCRIPT) && head[8..11] == [0; 3], "a tag has no header")?;
         let decode = (be(&head[4..7]) | u64::from(head[7]) << 24) as f64 / 1000.0;
@@ -51,16 +52,16 @@ impl Packets for Tags {
         Ok(match frame.filter(|&(_, prefix, _)| size > prefix) {
             Some((kind, prefix, delay)) => {
                 let tick = Tick { track: (kind, 0), decode, present: decode + f64::from(delay) / 1000.0 };
-                Packet { len, framing: HEADER + prefix + TRAILER, tick: Some(tick) }
+                Packet { len, framing: HEADER + prefix + TRAILER, tick: Some(tick), ..Packet::default() }
             }
-            None => Packet { len, framing: len, tick: None },
+            None => Packet { len, framing: len, ..Packet::default() },
         })
     }
 
     fn find(&mut self, reader: &mut Reader, range: Range<u64>) -> Result<Option<u64>> {
         let fits = |reader: &mut Reader, at: u64| {
             let len = self.packet(reader, at)?.len - TRAILER;
-            Ok((reader.be(at + len, 4)? == len).then_some(at))
+            Ok((len > HEADER && reader.be(at + len, 4)? == len).then_some(at))
         };
         reader.search(range, |byte| matches!(byte, AUDIO | VIDEO), fits)
     }

@@ -3,11 +3,9 @@
 use super::tags;
 use crate::media::reader::{PAGE, Reader, be};
 use crate::media::tally::Tally;
-use crate::media::{Probe, ProbeError, Result, ensure, survey};
+use crate::media::{Probe, ProbeError, Result, resync, survey};
 use std::ops::Range;
 
-/// The most stray bytes, such as padding or a partial frame, allowed before or after the frames.
-const LONGEST_SCRAP: usize = 4096;
 /// This many consecutive valid headers confirm a frame boundary.
 const RUN: usize = 4;
 /// How much is counted at each sample of a large file.
@@ -72,20 +70,22 @@ fn mpeg_layer(mpeg1: bool, layer: usize) -> (&'static str, u32, [u16; 14]) {
     }
 }
 
-/// Finds the first frame in `head`. The 11-bit sync word is weak, so a run of similar frames must follow.
-pub fn sniff(head: &[u8]) -> Option<usize> {
-    let padding = head.iter().position(|&byte| byte != 0)?;
-    (padding..head.len().min(padding + LONGEST_SCRAP)).find(|&start| {
-        let Some(first) = Frame::parse(&head[start..]) else { return false };
+/// Finds the first frame in `bytes`, and its format. The 11-bit sync word is weak, so a run of similar frames must follow.
+pub fn find_in(bytes: &[u8]) -> Option<(usize, &'static str)> {
+    memchr::memchr_iter(0xff, bytes).find_map(|start| {
+        let first = Frame::parse(&bytes[start..])?;
         let (mut at, mut count) = (start, 0);
-        while let Some(frame) = head.get(at..).and_then(Frame::parse).filter(|frame| frame.is_like(first)) {
+        while count < 8 * RUN
+            && let Some(frame) = bytes.get(at..).and_then(Frame::parse).filter(|frame| frame.is_like(first))
+        {
             (at, count) = (at + frame.len as usize, count + 1);
         }
-        let fills = at + 7 > head.len()
-            || [&b"TAG"[..], b"APE", b"ID3"].iter().any(|tag| head[at..].starts_with(tag));
+        let fills = at + 7 > bytes.len()
+            || [&b"TAG"[..], b"APE", b"ID3"].iter().any(|tag| bytes[at..].starts_with(tag));
         // Reject repeated bytes, as in a plain bitmap, which can parse as a header at every offset.
-        let varied = head[start..].iter().zip(&head[start + 4..]).take(64).any(|(a, b)| a != b);
-        varied && ((fills && count >= if start == 0 { RUN } else { 2 * RUN }) || count >= 8 * RUN)
+        let varied = bytes[start..].iter().zip(&bytes[start + 4..]).take(64).any(|(a, b)| a != b);
+        let is_run = (fills && count >= if start == 0 { RUN } else { 2 * RUN }) || count >= 8 * RUN;
+        (varied && is_run).then_some((start, first.format))
     })
 }
 
@@ -111,11 +111,13 @@ fn summary(reader: &mut Reader, at: u64) -> Result<Option<Summary>> {
     }))
 }
 
-pub fn probe(reader: &mut Reader, mut start: u64) -> Result<Probe> {
-    let first = Frame::parse(&reader.peek::<7>(start)?).ok_or(ProbeError::NotMedia)?;
-    let summary = summary(reader, start)?.inspect(|_| start += first.len).unwrap_or_default();
-    if summary.bytes.is_some_and(|bytes| bytes > reader.size()) {
-        return Err(ProbeError::CutOff);
+pub fn probe(reader: &mut Reader, format: &'static str) -> Result<Probe> {
+    let (mut start, mut totals, mut frame_seconds) = (0, Summary::default(), 0.0);
+    if let (Some(first), Some(summary)) = (Frame::parse(&reader.peek::<7>(0)?), summary(reader, 0)?) {
+        (start, totals, frame_seconds) = (first.len, summary, first.seconds());
+    }
+    if totals.bytes.is_some_and(|bytes| bytes > reader.size()) {
+        reader.note_cut();
     }
     let body = start..tags::skip_trailing(reader, start)?;
     let mut tally = Tally::new(reader.size());
@@ -129,17 +131,16 @@ pub fn probe(reader: &mut Reader, mut start: u64) -> Result<Probe> {
         tally.reach(now)?;
     } else {
         let seconds_in = |reader: &mut Reader, window: Range<u64>| {
-            let mut seconds = 0.0;
-            let from = find(reader, window.clone(), first)?
-                .ok_or(ProbeError::Damaged("a part of it holds no frames"))?;
+            let (Some(from), mut seconds) = (find(reader, window.clone())?, 0.0) else { return Ok(None) };
             walk(reader, from..window.end, body.end, |frame| {
                 seconds += frame.seconds();
                 Ok(())
             })?;
-            Ok(seconds)
+            Ok(Some(seconds))
         };
-        seconds_in(reader, body.end.saturating_sub(WINDOW).max(start)..body.end)?;
-        let stated = summary.frames.map(|frames| frames as f64 * first.seconds());
+        // The totals are of no use if the file was cut or joined since.
+        let is_whole = totals.bytes.is_some_and(|bytes| bytes.abs_diff(body.end) < bytes / 100);
+        let stated = totals.frames.filter(|_| is_whole).map(|frames| frames as f64 * frame_seconds);
         tally.spread_between(&survey::marks_by_counting(
             reader,
             body.clone(),
@@ -148,7 +149,7 @@ pub fn probe(reader: &mut Reader, mut start: u64) -> Result<Probe> {
             seconds_in,
         )?)?;
     }
-    tally.finish(first.format)
+    tally.finish(format)
 }
 
 /// Visits the frames that start in `range`. The last must end by `end`.
@@ -158,25 +159,30 @@ fn walk(
     let mut at = range.start;
     while at < range.end {
         let head: [u8; 10] = reader.peek(at)?;
-        at += match (Frame::parse(&head), tags::id3_len(&head)) {
-            (Some(frame), _) if frame.len > end - at => return Err(ProbeError::CutOff),
-            (Some(frame), _) => visit(frame).map(|()| frame.len)?,
+        let len = match (Frame::parse(&head), tags::id3_len(&head)) {
+            (Some(frame), _) if frame.len > end - at => Err(ProbeError::CutOff),
+            (Some(frame), _) => Ok(visit(frame).map(|()| frame.len)?),
             // Concatenated files have tags in the middle.
-            (None, Some(len)) => len,
-            (None, None) if head.starts_with(b"TAG") => 128,
-            (None, None) if head[0] == 0xff && end - at < 7 => return Err(ProbeError::CutOff),
-            (None, None) => return ensure(end - at <= LONGEST_SCRAP as u64, "a frame has no header"),
+            (None, Some(len)) if len <= end - at => Ok(len),
+            (None, None) if head.starts_with(b"TAG") => Ok(128),
+            (None, None) if head[0] == 0xff && end - at < 7 => Err(ProbeError::CutOff),
+            _ => Err(ProbeError::Damaged("a frame has no header")),
+        };
+        at = match len {
+            Ok(len) => at + len,
+            Err(flaw) => resync::past(reader, flaw, None, at..end, WINDOW, find)?,
         };
     }
     Ok(())
 }
 
-fn find(reader: &mut Reader, range: Range<u64>, like: Frame) -> Result<Option<u64>> {
+fn find(reader: &mut Reader, range: Range<u64>) -> Result<Option<u64>> {
     let fits = |reader: &mut Reader, start: u64| {
-        let mut at = start;
+        let Some(first) = Frame::parse(&reader.peek::<7>(start)?) else { return Ok(None) };
+        let mut at = start + first.len;
         for _ in 0..RUN {
             match Frame::parse(&reader.peek::<7>(at)?) {
-                Some(frame) if frame.is_like(like) => at += frame.len,
+                Some(frame) if frame.is_like(first) => at += frame.len,
                 _ => return Ok(None),
             }
         }

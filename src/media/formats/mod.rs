@@ -1,6 +1,7 @@
-//! One walker for each container, and the choice between them.
+//! One walker for each container, and the walk over a file that may hold junk and several of them.
 
 mod avi;
+mod detect;
 mod flac;
 mod flv;
 mod frames;
@@ -14,60 +15,81 @@ mod tags;
 mod ts;
 mod wav;
 
-use super::reader::{PAGE, Reader};
-use super::{Probe, ProbeError, Result};
+use super::reader::Reader;
+use super::tally::Tally;
+use super::{Flaws, Probe, ProbeError, Result};
+use detect::Container;
 
-type Walker = fn(&mut Reader) -> Result<Probe>;
-type Sniffer = fn(&[u8]) -> bool;
+/// Media that does not start the file must make up one part in this many. Less is a clip inside something else,
+/// such as a photo, a program or a disk image.
+const LEAST_SHARE: u64 = 4;
+/// How many files may be joined in one.
+const MAX_PARTS: usize = 4096;
 
-/// The containers that start with a signature.
-const SIGNED: [(Sniffer, Walker); 8] = [
-    (wav::sniff, wav::probe),
-    (avi::sniff, avi::probe),
-    (matroska::sniff, matroska::probe),
-    (mp4::sniff, mp4::probe),
-    (mxf::sniff, mxf::probe),
-    (ogg::sniff, ogg::probe),
-    (flv::sniff, flv::probe),
-    (ps::sniff, ps::probe),
-];
-
-/// Tells the container from the file's first page, and walks it.
+/// Walks the file's container, and any that follow it.
 pub fn probe(reader: &mut Reader) -> Result<Probe> {
+    let size = reader.size();
+    let first = part(reader, 0, &Flaws::default())?;
+    let (mut flaws, mut start, mut joined) = (first.flaws.clone(), 0, None);
+    for _ in 1..MAX_PARTS {
+        let end = reader.rest();
+        if end <= start || end == size || flaws.cut_off {
+            break;
+        }
+        let mut before = flaws.clone();
+        before.forget_from(end);
+        let next = match part(reader, end, &before) {
+            Ok(next) => next,
+            Err(error @ ProbeError::Io(_)) => return Err(error),
+            Err(_) => break,
+        };
+        let tally = match &mut joined {
+            Some(tally) => tally,
+            None => joined.insert(Tally::of(&first, size)?),
+        };
+        tally.append(&next)?;
+        (flaws, start) = (next.flaws, end);
+    }
+    let probe = match joined {
+        Some(tally) => tally.finish(first.format)?,
+        None => first,
+    };
+    Ok(Probe { flaws, ..probe })
+}
+
+/// The first container at or after `offset` in the file. Its flaws are added to those `before` it.
+fn part(reader: &mut Reader, offset: u64, before: &Flaws) -> Result<Probe> {
+    reader.start_at(offset, before.clone());
     if reader.size() < 16 {
         return Err(ProbeError::NotMedia);
     }
-    let head = reader.run(0)?;
-    if let Some((_, walk)) = SIGNED.iter().find(|(sniff, _)| sniff(head)) {
-        return walk(reader);
-    }
-    if is_archive(head) {
+    let start = offset + tags::skip_leading(reader)?;
+    let walk = |reader: &mut Reader, junk: u64, container: Container| {
+        let mut flaws = before.clone();
+        flaws.skip(start..start + junk);
+        reader.start_at(start + junk, flaws);
+        let probe = container.walk(reader)?;
+        Ok(Probe { flaws: reader.flaws().clone(), ..probe })
+    };
+    reader.start_at(start, before.clone());
+    let size = reader.size();
+    if size < 16 || detect::is_archive(reader)? {
         return Err(ProbeError::NotMedia);
     }
-    if let Some(framing) = ts::sniff(head) {
-        return ts::probe(reader, framing);
+    if let Some(container) = detect::at_start(reader)? {
+        return walk(reader, 0, container);
     }
-    let start = tags::skip_leading(reader)?;
-    let mut head = vec![0; PAGE.min(reader.size() - start) as usize];
-    reader.fill(start, &mut head)?;
-    if flac::sniff(&head) {
-        return flac::probe(reader, start);
+    let attempt = |reader: &mut Reader, junk, container| match walk(reader, junk, container) {
+        Ok(probe) => Ok(Some(probe).filter(|probe| probe.rounds.iter().sum::<u64>() >= size / LEAST_SHARE)),
+        Err(error @ ProbeError::Io(_)) => Err(error),
+        Err(_) => Ok(None),
+    };
+    for (junk, container) in detect::after_junk(reader)? {
+        if let Some(probe) = attempt(reader, junk, container)? {
+            return Ok(probe);
+        }
     }
-    let first = frames::sniff(&head).ok_or(ProbeError::NotMedia)?;
-    frames::probe(reader, start + first as u64)
-}
-
-/// Archives store media as it is, a few bytes in, where it looks like a capture that began in mid-packet.
-fn is_archive(head: &[u8]) -> bool {
-    const SIGNATURES: [&[u8]; 8] = [
-        b"PK\x03\x04",
-        b"Rar!",
-        b"7z\xbc\xaf",
-        b"\x1f\x8b",
-        b"\x28\xb5\x2f\xfd",
-        b"\xfd7zXZ",
-        b"07070",
-        b"!<arch>",
-    ];
-    SIGNATURES.iter().any(|signature| head.starts_with(signature)) || head.get(257..262) == Some(b"ustar")
+    reader.start_at(start, before.clone());
+    let container = detect::in_the_middle(reader)?.ok_or(ProbeError::NotMedia)?;
+    attempt(reader, 0, container)?.ok_or(ProbeError::NotMedia)
 }

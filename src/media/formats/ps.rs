@@ -8,8 +8,8 @@ use std::ops::Range;
 
 const END: u8 = 0xb9;
 const PACK: u8 = 0xba;
-/// Video CDs pad with zeros, up to whole sectors of them.
-const LONGEST_PADDING: u64 = 256 << 10;
+/// Video CDs pad their sectors with zeros. A longer run is a hole.
+const LONGEST_PADDING: u64 = 4096;
 
 struct Program;
 
@@ -49,7 +49,7 @@ impl Packets for Program {
             _ => None,
         };
         let len = len.ok_or(ProbeError::Damaged("a packet has no start code"))?;
-        Ok(Packet { len, framing: 0, tick: pes::tick(&head, head[3].into()) })
+        Ok(Packet { len, tick: pes::tick(&head, head[3].into()), ..Packet::default() })
     }
 
     fn find(&mut self, reader: &mut Reader, range: Range<u64>) -> Result<Option<u64>> {

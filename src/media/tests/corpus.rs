@@ -62,8 +62,8 @@ pub fn ffmpeg(dir: &Path, arguments: &str, name: &str) -> PathBuf {
 }
 
 /// Every recipe, playing for `seconds`. Noise comes and goes, so that the rates vary tenfold or more.
-pub fn make(seconds: u32) -> TempDir {
-    let dir = TempDir::new().unwrap();
+fn make(seconds: u32, parent: &Path) -> TempDir {
+    let dir = TempDir::new_in(parent).unwrap();
     let pictures =
         format!("color=gray:s=48x32:r=25:d={seconds},noise=alls=60:allf=t:enable='lt(mod(t,37.3),13.4)'");
     let sound = format!("anoisesrc=r=16000:d={seconds}:seed=1,volume=0.001:enable='gt(mod(t,29),11.3)'");
@@ -76,10 +76,25 @@ pub fn make(seconds: u32) -> TempDir {
 
 pub fn short(name: &str) -> &'static Vec<u8> {
     static FILES: LazyLock<Vec<Vec<u8>>> = LazyLock::new(|| {
-        let dir = make(6);
+        let dir = make(6, &std::env::temp_dir());
         RECIPES.iter().map(|(name, ..)| fs::read(dir.path().join(name)).unwrap()).collect()
     });
     &FILES[RECIPES.iter().position(|recipe| recipe.0 == name).unwrap()]
+}
+
+/// A file of 200 s. The folder is named after the recipes, so that every run can use it again.
+pub fn long(name: &str) -> (PathBuf, File) {
+    static DIR: LazyLock<PathBuf> = LazyLock::new(|| {
+        let version = crc32c::crc32c(include_bytes!("corpus.rs"));
+        let dir = std::env::current_exe().unwrap().with_file_name(format!("corpus-{version:08x}"));
+        if !dir.exists() {
+            let made = make(200, dir.parent().unwrap());
+            // Another run may have been quicker.
+            assert!(fs::rename(made.path(), &dir).is_ok() || dir.exists());
+        }
+        dir
+    });
+    (DIR.join(name), File::open(DIR.join(name)).unwrap())
 }
 
 /// Small files from other writers than ffmpeg, if they lie beside the project or `CMFS_MEDIA` names their directory.

@@ -101,12 +101,13 @@ pub fn mp4() -> Sparse {
     file.skip(total);
     let times = atom(b"stts", &[&words([0, 1, FRAMES, 1])]);
     let sizes = atom(b"stsz", &[&words([0, 0, FRAMES]), &words((0..FRAMES).map(frame_size))]);
-    file.put(&[&movie(&[&times, &sizes, &atom(b"co64", &[&words([0, 1, 0, 32])])], &[])]);
+    let chunks = atom(b"stsc", &[&words([0, 1, 1, FRAMES, 1])]);
+    file.put(&[&movie(&[&times, &sizes, &chunks, &atom(b"co64", &[&words([0, 1, 0, 32])])], &[])]);
     file
 }
 
 pub fn fragmented_mp4(with_table: bool) -> Sparse {
-    let (mut file, mut table) = (Sparse::default(), Vec::new());
+    let (mut file, mut table) = (Sparse { pattern: vec![0x55], ..Sparse::default() }, Vec::new());
     let defaults = atom(b"mvex", &[&atom(b"trex", &[&words([0, 1, 1, 1, 0, 0])])]);
     file.put(&[&atom(b"ftyp", &[b"iso5\0\0\0\0"]), &movie(&[], &defaults)]);
     for first in (0..FRAMES).step_by(50) {

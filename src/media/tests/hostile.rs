@@ -1,18 +1,12 @@
 //! Files that are not media, are damaged, or were made to hurt.
 
-use super::Watched;
 use super::corpus::{self, RECIPES};
 use super::films::{self, Sparse, atom, element, words};
+use super::{Watched, seeded};
 use crate::media::reader::PAGE;
 use crate::media::{ProbeError, Source, probe};
 use fastrand::Rng;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-
-fn seeded() -> Rng {
-    let seed = std::env::var("CMFS_SEED").map_or(1, |seed| seed.parse().expect("CMFS_SEED is a number"));
-    println!("CMFS_SEED={seed}");
-    Rng::with_seed(seed)
-}
 
 fn noise(random: &mut Rng, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
@@ -21,7 +15,7 @@ fn noise(random: &mut Rng, len: usize) -> Vec<u8> {
 }
 
 #[test]
-fn other_files_are_rejected_after_one_small_read() {
+fn other_files_are_rejected_after_two_cells() {
     let mut random = seeded();
     let (sound, stream) = (corpus::short("adts.aac"), corpus::short("plain.ts"));
     let zip_header = [&b"PK\x03\x04"[..], &[0; 34]].concat();
@@ -46,6 +40,8 @@ fn other_files_are_rejected_after_one_small_read() {
         [&zip_header[..], sound].concat(),
         [&zip_header[..], stream].concat(),
         [&tar_header[..], sound].concat(),
+        // A photo with a clip inside.
+        [&noise(&mut random, 300_000)[..], corpus::short("end.mp4"), &noise(&mut random, 200_000)].concat(),
     ];
     // Machine code and its tables, entered at many places.
     let program = std::fs::read(std::env::current_exe().unwrap()).unwrap();
@@ -55,49 +51,7 @@ fn other_files_are_rejected_after_one_small_read() {
         let file = Watched::new(bytes);
         let outcome = file.probe();
         assert!(matches!(outcome, Err(ProbeError::NotMedia)), "file {i}: {outcome:?}");
-        assert!(file.reads.borrow().iter().map(|read| read.1).sum::<u64>() <= PAGE, "file {i}");
-    }
-}
-
-#[test]
-fn a_file_that_is_cut_off_has_no_rate() {
-    // Nothing in a WAV of open length says where it should end.
-    for (name, ..) in RECIPES.iter().filter(|recipe| recipe.0 != "piped.wav") {
-        let mut file = Watched::new(corpus::short(name));
-        let whole = file.size;
-        for size in [whole / 3, whole / 2, whole * 9 / 10] {
-            // A stream that is cut exactly between packets is only shorter. Two such cuts are never this close.
-            let refused = [size, size + 7].into_iter().filter(|&size| {
-                file.size = size;
-                file.probe().is_err()
-            });
-            let has_packets = !name.ends_with(".mp4") && !name.ends_with(".mov") && !name.ends_with(".wav");
-            assert!(
-                refused.count() >= if has_packets { 1 } else { 2 },
-                "{name} cut to {size} of {whole} bytes"
-            );
-        }
-    }
-}
-
-#[test]
-fn a_stream_with_a_hole_has_no_rate() {
-    for name in [
-        "cues.mkv",
-        "plain.ts",
-        "flash.flv",
-        "vbr.mp3",
-        "adts.aac",
-        "lossless.flac",
-        "vorbis.ogg",
-        "piped.avi",
-        "master.mxf",
-        "dvd.vob",
-    ] {
-        let mut bytes = corpus::short(name).clone();
-        let len = bytes.len();
-        bytes[len / 4..len / 2].fill(0x11);
-        assert!(probe(&bytes).is_err(), "{name}");
+        assert!(file.cells() <= 2, "file {i}");
     }
 }
 
@@ -202,7 +156,9 @@ fn fuzz_large_films_at_length() {
 }
 
 fn mp4_with(tables: &[&[u8]]) -> Vec<u8> {
-    let chunks = atom(b"stco", &[&words([0, 1, 0])]);
+    let chunks =
+        [atom(b"stco", &[&words([0, 1, 0])]), atom(b"stsc", &[&words([0, 1, 1, u32::MAX.into(), 1])])]
+            .concat();
     [
         atom(b"ftyp", &[b"isom\0\0\0\0"]),
         films::movie(&[&tables.concat(), &chunks], &[]),
@@ -212,7 +168,7 @@ fn mp4_with(tables: &[&[u8]]) -> Vec<u8> {
 }
 
 #[test]
-fn claims_beyond_the_file_are_refused() {
+fn claims_beyond_the_file_are_not_believed() {
     let most = u64::from(u32::MAX);
     let table = |name, fields: &[u64]| atom(name, &[&words(fields.iter().copied())]);
     let honest = mp4_with(&[&table(b"stts", &[0, 1, 50, 1]), &table(b"stsz", &[0, 10, 50])]);
@@ -226,7 +182,9 @@ fn claims_beyond_the_file_are_refused() {
         mp4_with(&[&table(b"stts", &[0, most, 50, 1]), &table(b"stsz", &[0, 0, most])]),
         [films::MATROSKA, &block(0), &block(u64::MAX)].concat(),
     ] {
-        assert!(matches!(probe(&bytes), Err(ProbeError::Damaged(_))));
+        let believed =
+            probe(&bytes).map_or(0, |probe| probe.rounds.iter().sum::<u64>().max(probe.duration.as_secs()));
+        assert!(believed <= bytes.len() as u64);
     }
 }
 

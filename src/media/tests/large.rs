@@ -1,10 +1,14 @@
 //! What it costs to index a 50 GB film, counted in the whole cells that a pool reads.
 
+use super::corpus::ffmpeg;
 use super::films::{self, SECONDS, Sparse};
-use super::{Watched, assert_lasts, worst_window};
-use crate::media::reader::CELL;
-use crate::media::{ProbeError, probe};
+use super::spliced::{Piece, Spliced};
+use super::{Watched, assert_lasts, seeded, worst_window};
+use crate::media::reader::{CELL, SMALL};
+use crate::media::{ProbeError, RateIndex, Source, probe};
 use crate::units::Rate;
+use std::fs::File;
+use std::time::Duration;
 
 /// Holds every window of `width` seconds to 10%.
 fn check(name: &str, film: Sparse, width: usize) {
@@ -26,8 +30,32 @@ fn check(name: &str, film: Sparse, width: usize) {
     let reads = file.reads.take();
     file.bad_sector = Some(reads[reads.len() / 2].0);
     assert!(matches!(file.probe(), Err(ProbeError::Io(_))), "{name} with a bad sector");
-    (file.bad_sector, file.size) = (None, file.size / 2 + 1001);
-    assert!(matches!(file.probe(), Err(ProbeError::CutOff | ProbeError::Damaged(_))), "{name} cut off");
+    if name != "mp4" {
+        check_flawed(name, &film);
+    }
+}
+
+fn check_flawed(name: &str, film: &Sparse) {
+    let (size, mut random) = (film.size(), seeded());
+    let whole = RateIndex::from_rounds(size, Duration::from_secs(SECONDS), &films::rounds());
+    let (cut, hole) = (random.u64(size / 8..size), random.u64(size / 8..size / 2));
+    let (before, kept) = (whole.time_at(cut).as_secs_f64(), Piece::Of(film, 0..cut));
+    let holed = |len: u64| Spliced::replacing(film, hole..hole + len, Piece::Zeros(len));
+    for (what, file, seconds) in [
+        ("cut off", Spliced(vec![kept.clone()]), before),
+        ("with a tail of zeros", Spliced(vec![kept, Piece::Zeros(size - cut)]), before),
+        ("with a small hole", holed(3 << 20), SECONDS as f64),
+        ("with a large hole", holed(size / 16), SECONDS as f64),
+        ("with lost bytes", Spliced::replacing(film, hole..hole + 100, Piece::Zeros(0)), SECONDS as f64),
+        ("joined", Spliced(vec![Piece::all(film); 2]), 2.0 * SECONDS as f64),
+    ] {
+        let (name, file) = (format!("{name} {what} ({cut}, {hole})"), Watched::new(&file));
+        let ours = file.probe().unwrap_or_else(|error| panic!("{name}: {error}"));
+        assert_lasts(&name, &ours, seconds, 0.1);
+        let mean = ours.index(file.size).mean().as_f64();
+        assert!((0.6..1.4).contains(&(mean / whole.mean().as_f64())), "{name}: {mean} bytes a second");
+        assert!(file.cells() < 1100, "{name} touched {} cells", file.cells());
+    }
 }
 
 #[test]
@@ -72,6 +100,44 @@ fn clocks_that_wrap_or_jump() {
 }
 
 #[test]
+fn a_disc_image_has_the_rate_of_the_film_in_it() {
+    let descriptor = b"\0BEA01\x01".to_vec();
+    for (format, film) in
+        [("mpegps", films::program_stream()), ("m2ts", films::transport_stream(4, |frame| frame))]
+    {
+        let (middle, rest) = (film.size() / 6144 / 2 * 6144, Piece::Noise(3 << 30));
+        let image = Spliced(vec![
+            Piece::Zeros(32_768),
+            Piece::all(&descriptor),
+            Piece::Noise((90 << 20) - 7),
+            Piece::Of(&film, 0..middle),
+            Piece::Noise(5 << 20),
+            Piece::Of(&film, middle..film.size()),
+            rest,
+        ]);
+        let ours = probe(&image).unwrap();
+        assert_eq!(ours.format, format);
+        assert_lasts(format, &ours, SECONDS as f64, 0.01);
+        assert!(ours.index(image.size()).mean().0.abs_diff(film.size() / SECONDS) < 100_000, "{format}");
+    }
+}
+
+#[test]
+fn a_large_recording_may_change_its_pids() {
+    let dir = tempfile::tempdir().unwrap();
+    let part = |noise: u32, options: &str, name: &str| {
+        let source = format!("color=gray:s=256x144:r=25:d=2,noise=alls={noise}:allf=t");
+        ffmpeg(dir.path(), &format!("-f lavfi -i {source} -preset ultrafast -qp 18"), "part.mp4");
+        File::open(ffmpeg(dir.path(), &format!("{options} -f mpegts"), name)).unwrap()
+    };
+    let loud = part(90, "-stream_loop 29 -i part.mp4 -c copy", "loud.ts");
+    let quiet = part(6, "-stream_loop 299 -i part.mp4 -c copy -mpegts_start_pid 900", "quiet.ts");
+    let file = Spliced(vec![Piece::all(&loud), Piece::all(&quiet)]);
+    assert!(file.size() > SMALL);
+    assert_lasts("new PIDs", &probe(&file).unwrap(), 660.0, 0.02);
+}
+
+#[test]
 fn a_wav_header_is_trusted_for_its_rate() {
     let present = 600_000_000;
     for stated in [present, 0, 0xffff_ffff, 0x7fff_ffff, 0x7fff_efe0, 0x8000_0000] {
@@ -83,8 +149,8 @@ fn a_wav_header_is_trusted_for_its_rate() {
         assert_eq!((index.mean(), index.deviation(), index.heap_bytes()), (Rate(5_000_000), Rate(0), 0));
         assert_eq!(file.cells(), 1);
     }
-    let overflowed = films::wav(64, 10_000_000, 50_000_000_000 % (1 << 32), 50_000_000_000);
+    let overflowed = films::wav(64, 10_240_000, 51_200_000_000 % (1 << 32), 51_200_000_000);
     assert_lasts("over 4 GiB", &probe(&overflowed).unwrap(), 5000.0, 0.0);
-    assert!(matches!(probe(&films::wav(2, 176_400, present, present - 1)), Err(ProbeError::CutOff)));
+    assert_lasts("cut off", &probe(&films::wav(2, 176_400, present, 1_764_000)).unwrap(), 10.0, 0.0);
     assert!(matches!(probe(&films::wav(2, 0, 100, 100)), Err(ProbeError::Damaged(_))));
 }

@@ -1,16 +1,25 @@
-//! `referee` holds the walkers to ffprobe, `large` to their reading budget, and `hostile` to their bounds.
+//! `referee` holds the walkers to ffprobe, `flawed` to what still plays, `large` to their reading budget, and
+//! `hostile` to their bounds.
 
 mod corpus;
 mod films;
+mod flawed;
 mod hostile;
 mod large;
 mod referee;
+mod spliced;
 
 use super::reader::CELL;
 use super::{Probe, Result, Source};
 use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::io;
+
+fn seeded() -> fastrand::Rng {
+    let seed = std::env::var("CMFS_SEED").map_or(1, |seed| seed.parse().expect("CMFS_SEED is a number"));
+    println!("CMFS_SEED={seed}");
+    fastrand::Rng::with_seed(seed)
+}
 
 impl Source for Vec<u8> {
     fn size(&self) -> u64 {

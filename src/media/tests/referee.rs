@@ -1,6 +1,7 @@
 //! The walkers against `ffprobe -show_packets`.
 
 use super::corpus::{self, RECIPES, ffmpeg};
+use super::spliced::{Piece, Spliced};
 use super::{Watched, assert_lasts, worst_window};
 use crate::media::reader::SMALL;
 use crate::media::{Probe, probe};
@@ -13,21 +14,38 @@ struct Truth {
     rounds: Vec<u64>,
 }
 
-fn ffprobe(path: &Path) -> Truth {
-    let entries = "packet=pts_time,dts_time,duration_time,size";
+pub struct Packet {
+    pub time: f64,
+    lasts: f64,
+    pub size: u64,
+    /// Of the packet before, where ffprobe does not say.
+    pub offset: u64,
+}
+
+pub fn packets(path: &Path) -> Vec<Packet> {
+    let entries = "packet=codec_type,pts_time,dts_time,duration_time,size,pos";
     let arguments = ["-v", "error", "-show_entries", entries, "-of", "csv=p=0"];
     let output =
         Command::new("ffprobe").args(arguments).arg(path).output().expect("these tests need ffprobe");
+    let mut offset = 0;
     let packet = |line: &str| {
+        let line = line.strip_prefix("video,").or(line.strip_prefix("audio,"))?;
         let fields: Vec<Option<f64>> = line.split(',').map(|field| field.parse().ok()).collect();
-        let [present, decode, lasts, size] = *fields.first_chunk()?;
-        Some((present.or(decode)?, lasts.unwrap_or(0.0), size? as u64))
+        let [present, decode, lasts, size, position] = *fields.first_chunk()?;
+        offset = position.map_or(offset, |position| position as u64);
+        Some(Packet { time: present.or(decode)?, lasts: lasts.unwrap_or(0.0), size: size? as u64, offset })
     };
-    let packets: Vec<_> = String::from_utf8(output.stdout).unwrap().lines().filter_map(packet).collect();
-    let start = packets.iter().map(|packet| packet.0).reduce(f64::min).expect("ffprobe found no packets");
-    let seconds = packets.iter().map(|packet| packet.0 + packet.1 - start).fold(0.0, f64::max);
+    String::from_utf8(output.stdout).unwrap().lines().filter_map(packet).collect()
+}
+
+fn ffprobe(path: &Path) -> Truth {
+    let packets = packets(path);
+    let start = packets.iter().map(|packet| packet.time).reduce(f64::min).expect("ffprobe found no packets");
+    let seconds = packets.iter().map(|packet| packet.time + packet.lasts - start).fold(0.0, f64::max);
     let mut rounds = vec![0; seconds as usize + 1];
-    packets.iter().for_each(|packet| rounds[(packet.0 - start + 1e-6).min(seconds) as usize] += packet.2);
+    packets
+        .iter()
+        .for_each(|packet| rounds[(packet.time - start + 1e-6).min(seconds) as usize] += packet.size);
     Truth { seconds, rounds }
 }
 
@@ -59,11 +77,10 @@ fn agrees_on_files_from_other_writers() {
 
 #[test]
 fn agrees_on_long_variable_rate_files() {
-    let dir = corpus::make(200);
     for (name, format, _) in RECIPES {
-        assert_eq!(check(&dir.path().join(name)).format, *format, "{name}");
+        assert_eq!(check(&corpus::long(name).0).format, *format, "{name}");
     }
-    let varied = probe(&File::open(dir.path().join("cues.mkv")).unwrap()).unwrap();
+    let varied = probe(&corpus::long("cues.mkv").1).unwrap();
     assert!(varied.peak().0 > 2 * varied.mean().0, "the test's files should vary in rate");
 }
 
@@ -90,7 +107,9 @@ fn agrees_on_films_too_large_to_walk() {
     ] {
         let path = ffmpeg(dir, &format!("-f concat -i list -c copy {arguments}"), name);
         assert!(fs::metadata(&path).unwrap().len() > SMALL * 5 / 4);
-        check(&path);
+        let (whole, file) = (check(&path), File::open(&path).unwrap());
+        let seconds = whole.duration.as_secs_f64();
+        assert_lasts(name, &probe(&Spliced(vec![Piece::all(&file); 3])).unwrap(), 3.0 * seconds, 0.04);
         fs::remove_file(path).unwrap();
     }
 }
@@ -114,19 +133,6 @@ fn samples_long_sound() {
         assert!(file.size > SMALL, "{name}");
         assert_lasts(name, &file.probe().unwrap(), seconds, 0.005);
         assert!(file.reads.borrow().iter().map(|read| read.1).sum::<u64>() < file.size / 3, "{name}");
-    }
-}
-
-#[test]
-fn joined_files_last_as_long_as_their_parts() {
-    for names in [
-        ["plain.ts", "wraps.ts", "plain.ts"],
-        ["dvd.vob"; 3],
-        ["vorbis.ogg", "voice.opus", "vorbis.ogg"],
-        ["vbr.mp3"; 3],
-    ] {
-        let joined: Vec<u8> = names.iter().flat_map(|name| corpus::short(name)).copied().collect();
-        assert_lasts(names[0], &probe(&joined).unwrap(), 18.0, 0.04);
     }
 }
 

@@ -15,14 +15,26 @@ impl Atom {
     pub fn at(reader: &mut Reader, start: u64, parent_end: u64) -> Result<Atom> {
         let head: [u8; 8] = reader.array(start)?;
         let name = [head[4], head[5], head[6], head[7]];
-        let (body, len) = match be(&head[..4]) {
+        let (body, mut len) = match be(&head[..4]) {
             0 if &name == b"mdat" => (start + 8, parent_end - start),
             1 => (start + 16, reader.be(start + 8, 8)?),
             len => (start + 8, len),
         };
+        // The samples that are there play, however many more the box was meant to hold.
+        if &name == b"mdat" && reader.end_of(start, len).is_err() {
+            reader.note_cut();
+            len = reader.size() - start;
+        }
         let end = reader.end_of(start, len)?;
         ensure(body <= end && end <= parent_end, "a box has an impossible size")?;
         Ok(Atom { name, start, body, end })
+    }
+
+    /// A box at the top of the file, where junk may lie too.
+    pub fn top(reader: &mut Reader, start: u64) -> Result<Atom> {
+        let is_named = reader.array::<8>(start)?[4..].iter().all(|byte| (b' '..=b'~').contains(byte));
+        ensure(is_named, "a box has no name")?;
+        Atom::at(reader, start, reader.size())
     }
 
     /// The first child called `name` that starts at or after `from`.

@@ -2,17 +2,17 @@
 
 use super::atom::Atom;
 use super::track::Track;
-use crate::media::chunked::{Chunks, LONGEST_STEP_BACK};
+use crate::media::chunked::{self, Chunks, Timeline};
 use crate::media::reader::Reader;
 use crate::media::survey::{Mark, Marks};
 use crate::media::tally::Tally;
-use crate::media::{Result, ensure};
+use crate::media::{Result, unless_flawed};
 use std::ops::Range;
 
 pub struct Fragments {
-    pub tracks: Vec<Track>,
+    tracks: Vec<Track>,
     /// The `sidx` box before the first fragment.
-    pub segment_index: Option<Atom>,
+    segment_index: Option<Atom>,
 }
 
 /// The bytes taken by those four-byte fields whose bits are set in `flags`.
@@ -21,6 +21,23 @@ fn present(flags: u64) -> u64 {
 }
 
 impl Fragments {
+    pub fn new(tracks: Vec<Track>, segment_index: Option<Atom>) -> Fragments {
+        Fragments { tracks, segment_index }
+    }
+
+    /// Tallies everything from the offset `first` on, which `continues` the samples of the `moov` box or else starts
+    /// the clock.
+    pub fn tally(
+        mut self, reader: &mut Reader, first: u64, continues: bool, tally: &mut Tally,
+    ) -> Result<()> {
+        if !continues && let Some(at) = self.resume(reader, first..reader.size())? {
+            let moof = Atom::top(reader, at)?;
+            unless_flawed(self.allow_for_reordering(reader, moof))?;
+            unless_flawed(self.start_of(reader, moof))?.flatten().inspect(|&start| tally.start_at(start));
+        }
+        chunked::tally(reader, &mut self, Mark { offset: first, time: tally.latest() }, None, tally)
+    }
+
     fn track(&mut self, id: u64) -> Option<&mut Track> {
         self.tracks.iter_mut().find(|track| track.id == id)
     }
@@ -36,7 +53,7 @@ impl Fragments {
     }
 
     /// When the earliest track in a fragment starts, if it says.
-    pub fn start_of(&mut self, reader: &mut Reader, moof: Atom) -> Result<Option<f64>> {
+    fn start_of(&mut self, reader: &mut Reader, moof: Atom) -> Result<Option<f64>> {
         let mut start = None::<f64>;
         moof.each(reader, b"traf", |reader, traf| {
             let id = traf.need(reader, b"tfhd")?.field(reader, 4, 4)?;
@@ -50,7 +67,7 @@ impl Fragments {
     }
 
     /// Shifts each track by the time between decoding and showing its first sample, as `ctts` does for a whole file.
-    pub fn allow_for_reordering(&mut self, reader: &mut Reader, moof: Atom) -> Result<()> {
+    fn allow_for_reordering(&mut self, reader: &mut Reader, moof: Atom) -> Result<()> {
         moof.each(reader, b"traf", |reader, traf| {
             let id = traf.need(reader, b"tfhd")?.field(reader, 4, 4)?;
             if let (Some(track), Some(run)) = (self.track(id), traf.child(reader, b"trun")?) {
@@ -64,7 +81,10 @@ impl Fragments {
         })
     }
 
-    fn tally_track(&mut self, reader: &mut Reader, traf: Atom, tally: &mut Tally) -> Result<()> {
+    /// Tallies the samples that fit in the bytes that are `left`, and takes them from that.
+    fn tally_track(
+        &mut self, reader: &mut Reader, traf: Atom, left: &mut u64, tally: &mut Tally,
+    ) -> Result<()> {
         let header = traf.need(reader, b"tfhd")?;
         let Some(track) = self.track(header.field(reader, 4, 4)?) else { return Ok(()) };
         let flags = header.field(reader, 1, 3)?;
@@ -75,13 +95,12 @@ impl Fragments {
         } else {
             track.default_size
         };
-        if let Some(now) = decode_time(reader, traf)? {
-            ensure(now > track.now - LONGEST_STEP_BACK * track.timescale, "its timestamps run backwards")?;
-            track.now = now;
-        }
+        track.now = decode_time(reader, traf)?.unwrap_or(track.now);
         traf.each(reader, b"trun", |reader, run| {
             let (flags, count) = (run.field(reader, 1, 3)?, run.field(reader, 4, 4)?);
             if flags & 0x300 == 0 {
+                let count = count.min(left.checked_div(size).unwrap_or(count));
+                *left -= count * size;
                 return track.play(count, ticks, count * size, tally);
             }
             for sample in 0..count {
@@ -92,6 +111,11 @@ impl Fragments {
                 } else {
                     size
                 };
+                let Some(rest) = left.checked_sub(size) else {
+                    *left = 0;
+                    break;
+                };
+                *left = rest;
                 track.play(1, ticks, size, tally)?;
             }
             Ok(())
@@ -123,16 +147,18 @@ fn decode_time(reader: &mut Reader, traf: Atom) -> Result<Option<f64>> {
     Ok(Some(time.field(reader, 4, width)? as f64))
 }
 
-fn segment_table(reader: &mut Reader, index: Atom) -> Result<Vec<Mark>> {
+/// The start of each part that `index` lists, and the end of the last, as far as they are in the file.
+pub fn segment_table(reader: &mut Reader, index: Atom) -> Result<Vec<Mark>> {
     let (width, timescale) = (index.width(reader)?, index.field(reader, 8, 4)?.max(1) as f64);
     let mut ticks = index.field(reader, 12, width)? as f64;
     let skipped = index.field(reader, 12 + width, width)?;
     let (mut offset, mut marks) = (reader.end_of(index.end, skipped)?, Marks::default());
+    marks.push(Mark { offset, time: ticks / timescale });
     for entry in 0..index.field(reader, 14 + 2 * width, 2)? {
-        marks.push(Mark { offset, time: ticks / timescale });
         let entry = index.field(reader, 16 + 2 * width + 12 * entry, 8)?;
-        offset = reader.end_of(offset, entry >> 32 & 0x7fff_ffff)?;
-        ticks += (entry & 0xffff_ffff) as f64;
+        let Ok(end) = reader.end_of(offset, entry >> 32 & 0x7fff_ffff) else { break };
+        (offset, ticks) = (end, ticks + (entry & 0xffff_ffff) as f64);
+        marks.push(Mark { offset, time: ticks / timescale });
     }
     Ok(marks.into_vec())
 }
@@ -140,32 +166,43 @@ fn segment_table(reader: &mut Reader, index: Atom) -> Result<Vec<Mark>> {
 impl Chunks for Fragments {
     const READS_ONLY_HEADS: bool = true;
 
-    fn walk(&mut self, reader: &mut Reader, at: u64, tally: &mut Tally) -> Result<u64> {
-        let atom = Atom::at(reader, at, reader.size())?;
+    fn walk(&mut self, reader: &mut Reader, at: u64, timeline: &mut Timeline) -> Result<Option<u64>> {
+        let atom = Atom::top(reader, at)?;
         if &atom.name != b"moof" {
-            return Ok(atom.end);
+            return Ok((&atom.name != b"ftyp").then_some(atom.end));
         }
-        atom.each(reader, b"traf", |reader, traf| self.tally_track(reader, traf, tally))?;
-        let samples = Atom::at(reader, atom.end, reader.size())?;
-        Ok(if &samples.name == b"mdat" { samples.end } else { atom.end })
+        let samples = Some(Atom::top(reader, atom.end)?).filter(|samples| &samples.name == b"mdat");
+        if let Some(time) = self.start_of(reader, atom)? {
+            timeline.chunk_starts(Mark { offset: at, time })?;
+        }
+        let mut left = reader.size() - samples.map_or(atom.end, |samples| samples.body);
+        atom.each(reader, b"traf", |reader, traf| self.tally_track(reader, traf, &mut left, timeline.tally))?;
+        Ok(Some(samples.unwrap_or(atom).end))
     }
 
     fn skip_to(&mut self, mark: Mark) {
         self.tracks.iter_mut().for_each(|track| track.now = (mark.time - track.start) * track.timescale);
     }
 
-    fn find(&mut self, reader: &mut Reader, range: Range<u64>) -> Result<Option<Mark>> {
-        reader.search(
-            range.start + 4..range.end + 4,
-            |byte| byte == b'm',
-            |reader, name| {
-                if &reader.array(name)? != b"moof" || &reader.array(name + 8)? != b"mfhd" {
-                    return Ok(None);
-                }
-                let moof = Atom::at(reader, name - 4, reader.size())?;
-                Ok(self.start_of(reader, moof)?.map(|time| Mark { offset: moof.start, time }))
-            },
-        )
+    fn find(&mut self, reader: &mut Reader, mut range: Range<u64>) -> Result<Option<Mark>> {
+        while let Some(offset) = self.resume(reader, range.clone())? {
+            let moof = Atom::top(reader, offset)?;
+            if let Some(time) = unless_flawed(self.start_of(reader, moof))?.flatten() {
+                return Ok(Some(Mark { offset, time }));
+            }
+            range.start = offset + 1;
+        }
+        Ok(None)
+    }
+
+    fn resume(&mut self, reader: &mut Reader, range: Range<u64>) -> Result<Option<u64>> {
+        let fits = |reader: &mut Reader, name: u64| {
+            let head: [u8; 16] = reader.array(name - 4)?;
+            let is_fragment = &head[4..8] == b"moof" && &head[12..] == b"mfhd";
+            let fits = is_fragment || (&head[4..8] == b"ftyp" && head[..3] == [0; 3]);
+            fits.then(|| Atom::top(reader, name - 4).map(|atom| atom.start)).transpose()
+        };
+        reader.search(range.start + 4..range.end + 4, |byte| matches!(byte, b'm' | b'f'), fits)
     }
 
     fn table(&mut self, reader: &mut Reader) -> Result<Vec<Mark>> {

@@ -2,12 +2,13 @@
 
 mod atom;
 mod fragments;
+mod segment;
+mod tables;
 mod track;
 
 use crate::media::reader::Reader;
-use crate::media::survey::Mark;
 use crate::media::tally::Tally;
-use crate::media::{Probe, ProbeError, Result, chunked, ensure};
+use crate::media::{Probe, ProbeError, Result, ensure};
 use atom::Atom;
 use fragments::Fragments;
 use track::Track;
@@ -20,7 +21,7 @@ pub fn sniff(head: &[u8]) -> bool {
     let is_picture =
         matches!(head.get(8..12), Some(b"heic" | b"heix" | b"mif1" | b"avif" | b"crx " | b"jxl "));
     match head.get(4..8) {
-        Some(b"ftyp") => head[0] == 0 && !is_picture,
+        Some(b"ftyp" | b"styp" | b"sidx" | b"moof") => head[0] == 0 && !is_picture,
         // Older QuickTime files start with any box. Text does not start with a small number.
         Some(b"moov" | b"free" | b"skip" | b"wide" | b"pnot") => head[0] < 8,
         Some(b"mdat") => !head[..4].iter().all(|byte| (b' '..=b'~').contains(byte)),
@@ -32,35 +33,31 @@ pub fn sniff(head: &[u8]) -> bool {
 #[derive(Default)]
 struct Outline {
     movie: Option<Atom>,
-    segment_index: Option<Atom>,
+    segment_indexes: Vec<Atom>,
     fragment: Option<Atom>,
+    /// Where they end.
+    end: u64,
 }
 
 fn outline(reader: &mut Reader) -> Result<Outline> {
-    let (mut outline, mut at, mut has_samples) = (Outline::default(), 0, false);
+    let mut outline = Outline::default();
     for _ in 0..MAX_TOP_BOXES {
-        if at == reader.size() || outline.fragment.is_some() {
+        if outline.end == reader.size() || outline.fragment.is_some() {
             break;
         }
-        let atom = match Atom::at(reader, at, reader.size()) {
+        let atom = match Atom::top(reader, outline.end) {
             // Some phones append vendor data that is not a box.
-            Err(ProbeError::CutOff | ProbeError::Damaged(_))
-                if has_samples
-                    && outline.movie.is_some()
-                    && !matches!(&reader.peek::<8>(at)?[4..], b"mdat" | b"moof") =>
-            {
-                break;
-            }
+            Err(flaw) if flaw.is_flaw() && outline.movie.is_some() => break,
             atom => atom?,
         };
         match &atom.name {
+            b"ftyp" if outline.movie.is_some() => break,
             b"moov" => outline.movie = outline.movie.or(Some(atom)),
-            b"sidx" => outline.segment_index = outline.segment_index.or(Some(atom)),
+            b"sidx" => outline.segment_indexes.push(atom),
             b"moof" => outline.fragment = Some(atom),
-            b"mdat" => has_samples = true,
             _ => {}
         }
-        at = atom.end;
+        outline.end = atom.end;
     }
     Ok(outline)
 }
@@ -68,35 +65,34 @@ fn outline(reader: &mut Reader) -> Result<Outline> {
 pub fn probe(reader: &mut Reader) -> Result<Probe> {
     let brand: [u8; 8] = reader.array(4)?;
     let format = if brand.starts_with(b"ftyp") && !brand.ends_with(b"qt  ") { "mp4" } else { "mov" };
-    let Outline { movie, segment_index, fragment } = outline(reader)?;
-    let movie =
-        movie.ok_or(ProbeError::Damaged("it has no table of samples, as when a recording is interrupted"))?;
+    let Outline { movie, segment_indexes, fragment, mut end } = outline(reader)?;
+    let Some(movie) = movie else {
+        let missing = ProbeError::Damaged("it has no table of samples, as when a recording is interrupted");
+        return segment::tally(reader, &segment_indexes, fragment.ok_or(missing)?)?.finish("mp4");
+    };
     let timescale = movie.need(reader, b"mvhd")?.after_dates(reader)?.max(1) as f64;
-    let (mut tracks, mut has_samples) = (Vec::new(), false);
+    let (mut tracks, mut tables, mut has_samples) = (Vec::new(), Vec::new(), false);
     movie.each(reader, b"trak", |reader, trak| {
-        if let Some(track) = Track::read(reader, trak, timescale)? {
-            has_samples |= track.has_samples(reader)?;
+        if let Some((track, its_tables)) = Track::read(reader, trak, timescale)? {
+            has_samples |= its_tables.has_samples(reader)?;
+            tables.push(its_tables);
             tracks.push(track);
         }
         ensure(tracks.len() <= MAX_TRACKS, "it has too many tracks")
     })?;
     let mut tally = Tally::new(reader.size());
     tally.start_at(tracks.iter().map(|track| track.start).reduce(f64::min).ok_or(ProbeError::NotMedia)?);
-    for track in &mut tracks {
-        track.tally_samples(reader, &mut tally)?;
+    for (track, tables) in tracks.iter_mut().zip(tables) {
+        end = end
+            .max(tables.each_run(reader, |count, ticks, bytes| track.play(count, ticks, bytes, &mut tally))?);
     }
-    if let Some(first) = fragment {
-        tracks.iter_mut().for_each(|track| track.cut = f64::INFINITY);
-        let mut fragments = Fragments { tracks, segment_index };
-        if let Some(defaults) = movie.child(reader, b"mvex")? {
-            fragments.read_defaults(reader, defaults)?;
-        }
-        if !has_samples {
-            fragments.allow_for_reordering(reader, first)?;
-            fragments.start_of(reader, first)?.inspect(|&start| tally.start_at(start));
-        }
-        let first = Mark { offset: first.start, time: tally.latest() };
-        chunked::tally(reader, &mut fragments, first, reader.size(), &mut tally)?;
-    }
+    let Some(defaults) = movie.child(reader, b"mvex")?.or(fragment.map(|_| movie)) else {
+        reader.stop_at(end);
+        return tally.finish(format);
+    };
+    tracks.iter_mut().for_each(|track| track.cut = f64::INFINITY);
+    let mut fragments = Fragments::new(tracks, segment_indexes.first().copied());
+    fragments.read_defaults(reader, defaults)?;
+    fragments.tally(reader, fragment.map_or(end, |first| first.start), has_samples, &mut tally)?;
     tally.finish(format)
 }

@@ -1,62 +1,16 @@
 //! AVI: chunks that each play for a time fixed by their stream's header, listed by `idx1` or by OpenDML's indexes.
 
+mod chunk;
+
 use crate::media::reader::{CELL, MOST_SAMPLES, Reader, le};
 use crate::media::survey::{self, Mark, Marks};
 use crate::media::tally::Tally;
-use crate::media::{Probe, ProbeError, Result, ensure};
+use crate::media::{Probe, ProbeError, Result, ensure, unless_flawed};
+use chunk::{Chunk, stream_number};
 use std::ops::Range;
 
 const MAX_STREAMS: usize = 100;
 const MAX_TOP_CHUNKS: usize = 64;
-
-#[derive(Clone, Copy)]
-struct Chunk {
-    /// For a list, its type.
-    name: [u8; 4],
-    is_list: bool,
-    body: u64,
-    len: u64,
-}
-
-impl Chunk {
-    fn at(reader: &mut Reader, at: u64) -> Result<Chunk> {
-        let (name, len) = (reader.array(at)?, reader.le(at + 4, 4)?);
-        if !matches!(&name, b"LIST" | b"RIFF") {
-            return reader.end_of(at + 8, len).map(|_| Chunk { name, is_list: false, body: at + 8, len });
-        }
-        let (name, body) = (reader.array(at + 8)?, at + 12);
-        // A writer that cannot seek back leaves the length open.
-        let end = if len < 4 || len == 0xffff_ffff { reader.size() } else { reader.end_of(body, len - 4)? };
-        Ok(Chunk { name, is_list: true, body, len: end - body })
-    }
-
-    fn next(self) -> u64 {
-        self.body + self.len + self.len % 2
-    }
-
-    fn each(
-        self, reader: &mut Reader, mut visit: impl FnMut(&mut Reader, Chunk) -> Result<()>,
-    ) -> Result<()> {
-        let mut at = self.body;
-        while at + 8 <= self.body + self.len {
-            let child = Chunk::at(reader, at)?;
-            visit(reader, child)?;
-            at = child.next();
-        }
-        Ok(())
-    }
-
-    fn field(self, reader: &mut Reader, skip: u64, len: u64) -> Result<u64> {
-        ensure(skip + len <= self.len, "a table is longer than its chunk")?;
-        reader.le(self.body + skip, len as usize)
-    }
-}
-
-/// The stream that a chunk called, say, `01wb` belongs to.
-fn stream_number(name: [u8; 4]) -> Option<usize> {
-    let [tens @ b'0'..=b'9', ones @ b'0'..=b'9', b'd' | b'w', b'b' | b'c'] = name else { return None };
-    Some(usize::from(tens - b'0') * 10 + usize::from(ones - b'0'))
-}
 
 #[derive(Clone, Copy, Default)]
 struct Stream {
@@ -112,6 +66,7 @@ impl Stream {
     }
 }
 
+#[derive(Clone)]
 struct Streams(Vec<Stream>);
 
 impl Streams {
@@ -147,7 +102,7 @@ pub fn probe(reader: &mut Reader) -> Result<Probe> {
         if at + 8 > file.next() {
             break;
         }
-        let chunk = Chunk::at(reader, at)?;
+        let Some(chunk) = unless_flawed(Chunk::at(reader, at))? else { break };
         match &chunk.name {
             b"hdrl" => chunk.each(reader, |reader, list| {
                 if &list.name == b"strl" && streams.0.len() < MAX_STREAMS {
@@ -161,44 +116,77 @@ pub fn probe(reader: &mut Reader) -> Result<Probe> {
         }
         at = chunk.next();
     }
-    let body = movie.ok_or(ProbeError::Damaged("it has no list of frames"))?.body..size;
-    let number = streams.0.iter().position(|stream| stream.scale > 0.0).ok_or(ProbeError::NotMedia)?;
-    let (lead, mut tally) = (streams.0[number], Tally::new(size));
-    let indexes: u64 = streams.0.iter().filter_map(|stream| stream.indexes).map(|(_, count)| count).sum();
-    let is_whole_file = reader.peek::<4>(file.next().min(size - 1))? != *b"RIFF";
-    match (lead.indexes, table) {
-        (Some(_), _) if indexes <= MOST_SAMPLES / 2 => streams.tally_open_dml(reader, &mut tally)?,
-        (Some((list, count)), _) => {
-            tally.spread_between(&marks_at_indexes(reader, lead, list, count, body.start)?)?
+    let movie = movie.ok_or(ProbeError::Damaged("it has no list of frames"))?;
+    let lead = streams.0.iter().position(|stream| stream.scale > 0.0).ok_or(ProbeError::NotMedia)?;
+    let indexed = tally_indexes(reader, streams.clone(), lead, file, movie, table);
+    let tally = match unless_flawed(indexed)?.flatten() {
+        Some(tally) => tally,
+        None if reader.is_small() => {
+            let mut tally = Tally::new(size);
+            chunk::walk(reader, movie.body..size, |chunk| streams.play(chunk.name, chunk.len, &mut tally))?;
+            tally
         }
-        (None, Some(table)) if is_whole_file => {
+        None => count_at_samples(reader, streams.0[lead], lead, movie.body..size)?,
+    };
+    tally.finish("avi")
+}
+
+/// None unless the file's indexes list all of it.
+fn tally_indexes(
+    reader: &mut Reader, mut streams: Streams, lead: usize, file: Chunk, movie: Chunk, table: Option<Chunk>,
+) -> Result<Option<Tally>> {
+    let (lead, mut tally, mut end) = (streams.0[lead], Tally::new(reader.size()), file.next());
+    let continues = |reader: &mut Reader, at: u64| -> Result<bool> {
+        Ok(at + 12 <= reader.size() && &reader.array(at)? == b"RIFF" && &reader.array(at + 8)? == b"AVIX")
+    };
+    let indexes: u64 = streams.0.iter().filter_map(|stream| stream.indexes).map(|(_, count)| count).sum();
+    match (lead.indexes, table) {
+        (Some((list, count)), _) => {
+            let marks = marks_at_indexes(reader, lead, list, count, movie.body)?;
+            // After the last index come those of the other streams, and no more frames.
+            let last = marks.last().map_or(movie.body, |mark| mark.offset).max(movie.body);
+            end = chunk::end_of_tables(reader, last)?.ok_or(ProbeError::CutOff)?;
+            match indexes <= MOST_SAMPLES / 2 {
+                true => streams.tally_open_dml(reader, &mut tally)?,
+                false => tally.spread_between(&marks)?,
+            }
+        }
+        (None, Some(table)) if !continues(reader, end)? => {
             for entry in 0..table.len / 16 {
                 let entry: [u8; 16] = reader.array(table.body + 16 * entry)?;
+                ensure(entry[0] != 0, "its index has a hole")?;
                 streams.play([entry[0], entry[1], entry[2], entry[3]], le(&entry[12..]), &mut tally)?;
             }
         }
-        (None, _) if reader.is_small() => {
-            walk(reader, body, |chunk| streams.play(chunk.name, chunk.len, &mut tally))?
-        }
-        (None, _) => {
-            let stated = Some(lead.seconds(lead.stated_units as f64));
-            let seconds_in = |reader: &mut Reader, window: Range<u64>| {
-                let (from, mut units) = (find(reader, window.clone())?.unwrap_or(window.end), 0.0);
-                walk(reader, from..window.end, |chunk| {
-                    units += if stream_number(chunk.name) == Some(number) {
-                        lead.units_in(chunk.len)
-                    } else {
-                        0.0
-                    };
-                    Ok(())
-                })?;
-                Ok(lead.seconds(units))
-            };
-            seconds_in(reader, size - 8 * CELL..size)?;
-            tally.spread_between(&survey::marks_by_counting(reader, body, CELL - 8, stated, seconds_in)?)?;
-        }
+        (None, _) => return Ok(None),
     }
-    tally.finish("avi")
+    reader.stop_at(end);
+    Ok(Some(tally))
+}
+
+fn count_at_samples(reader: &mut Reader, lead: Stream, number: usize, body: Range<u64>) -> Result<Tally> {
+    let seconds_in = |reader: &mut Reader, window: Range<u64>| {
+        let Some(from) = chunk::find(reader, window.clone())? else {
+            // A frame may be longer than the window.
+            return Ok((!reader.is_blank(window)?).then_some(0.0));
+        };
+        let mut units = 0.0;
+        chunk::walk(reader, from..window.end, |chunk| {
+            units += if stream_number(chunk.name) == Some(number) { lead.units_in(chunk.len) } else { 0.0 };
+            Ok(())
+        })?;
+        Ok(Some(lead.seconds(units)))
+    };
+    let mut longest = 0;
+    chunk::walk(reader, body.start..body.end.min(body.start + CELL), |chunk| {
+        longest = longest.max(stream_number(chunk.name).map_or(0, |_| chunk.len));
+        Ok(())
+    })?;
+    let stated = Some(lead.seconds(lead.stated_units as f64)).filter(|_| !reader.flaws().cut_off);
+    let width = if longest < CELL { CELL - 8 } else { survey::window_for(longest) };
+    let mut tally = Tally::new(reader.size());
+    tally.spread_between(&survey::marks_by_counting(reader, body, width, stated, seconds_in)?)?;
+    Ok(tally)
 }
 
 /// For a file with too many indexes to read. Each lies after the chunks that it lists, so it marks their end.
@@ -214,28 +202,4 @@ fn marks_at_indexes(
         marks.push(Mark { offset: reader.end_of(at, len)?, time: stream.seconds(units) });
     }
     Ok(marks.into_vec())
-}
-
-/// Visits the chunks that start in `range`, going into lists.
-fn walk(reader: &mut Reader, range: Range<u64>, mut visit: impl FnMut(Chunk) -> Result<()>) -> Result<()> {
-    let mut at = range.start;
-    while at < range.end {
-        let chunk = Chunk::at(reader, at)?;
-        ensure(chunk.name.is_ascii() && chunk.name[0] != 0, "a chunk has no name")?;
-        visit(chunk)?;
-        at = if chunk.is_list { chunk.body } else { chunk.next() };
-    }
-    Ok(())
-}
-
-fn find(reader: &mut Reader, range: Range<u64>) -> Result<Option<u64>> {
-    let fits = |reader: &mut Reader, at: u64| {
-        if stream_number(reader.array(at)?).is_none() {
-            return Ok(None);
-        }
-        let next = Chunk::at(reader, at)?.next();
-        let named = next >= reader.size() || reader.array::<4>(next)?.iter().all(u8::is_ascii_alphanumeric);
-        Ok(named.then_some(at))
-    };
-    reader.search(range, |byte| byte == b'0', fits)
 }
