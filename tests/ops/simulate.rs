@@ -44,11 +44,35 @@ fn a_trace_or_a_media_file_sets_the_titles_rate() {
 }
 
 #[test]
+fn a_doubt_about_a_trace_is_a_warning() {
+    let scratch = tempfile::tempdir().unwrap();
+    let trace = scratch.path().join("trace.txt");
+    fs::write(&trace, "1000\n\n1500\n").unwrap();
+    let output = simulate("--viewers 1 --duration 2 --trace").arg(&trace).output().unwrap();
+    let message = String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.success() && message.contains("trace.txt: line 2: "), "{message}");
+}
+
+#[test]
+fn defaults_give_way_to_what_was_typed() {
+    for (arguments, shown) in [
+        ("--duration 20s", "lasts 20 s"),
+        ("--duration 2 --copies 4", "Disks: 4 of"),
+        ("--duration 2 --disk-size 20G", "Titles: 12,"),
+        ("--duration 2 --disk-size 1G --titles 9", "Titles: 9,"),
+        ("--duration 2 --titles 2000 --title-length 1s", "Titles: 2000,"),
+    ] {
+        let table = succeeds(&mut simulate(arguments));
+        assert!(table.contains(shown), "{arguments}: {table}");
+    }
+}
+
+#[test]
 fn an_impossible_scenario_is_refused_with_its_remedy() {
     for (arguments, remedy) in [
         ("--disks 2 --copies 3", "raise --disks"),
-        ("--disk-size 1G", "larger disks"),
-        ("--duration 10s", "--arrive-over"),
+        ("--disk-size 1G --titles 9 --title-length 1h", "larger disks"),
+        ("--duration 10s --arrive-over 11s", "--arrive-over"),
         ("--watch soon", "like 90s"),
         ("--titles 100000 --title-length 30d", "lower --titles"),
         ("spac --disks 2", "cannot be used with"),

@@ -1,5 +1,6 @@
 //! A scenario as the command line describes it.
 
+use super::library::{Library, TooLarge};
 use crate::admission::{Config, PolicyName};
 use crate::cache::rank::CachePolicy;
 use crate::disk::model::Model;
@@ -25,8 +26,12 @@ use std::time::Duration;
 
 const DEFAULT_RATE: Rate = Rate(25_000_000 / 8);
 const DEFAULT_TITLE_SECONDS: usize = 600;
+const DEFAULT_DISKS: u32 = 3;
+const DEFAULT_ARRIVALS: Duration = Duration::from_secs(60);
 /// Disks whose size is not given are this full by the end.
 const DEFAULT_FULLNESS: f64 = 0.72;
+/// Above this, only a trial shows whether the titles fit.
+const SAFE_FULLNESS: f64 = 0.8;
 /// Bounds on the memory that a simulation takes.
 const MOST_PROGRAMS: i64 = 1_000_000;
 const MOST_BLOCKS: f64 = 50e6;
@@ -39,10 +44,10 @@ pub struct Flags {
     /// The disks' model: hdd-7200, cheetah-x15, quantum-viking, vin or ssd
     #[arg(long, value_name = "MODEL", default_value = "hdd-7200", help_heading = "Pool")]
     disk: Model,
-    /// How many disks
-    #[arg(long, value_name = "N", default_value_t = 3, help_heading = "Pool")]
+    /// How many disks [default: 3, or one for each copy if that is more]
+    #[arg(long, value_name = "N", help_heading = "Pool")]
     #[arg(value_parser = value_parser!(u32).range(1..=MAX_DISKS as i64))]
-    disks: u32,
+    disks: Option<u32>,
     /// The size of each [default: 72% full by the end]
     #[arg(long, value_name = "SIZE", help_heading = "Pool")]
     disk_size: Option<Bytes>,
@@ -74,7 +79,7 @@ pub struct Flags {
     #[arg(long, value_name = "P", default_value_t = 0.01, value_parser = within(1e-12..=0.5), help_heading = "Pool")]
     miss: f64,
 
-    /// How many titles [default: one for each viewer, up to 1000]
+    /// How many titles [default: one for each viewer, up to 1000 or as many as fit]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=100_000), help_heading = "Library")]
     titles: Option<u32>,
     /// The titles' mean rates, taken in turn [default: 25Mbit, or that of each trace or file]
@@ -84,7 +89,7 @@ pub struct Flags {
     #[arg(long, value_name = "RATIO", value_parser = within(0.0..=3.0), help_heading = "Library")]
     #[arg(conflicts_with_all = ["trace", "media"])]
     variation: Option<f64>,
-    /// Shape titles like this trace: the bytes in each second, one number a line. May be repeated
+    /// Shape titles like this trace: the bytes in each second, a CSV table or ffprobe's packets. May be repeated
     #[arg(long, value_name = "FILE", help_heading = "Library")]
     trace: Vec<PathBuf>,
     /// Shape titles like this media file. May be repeated
@@ -101,9 +106,9 @@ pub struct Flags {
     /// Give the title of rank r the popularity 1/r^EXPONENT [default: viewers take the titles in turn]
     #[arg(long, value_name = "EXPONENT", value_parser = within(0.0..=10.0), help_heading = "Audience")]
     zipf: Option<f64>,
-    /// Viewers and recorders come at random within this time
-    #[arg(long, value_name = "TIME", default_value = "60s", value_parser = time, help_heading = "Audience")]
-    arrive_over: Duration,
+    /// Viewers and recorders come at random within this time [default: 60s, or all of a shorter run]
+    #[arg(long, value_name = "TIME", value_parser = time, help_heading = "Audience")]
+    arrive_over: Option<Duration>,
     /// How long a viewer stays [default: to the end of the title]
     #[arg(long, value_name = "TIME", value_parser = time, help_heading = "Audience")]
     watch: Option<Duration>,
@@ -149,9 +154,11 @@ fn time(text: &str) -> Result<Duration, &'static str> {
 impl Flags {
     /// With the most viewers asked for, and the default policy.
     pub fn scenario(&self, seed: u64) -> Result<Scenario> {
-        let length = self.duration.unwrap_or(self.arrive_over + Duration::from_secs(300));
+        let arrive_over =
+            self.arrive_over.unwrap_or(DEFAULT_ARRIVALS.min(self.duration.unwrap_or(Duration::MAX)));
+        let length = self.duration.unwrap_or(arrive_over + Duration::from_secs(300));
         ensure!(length >= Duration::from_secs(1), "--duration must be at least 1s");
-        ensure!(self.arrive_over <= length, "--arrive-over is longer than --duration; shorten it");
+        ensure!(arrive_over <= length, "--arrive-over is longer than --duration; shorten it");
         ensure!(
             self.cache >= LEAST_CACHE,
             "--cache {} is too small; give at least {LEAST_CACHE}",
@@ -167,15 +174,50 @@ impl Flags {
             record_rate: self.record_rate,
             bulk_readers: self.bulk_readers.into(),
             bulk_writers: self.bulk_writers.into(),
-            arrive_over: self.arrive_over,
+            arrive_over,
             watch: self.watch,
         };
         let wanted = (audience.viewers + audience.bulk_readers).clamp(1, 1000);
-        let titles = self.library(self.titles.map_or(wanted, |count| count as usize), seed)?;
-        let stored = titles.iter().map(|title| title.size().as_f64()).sum::<f64>()
-            + f64::from(self.recorders) * self.record_rate.bytes_in(length).as_f64()
+        let shapes = self.shapes()?;
+        let given = self.title_length.map(|length| length.as_secs() as usize);
+        ensure!(given != Some(0), "--title-length must be at least 1s");
+        let asked = Library {
+            titles: self.titles.map_or(wanted, |count| count as usize),
+            seconds: given.or(shapes.iter().map(Vec::len).max()).unwrap_or(DEFAULT_TITLE_SECONDS),
+        };
+        let mut library = asked;
+        let scenario = loop {
+            let titles = self.titles(&shapes, library, seed);
+            let error = match titles.and_then(|titles| self.assemble(titles, audience, length, seed)) {
+                Ok(scenario) => break scenario,
+                Err(error) => error,
+            };
+            let shorter = given.is_none() && shapes.is_empty();
+            let shrink = |excess: &TooLarge| library.shrunk(excess.share, self.titles.is_none(), shorter);
+            library = error.downcast_ref().and_then(shrink).ok_or(error)?;
+        };
+        if library != asked {
+            eprintln!(
+                "The library is cut to fit, from {} titles of {} s to {} of {} s; \
+                 choose with --titles and --title-length.",
+                asked.titles, asked.seconds, library.titles, library.seconds
+            );
+        }
+        Ok(scenario)
+    }
+
+    fn assemble(
+        &self, titles: Vec<Title>, audience: Audience, length: Duration, seed: u64,
+    ) -> Result<Scenario> {
+        let written = f64::from(self.recorders) * self.record_rate.bytes_in(length).as_f64()
             + f64::from(self.bulk_writers) * 2.0 * COPIED_FILE.as_f64();
-        let (disks, settings) = self.pool(stored)?;
+        let (disks, settings) =
+            self.pool(titles.iter().map(|title| title.size().as_f64()).sum::<f64>() + written)?;
+        // An upper bound: a title may not fill its last block.
+        let block = settings.block.0;
+        let taken: f64 = titles.iter().map(|title| title.size().0.next_multiple_of(block) as f64).sum();
+        let on_each_disk = f64::from(settings.copies) / disks.count as f64;
+        let fullness = taken * on_each_disk / disks.size.as_f64();
         let options = Options {
             cache: self.cache,
             metadata: Bytes(64 * GIB),
@@ -185,13 +227,27 @@ impl Flags {
             seed,
             ..Options::default()
         };
-        Ok(Scenario { disks, settings, options, memory_rate: self.memory_rate, titles, audience, length })
+        let mut scenario =
+            Scenario { disks, settings, options, memory_rate: self.memory_rate, titles, audience, length };
+        if fullness > SAFE_FULLNESS
+            && let Err(error) = scenario.prepare()
+        {
+            if self.disk_size.is_some() {
+                return Err(
+                    TooLarge { share: DEFAULT_FULLNESS / fullness, reason: format!("{error:#}") }.into()
+                );
+            }
+            let size = (taken + written) * on_each_disk / DEFAULT_FULLNESS;
+            scenario.disks.size = Bytes((size as u64).next_multiple_of(MIB));
+        }
+        Ok(scenario)
     }
 
     fn pool(&self, stored: f64) -> Result<(Disks, Settings)> {
-        let copies = self.copies.unwrap_or(if self.disks == 1 { 1 } else { 2 });
-        ensure!(u32::from(copies) <= self.disks, "{copies} copies need {copies} disks; raise --disks");
-        let fitting = stored * f64::from(copies) / f64::from(self.disks) / DEFAULT_FULLNESS;
+        let count = self.disks.unwrap_or(DEFAULT_DISKS.max(self.copies.unwrap_or(0).into()));
+        let copies = self.copies.unwrap_or(if count == 1 { 1 } else { 2 });
+        ensure!(u32::from(copies) <= count, "{copies} copies need {copies} disks; raise --disks");
+        let fitting = stored * f64::from(copies) / f64::from(count) / DEFAULT_FULLNESS;
         let size = self.disk_size.unwrap_or(Bytes((fitting as u64).max(4 * GIB)));
         ensure!(size.0 >= 64 * MIB, "--disk-size {size} is too small; give at least 64M");
         let size = Bytes(size.0 / MIB * MIB);
@@ -202,27 +258,37 @@ impl Flags {
             size.0 / block.0 >= 8,
             "a disk of {size} holds too few blocks of {block}; lower --block-size"
         );
-        ensure!(
-            stored / block.as_f64() <= MOST_BLOCKS,
-            "{} of titles and recordings is too much to simulate; lower --titles, --title-length or --duration",
-            Bytes(stored as u64)
-        );
+        let blocks = stored / block.as_f64();
+        if blocks > MOST_BLOCKS {
+            let reason = format!(
+                "{} of titles and recordings is too much to simulate; lower --titles, --title-length or --duration",
+                Bytes(stored as u64)
+            );
+            return Err(TooLarge { share: MOST_BLOCKS / blocks, reason }.into());
+        }
+        if size > LARGEST_DISK && self.disk_size.is_none() {
+            let reason =
+                format!("the titles and recordings need disks of over {LARGEST_DISK}; raise --disks");
+            return Err(TooLarge { share: LARGEST_DISK.as_f64() / size.as_f64(), reason }.into());
+        }
         ensure!(
             size <= LARGEST_DISK,
             "disks of {size} are too large to simulate; the most is {LARGEST_DISK}"
         );
-        Ok((Disks { model: self.disk, count: self.disks as usize, size, slowdown: self.slowdown }, settings))
+        Ok((Disks { model: self.disk, count: count as usize, size, slowdown: self.slowdown }, settings))
     }
 
-    fn library(&self, count: usize, seed: u64) -> Result<Vec<Title>> {
-        let shapes = self.shapes()?;
-        let given = self.title_length.map(|length| length.as_secs() as usize);
-        ensure!(given != Some(0), "--title-length must be at least 1s");
-        let longest = given.or(shapes.iter().map(Vec::len).max()).unwrap_or(DEFAULT_TITLE_SECONDS);
-        ensure!(
-            (shapes.is_empty() && self.variation.is_none()) || count * longest <= MOST_VARIABLE_SECONDS,
-            "{count} variable-rate titles of {longest} s are too many; lower --titles or --title-length"
-        );
+    fn titles(&self, shapes: &[Vec<u64>], library: Library, seed: u64) -> Result<Vec<Title>> {
+        let Library { titles: count, seconds: longest } = library;
+        let given = self.title_length.map(|_| longest);
+        if (!shapes.is_empty() || self.variation.is_some()) && count * longest > MOST_VARIABLE_SECONDS {
+            let reason = format!(
+                "{count} variable-rate titles of {longest} s are too many; lower --titles or --title-length"
+            );
+            return Err(
+                TooLarge { share: MOST_VARIABLE_SECONDS as f64 / (count * longest) as f64, reason }.into()
+            );
+        }
         let mut random = Rng::with_seed(seed);
         let title = |i: usize| {
             let rate = self.rate.get(i % self.rate.len().max(1)).copied();
@@ -242,7 +308,11 @@ impl Flags {
     fn shapes(&self) -> Result<Vec<Vec<u64>>> {
         let traces = self.trace.iter().map(|path| {
             let read = File::open(path).map_err(trace::TraceError::from).and_then(trace::read);
-            read.with_context(|| format!("cannot use the trace {}", printable_path(path)))
+            let trace = read.with_context(|| format!("cannot use the trace {}", printable_path(path)))?;
+            for warning in &trace.warnings {
+                eprintln!("cmfs: warning: {}: {warning}", printable_path(path));
+            }
+            Ok(trace.rounds)
         });
         let media = self.media.iter().map(|path| {
             let probe = media::probe(&open_regular(path)?);

@@ -1,6 +1,7 @@
 //! `cmfs simulate`: the papers' experiments, and users' own scenarios on the product's engine.
 
 mod flags;
+mod library;
 mod papers;
 mod runs;
 

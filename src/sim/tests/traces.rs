@@ -23,7 +23,7 @@ fn traces() -> Vec<Vec<u64>> {
     };
     let mut paths: Vec<_> = directory.map(|entry| entry.unwrap().path()).collect();
     paths.sort();
-    paths.iter().map(|path| trace::read(File::open(path).unwrap()).unwrap()).collect()
+    paths.iter().map(|path| trace::read(File::open(path).unwrap()).unwrap().rounds).collect()
 }
 
 /// Hard disks that are 80% full of titles cut from the traces and scaled to 40 Mbit/s, one for each viewer.
