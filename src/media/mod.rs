@@ -5,6 +5,7 @@
 
 mod chunked;
 mod clocked;
+pub mod ffprobe;
 mod formats;
 mod index;
 pub mod numbered;

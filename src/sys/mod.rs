@@ -1,5 +1,7 @@
 //! System calls that have no safe wrapper. All of the crate's `unsafe` is here.
 
+pub mod sandbox;
+
 use nix::unistd::ForkResult;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};

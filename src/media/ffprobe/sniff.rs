@@ -1,0 +1,81 @@
+//! Tells from a file's first page whether ffprobe is worth starting.
+
+use super::demuxers::DEMUXERS;
+use super::excerpt::Body;
+use crate::media::Source;
+use crate::media::reader::PAGE;
+use infer::MatcherType;
+use std::io;
+
+/// A smaller file holds a fraction of a second at most.
+const MIN_SIZE: u64 = 256;
+const MAX_TAGS: usize = 8;
+/// Where an ISO 9660 or UDF image names its kind.
+const VOLUME_DESCRIPTOR: u64 = 32769;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Guess {
+    /// It starts like a container, whose headers may need more than the head of the file.
+    Media,
+    Unknown,
+    Other,
+}
+
+/// Also returns the file without the ID3 tags before it, which may be larger than the head that ffprobe sees.
+pub fn sniff(source: &dyn Source) -> io::Result<(Body<'_>, Guess)> {
+    let mut body = Body::new(source);
+    for _ in 0..MAX_TAGS {
+        if body.size() < MIN_SIZE {
+            break;
+        }
+        let page = body.read(0..PAGE)?;
+        if let Some(len) = id3_len(&page) {
+            body = body.after(len);
+            continue;
+        }
+        let guess = guess(&page);
+        if guess == Guess::Unknown && is_disc_image(body)? {
+            break;
+        }
+        return Ok((body, guess));
+    }
+    Ok((body, Guess::Other))
+}
+
+fn id3_len(page: &[u8]) -> Option<u64> {
+    let [b'I', b'D', b'3', 2..=4, _, flags, size @ ..] = *page.first_chunk::<10>()? else { return None };
+    let footer = if flags & 0x10 == 0 { 0 } else { 10 };
+    Some(10 + size.iter().fold(0, |size, &byte| size << 7 | u64::from(byte & 0x7f)) + footer)
+}
+
+fn is_disc_image(body: Body) -> io::Result<bool> {
+    Ok(matches!(&body.read(VOLUME_DESCRIPTOR..VOLUME_DESCRIPTOR + 5)?[..], b"CD001" | b"BEA01"))
+}
+
+fn guess(page: &[u8]) -> Guess {
+    let has_magic = DEMUXERS.iter().filter_map(|demuxer| demuxer.magic).any(|magic| page.starts_with(magic));
+    // Y4M has a header of text, and a dull picture can look like more of it.
+    if is_text(page) && !page.starts_with(b"YUV4MPEG2 ") {
+        return Guess::Other;
+    }
+    if has_magic {
+        return Guess::Media;
+    }
+    match infer::get(page) {
+        None => Guess::Unknown,
+        Some(kind) => match (kind.matcher_type(), kind.extension()) {
+            (_, "midi") => Guess::Other,
+            // These go by two or three bytes, which other files, raw streams among them, may start with.
+            (_, "mp3" | "aac" | "mpg" | "ttf" | "ico") => Guess::Unknown,
+            (MatcherType::Audio | MatcherType::Video, _) => Guess::Media,
+            _ => Guess::Other,
+        },
+    }
+}
+
+/// In any encoding that extends ASCII, or in UTF-16 with a byte order mark.
+fn is_text(page: &[u8]) -> bool {
+    let is_control = |byte: &u8| matches!(byte, 0..=6 | 14..=26 | 28..=31);
+    let is_utf16 = || page.chunks(2).take(64).filter(|pair| pair.contains(&0)).count() > 32;
+    !page.iter().any(is_control) || matches!(page, [0xff, 0xfe, ..] | [0xfe, 0xff, ..]) && is_utf16()
+}

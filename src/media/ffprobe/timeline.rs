@@ -1,0 +1,112 @@
+//! Puts packets on one clock that neither jumps nor restarts, and adds up their bytes.
+
+use super::output::{MAX_STREAMS, Packet};
+use crate::media::tally::Tally;
+use crate::media::{Probe, ProbeError, Result};
+
+/// Seconds. Frames in the order of display step back by less than this.
+const MAX_STEP_BACK: f64 = 1.0;
+/// Seconds. A longer gap in all streams at once is a jump of the clock, and adds no playing time.
+const MAX_GAP: f64 = 30.0;
+/// Seconds. How far apart the streams may be when each of them meets the same jump.
+const MAX_SKEW: f64 = 5.0;
+/// Bounds a timeline to 12 MiB.
+const MAX_SPANS: usize = 1 << 19;
+
+/// Packets of one stream that follow each other within a second.
+#[derive(Clone, Copy)]
+struct Span {
+    from: f64,
+    to: f64,
+    bytes: u64,
+}
+
+#[derive(Clone, Copy)]
+struct Track {
+    /// What is added to its timestamps.
+    shift: f64,
+    /// When its last packet starts and ends.
+    last: (f64, f64),
+    /// The index of its last span.
+    span: usize,
+}
+
+pub struct Timeline {
+    tracks: [Option<Track>; MAX_STREAMS],
+    spans: Vec<Span>,
+    /// The shift that the latest jump called for. The first packet is at zero.
+    shift: Option<f64>,
+    start: f64,
+    end: f64,
+}
+
+impl Timeline {
+    pub fn new() -> Timeline {
+        Timeline { tracks: [None; MAX_STREAMS], spans: Vec::new(), shift: None, start: 0.0, end: 0.0 }
+    }
+
+    pub fn duration(&self) -> f64 {
+        self.end - self.start
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.spans.len() >= MAX_SPANS
+    }
+
+    pub fn add(&mut self, packet: Packet) {
+        let track = self.tracks[packet.stream];
+        let (from, shift) = match packet.time {
+            Some(time) => {
+                let shift = self.shift_for(time, track);
+                (time + shift, shift)
+            }
+            None => track.map_or((self.end, 0.0), |track| (track.last.1, track.shift)),
+        };
+        let to = from + packet.duration.unwrap_or(0.0);
+        let span = match track.filter(|track| self.spans[track.span].from.floor() == from.floor()) {
+            Some(track) => track.span,
+            None => {
+                self.spans.push(Span { from, to, bytes: 0 });
+                self.spans.len() - 1
+            }
+        };
+        let open = &mut self.spans[span];
+        *open = Span { from: open.from.min(from), to: open.to.max(to), bytes: open.bytes + packet.size };
+        self.tracks[packet.stream] = Some(Track { shift, last: (from, to), span });
+        (self.start, self.end) = (self.start.min(from), self.end.max(to));
+    }
+
+    fn shift_for(&mut self, time: f64, track: Option<Track>) -> f64 {
+        let shared = *self.shift.get_or_insert(self.end - time);
+        let (own, earliest) =
+            track.map_or((shared, -MAX_GAP), |track| (track.shift, track.last.0 - MAX_STEP_BACK));
+        if (earliest..self.end + MAX_GAP).contains(&(time + own)) {
+            own
+        } else if shared != own && (time + shared - self.end).abs() < MAX_SKEW {
+            shared
+        } else {
+            *self.shift.insert(self.end - time)
+        }
+    }
+
+    /// Adds bytes that were not listed, which play for `seconds` after all the others.
+    pub fn extend(&mut self, seconds: f64, bytes: u64) {
+        self.spans.push(Span { from: self.end, to: self.end + seconds, bytes });
+        self.end += seconds;
+    }
+
+    pub fn finish(self, file_size: u64, format: &'static str) -> Result<Probe> {
+        if self.is_full() {
+            return Err(ProbeError::TooCostly);
+        }
+        // DV's sound is listed twice: by itself, and within each frame.
+        let listed: f64 = self.spans.iter().map(|span| span.bytes as f64).sum();
+        let scale = (file_size as f64 / listed).min(1.0);
+        let mut tally = Tally::new(file_size);
+        tally.start_at(self.start);
+        for span in self.spans {
+            tally.spread(span.from, span.to, (span.bytes as f64 * scale) as u64)?;
+        }
+        tally.finish(format)
+    }
+}
