@@ -3,6 +3,9 @@
 use crate::media::reader::le;
 use std::ops::Range;
 
+/// ffprobe's highest probe score.
+pub const CERTAIN: u32 = 100;
+
 /// How to time a file that is too large to show whole.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Timing {
@@ -30,17 +33,21 @@ pub struct Demuxer {
     pub timing: Timing,
     /// How its files start, if they all start alike.
     pub magic: Option<&'static [u8]>,
-    /// The least probe score, out of 100, that is believed.
-    pub min_score: u32,
+    /// Its probe gives good files a low score, at least when they start with junk.
+    pub is_modest: bool,
     /// For a demuxer that cannot find the next packet by itself.
     pub align: Option<Align>,
 }
 
 const fn demuxer(name: &'static str, timing: Timing) -> Demuxer {
-    Demuxer { name, format: name, timing, magic: None, min_score: 50, align: None }
+    Demuxer { name, format: name, timing, magic: None, is_modest: false, align: None }
 }
 
 impl Demuxer {
+    pub fn min_score(&self) -> u32 {
+        if self.is_modest { CERTAIN / 4 } else { CERTAIN / 2 }
+    }
+
     const fn called(self, format: &'static str) -> Demuxer {
         Demuxer { format, ..self }
     }
@@ -49,9 +56,8 @@ impl Demuxer {
         Demuxer { magic: Some(magic), ..self }
     }
 
-    /// For a probe that gives a low score on evidence that chance does not produce, such as checksums.
     const fn modest(self) -> Demuxer {
-        Demuxer { min_score: 25, ..self }
+        Demuxer { is_modest: true, ..self }
     }
 
     const fn aligned(self, align: Align) -> Demuxer {
@@ -81,11 +87,12 @@ pub const DEMUXERS: &[Demuxer] = &[
     demuxer("tta", Tabled).magic(b"TTA1"),
     demuxer("asf", Stamped).magic(b"\x30\x26\xb2\x75\x8e\x66\xcf\x11"),
     demuxer("dhav", Stamped).magic(b"DHAV"),
+    demuxer("flac", Stamped).magic(b"fLaC"),
     demuxer("flv", Stamped).magic(b"FLV\x01"),
     demuxer("ivf", Stamped).magic(b"DKIF").aligned(ivf_frames),
     demuxer("matroska", Stamped).magic(b"\x1a\x45\xdf\xa3"),
-    demuxer("mpeg", Stamped).called("mpegps"),
-    demuxer("mpegts", Stamped),
+    demuxer("mpeg", Stamped).called("mpegps").modest(),
+    demuxer("mpegts", Stamped).modest(),
     demuxer("nut", Stamped).magic(b"nut/multimedia"),
     demuxer("ogg", Stamped).magic(b"OggS"),
     demuxer("rm", Stamped).magic(b".RMF"),
@@ -93,6 +100,7 @@ pub const DEMUXERS: &[Demuxer] = &[
     demuxer("aac", Counted),
     demuxer("ac3", Counted).modest(),
     demuxer("amr", Counted).magic(b"#!AMR"),
+    demuxer("avi", Counted),
     demuxer("cavsvideo", Counted).called("cavs"),
     demuxer("dirac", Counted),
     demuxer("dts", Counted),
@@ -109,9 +117,7 @@ pub const DEMUXERS: &[Demuxer] = &[
     demuxer("vc1", Counted).modest(),
     demuxer("vvc", Counted),
     demuxer("av1", Stated),
-    demuxer("avi", Stated),
     demuxer("bink", Stated),
-    demuxer("flac", Stated).magic(b"fLaC"),
     demuxer("gxf", Stated),
     demuxer("mpc", Stated).called("musepack"),
     demuxer("mpc8", Stated).called("musepack").magic(b"MPCK"),

@@ -1,7 +1,8 @@
 //! Copies parts of a file into memory, for ffprobe to read in its place.
 
+use super::ENDS;
 use crate::media::Source;
-use crate::media::reader::{CELL, PAGE};
+use crate::media::reader::{CELL, PAGE, SMALL};
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use std::fs::File;
@@ -26,6 +27,10 @@ impl<'a> Body<'a> {
     pub fn after(self, skipped: u64) -> Body<'a> {
         let skipped = skipped.min(self.size);
         Body { start: self.start + skipped, size: self.size - skipped, ..self }
+    }
+
+    pub fn before(self, end: u64) -> Body<'a> {
+        Body { size: end.min(self.size), ..self }
     }
 
     pub fn size(self) -> u64 {
@@ -82,6 +87,11 @@ pub struct Excerpt {
 }
 
 impl Excerpt {
+    /// All of a small body, or the ends of a large one.
+    pub fn of(body: Body) -> io::Result<Excerpt> {
+        Excerpt::ends(body, if body.size <= SMALL { SMALL } else { ENDS })
+    }
+
     /// As long as the body, with `each` bytes at both ends and a hole between them.
     pub fn ends(body: Body, each: u64) -> io::Result<Excerpt> {
         let (mut draft, head) = (Draft::new()?, each.min(body.size));

@@ -14,6 +14,7 @@ mod sniff;
 mod tests;
 mod timeline;
 mod whole;
+mod window;
 
 use super::reader::SMALL;
 use super::{Probe, ProbeError, Result, Source};
@@ -22,11 +23,12 @@ use demuxers::Timing;
 use excerpt::{Body, Excerpt};
 use program::{Description, Ffprobe};
 use sniff::Guess;
+use std::ops::ControlFlow;
 
 /// As much as ffprobe reads to tell a format.
 const HEAD: u64 = MIB;
-/// What ffprobe is shown of each end of a large file: the first, or the second if its tables do not fit.
-const ENDS: [u64; 2] = [8 * MIB, SMALL / 2];
+/// What ffprobe is shown of each end of a large file, unless its tables need more.
+const ENDS: u64 = 8 * MIB;
 /// ffprobe reads through the holes of an excerpt at some gigabytes a second.
 const MAX_LISTED: u64 = 8 << 30;
 
@@ -44,36 +46,57 @@ pub fn probe(source: &dyn Source) -> Result<Probe> {
 }
 
 fn probe_with(ffprobe: &Ffprobe, body: Body, guess: Guess) -> Result<Probe> {
-    let known = match guess {
-        Guess::Media => None,
-        _ => Some(ffprobe.describe(&Excerpt::head(body, HEAD)?)?),
+    let known = if guess == Guess::Unknown { Some(describe_head(ffprobe, body)?) } else { None };
+    let content_end = body.content_end()?;
+    let (description, excerpt) = match known {
+        Some(description) => (description, None),
+        None => describe_ends(ffprobe, body, content_end).map(|(found, excerpt)| (found, Some(excerpt)))?,
     };
-    if body.size() <= SMALL {
-        let excerpt = Excerpt::ends(body, SMALL)?;
-        let description = known.map_or_else(|| ffprobe.describe(&excerpt), Ok)?;
-        return whole::probe(&Subject::new(ffprobe, body, description)?, excerpt);
+    let subject = Subject { ffprobe, body, description, content_end };
+    let (timing, is_small) = (subject.description.timing(), body.size() <= SMALL);
+    if !is_small && matches!(timing, Timing::Counted | Timing::Stamped) {
+        drop(excerpt);
+        return sampled::by_windows(&subject);
     }
-    let (excerpt, description) = match known {
-        Some(description) => (Excerpt::ends(body, ENDS[0])?, description),
-        None => describe_large(ffprobe, body)?,
-    };
-    let subject = Subject::new(ffprobe, body, description)?;
-    match subject.description.timing() {
-        Timing::Tabled if body.size() <= MAX_LISTED => whole::probe(&subject, excerpt),
-        Timing::Steady | Timing::Tabled | Timing::Stated => sampled::by_head(&subject, &excerpt),
-        Timing::Counted | Timing::Stamped => {
-            drop(excerpt);
-            sampled::by_windows(&subject)
-        }
+    let excerpt = excerpt.map_or_else(|| Excerpt::of(body), Ok)?;
+    if is_small || timing == Timing::Tabled && body.size() <= MAX_LISTED {
+        whole::probe(&subject, excerpt)
+    } else {
+        sampled::by_head(&subject, &excerpt)
     }
 }
 
-fn describe_large(ffprobe: &Ffprobe, body: Body) -> Result<(Excerpt, Description)> {
-    for each in ENDS {
+/// For a file that is probably not media, and so must cost little.
+fn describe_head(ffprobe: &Ffprobe, body: Body) -> Result<Description> {
+    let head = Excerpt::head(body, HEAD)?;
+    let description = ffprobe.describe(&head)?;
+    if description.demuxer.is_modest && description.score < demuxers::CERTAIN {
+        // A chance match explains few of the bytes.
+        let mut listed = 0;
+        ffprobe.list(&head, &description, |packet, _| {
+            listed += packet.size;
+            ControlFlow::Continue(())
+        })?;
+        if listed < head.head / 4 {
+            return Err(ProbeError::NotMedia);
+        }
+    }
+    Ok(description)
+}
+
+/// For a container, which may keep its tables at either end.
+fn describe_ends(ffprobe: &Ffprobe, body: Body, content_end: u64) -> Result<(Description, Excerpt)> {
+    let attempts = [
+        (body.size() > SMALL).then_some((body, ENDS)),
+        Some((body, SMALL / 2)),
+        // Some demuxers take a tail of zeros for a corrupt chunk.
+        (content_end < body.size()).then_some((body.before(content_end), SMALL / 2)),
+    ];
+    for (body, each) in attempts.into_iter().flatten() {
         let excerpt = Excerpt::ends(body, each)?;
         match ffprobe.describe(&excerpt) {
             Err(ProbeError::NotMedia) => {}
-            described => return Ok((excerpt, described?)),
+            described => return Ok((described?, excerpt)),
         }
     }
     Err(ProbeError::NotMedia)
@@ -86,15 +109,4 @@ struct Subject<'a> {
     description: Description,
     /// Where a tail of zeros starts, or else the body's size.
     content_end: u64,
-}
-
-impl<'a> Subject<'a> {
-    fn new(ffprobe: &'a Ffprobe, body: Body<'a>, description: Description) -> Result<Subject<'a>> {
-        Ok(Subject { ffprobe, body, description, content_end: body.content_end()? })
-    }
-
-    /// No packet starts at or after this. Zeros play as silence in PCM, and are padding in anything else.
-    fn playable_end(&self) -> u64 {
-        if self.description.is_pcm() { self.body.size() } else { self.content_end }
-    }
 }

@@ -31,6 +31,7 @@ pub struct Packet {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Stream {
     pub index: usize,
+    pub is_video: bool,
     pub is_cover: bool,
     /// Whether ffprobe found a size of picture or a sample rate, which it does not in a false match.
     pub is_decodable: bool,
@@ -111,6 +112,7 @@ fn parse(line: &str) -> Option<Record<'_>> {
         }),
         "stream" => Record::Stream(Stream {
             index: fields.stream("index")?,
+            is_video: fields.text("codec_type") == Some("video"),
             is_cover: fields.get("disposition:attached_pic") == Some(1),
             is_decodable: ["width", "sample_rate"].iter().any(|key| fields.get::<u32>(key) > Some(0)),
             is_pcm: fields.text("codec_name").is_some_and(|name| name.contains("pcm_")),

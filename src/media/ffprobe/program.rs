@@ -12,7 +12,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 use std::{env, io};
 
-/// For each run. The longest lists three million packets of TrueHD silence.
+/// For each run. The longest lists 64 MiB of TrueHD, which may be a million packets.
 const LIMITS: Limits = Limits {
     cpu_time: Duration::from_secs(60),
     wall_time: Duration::from_secs(180),
@@ -32,12 +32,17 @@ pub struct Description {
     pub demuxer: &'static Demuxer,
     /// Seconds. It may be a guess from the bit rate, and a header knows nothing of a cut.
     pub stated: Option<f64>,
+    pub score: u32,
     streams: Vec<Stream>,
 }
 
 impl Description {
     pub fn is_pcm(&self) -> bool {
         self.streams.iter().all(|stream| stream.is_cover || stream.is_pcm)
+    }
+
+    pub fn has_video(&self) -> bool {
+        self.streams.iter().any(|stream| stream.is_video && !stream.is_cover)
     }
 
     pub fn timing(&self) -> Timing {
@@ -64,8 +69,7 @@ impl Ffprobe {
         self.run(excerpt, &["-show_entries", DESCRIPTION_ENTRIES], |record| {
             match record {
                 Record::Format { names, score, duration } => {
-                    format =
-                        Some((demuxers::named(names).filter(|found| score >= found.min_score), duration));
+                    format = Some((demuxers::named(names), score, duration));
                 }
                 Record::Stream(stream) if streams.len() < MAX_STREAMS => streams.push(stream),
                 Record::Error { code } => error = Some(code.saturating_neg()),
@@ -75,7 +79,9 @@ impl Ffprobe {
         })?;
         let plays = streams.iter().any(|stream| stream.is_decodable && !stream.is_cover);
         match (format, error) {
-            (Some((Some(demuxer), stated)), _) if plays => Ok(Description { demuxer, stated, streams }),
+            (Some((Some(demuxer), score, stated)), _) if plays && score >= demuxer.min_score() => {
+                Ok(Description { demuxer, stated, score, streams })
+            }
             // It cannot open its input, or could not load its libraries. That says nothing about the file.
             (None, None | Some(libc::EACCES)) => Err(self.cannot_run()),
             (None, Some(libc::ENOENT)) if !std::path::Path::new("/proc/self/fd").exists() => {

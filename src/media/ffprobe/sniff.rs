@@ -13,6 +13,20 @@ const MAX_TAGS: usize = 8;
 /// Where an ISO 9660 or UDF image names its kind.
 const VOLUME_DESCRIPTOR: u64 = 32769;
 
+/// Files that come in great numbers and that `infer` does not know: an offset, and the bytes there.
+const OTHERS: &[(usize, &[u8])] = &[
+    // Raw photos by Canon, Fujifilm, Olympus and Panasonic.
+    (4, b"ftypcrx "),
+    (0, b"FUJIFILM"),
+    (0, b"IIRO"),
+    (0, b"IIU\0"),
+    // Compiled Python, gettext catalogues, git packs, and the attributes that macOS leaves beside files.
+    (2, b"\r\n\0\0\0\0"),
+    (0, b"\xde\x12\x04\x95"),
+    (0, b"PACK\0"),
+    (0, b"\0\x05\x16\x07"),
+];
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Guess {
     /// It starts like a container, whose headers may need more than the head of the file.
@@ -54,12 +68,15 @@ fn is_disc_image(body: Body) -> io::Result<bool> {
 
 fn guess(page: &[u8]) -> Guess {
     let has_magic = DEMUXERS.iter().filter_map(|demuxer| demuxer.magic).any(|magic| page.starts_with(magic));
-    // Y4M has a header of text, and a dull picture can look like more of it.
-    if is_text(page) && !page.starts_with(b"YUV4MPEG2 ") {
+    // Y4M and AMR have headers of text, and a dull picture or silence can look like more of it.
+    if is_text(page) && !page.starts_with(b"YUV4MPEG2 ") && !page.starts_with(b"#!AMR") {
         return Guess::Other;
     }
     if has_magic {
         return Guess::Media;
+    }
+    if OTHERS.iter().any(|&(at, magic)| page[at..].starts_with(magic)) {
+        return Guess::Other;
     }
     match infer::get(page) {
         None => Guess::Unknown,

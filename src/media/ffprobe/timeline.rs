@@ -38,11 +38,20 @@ pub struct Timeline {
     shift: Option<f64>,
     start: f64,
     end: f64,
+    /// Whether a stream has had a second packet. A photo in a video container has none.
+    moves: bool,
 }
 
 impl Timeline {
     pub fn new() -> Timeline {
-        Timeline { tracks: [None; MAX_STREAMS], spans: Vec::new(), shift: None, start: 0.0, end: 0.0 }
+        Timeline {
+            tracks: [None; MAX_STREAMS],
+            spans: Vec::new(),
+            shift: None,
+            start: 0.0,
+            end: 0.0,
+            moves: false,
+        }
     }
 
     pub fn duration(&self) -> f64 {
@@ -55,6 +64,7 @@ impl Timeline {
 
     pub fn add(&mut self, packet: Packet) {
         let track = self.tracks[packet.stream];
+        self.moves |= track.is_some();
         let (from, shift) = match packet.time {
             Some(time) => {
                 let shift = self.shift_for(time, track);
@@ -82,7 +92,7 @@ impl Timeline {
             track.map_or((shared, -MAX_GAP), |track| (track.shift, track.last.0 - MAX_STEP_BACK));
         if (earliest..self.end + MAX_GAP).contains(&(time + own)) {
             own
-        } else if shared != own && (time + shared - self.end).abs() < MAX_SKEW {
+        } else if shared != own && (earliest - MAX_SKEW..self.end + MAX_SKEW).contains(&(time + shared)) {
             shared
         } else {
             *self.shift.insert(self.end - time)
@@ -98,6 +108,8 @@ impl Timeline {
     pub fn finish(self, file_size: u64, format: &'static str) -> Result<Probe> {
         if self.is_full() {
             return Err(ProbeError::TooCostly);
+        } else if !self.moves {
+            return Err(ProbeError::NotMedia);
         }
         // DV's sound is listed twice: by itself, and within each frame.
         let listed: f64 = self.spans.iter().map(|span| span.bytes as f64).sum();
