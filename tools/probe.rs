@@ -1,22 +1,26 @@
 //! `cmfs probe`: the rate of a media file, in a pool or not.
 
-use crate::media::{self, Probe, ProbeError};
+use super::columns::counted;
+use crate::layout::length;
+use crate::media::{self, Origin, Parsers, Probe, ProbeError};
 use crate::text::printable_path;
 use crate::units::{Bytes, Rate};
 use anyhow::{Context, bail};
 use serde::Serialize;
 use std::fs::File;
 use std::io::{self, Write};
+use std::ops::Range;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 const CHART_WIDTH: usize = 60;
+const PLACES_SHOWN: usize = 8;
 
 /// Show a media file's format, playing time and rate
 ///
-/// Works on any file, in a pool or not. Exits with status 1 if the file has no rate: it is not media, or is
-/// damaged or cut off.
+/// Works on any file, in a pool or not. It says where the rate came from and what it had to skip. Exits with
+/// status 1 if the file has no rate: it is not media, or nothing in it plays.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  cmfs probe --json film.mkv")]
 pub struct Args {
@@ -34,6 +38,15 @@ struct Report<'a> {
     mean_rate: Rate,
     peak_rate: Rate,
     rounds: &'a [u64],
+    rate_source: Origin,
+    cut_off: bool,
+    skipped: Vec<Skipped>,
+}
+
+#[derive(Serialize)]
+struct Skipped {
+    offset: u64,
+    length: u64,
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
@@ -42,6 +55,9 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let probe = match media::probe(&file) {
         Ok(probe) => probe,
         Err(ProbeError::Io(error)) => return Err(error).context(format!("cannot read {name}")),
+        Err(why @ ProbeError::NotMedia) if !Parsers::present().has_ffprobe => bail!(
+            "{name} has no rate: {why}. Install ffprobe for rarer formats, or in a pool set the attribute user.cmfs.rate"
+        ),
         Err(why) => bail!("{name} has no rate: {why}. In a pool, the attribute user.cmfs.rate gives it one"),
     };
     let text = if args.json { json(&probe)? } else { summary(&probe, file.metadata()?.len()) };
@@ -81,18 +97,40 @@ fn json(probe: &Probe) -> serde_json::Result<String> {
         mean_rate: probe.mean(),
         peak_rate: probe.peak(),
         rounds: &probe.rounds,
+        rate_source: probe.origin,
+        cut_off: probe.flaws.cut_off,
+        skipped: probe
+            .flaws
+            .skipped()
+            .map(|range| Skipped { offset: range.start, length: length(&range) })
+            .collect(),
     })
 }
 
 fn summary(probe: &Probe, size: u64) -> String {
-    let lines = [
+    let mut lines = vec![
         format!("format     {}", probe.format),
         format!("duration   {}", playing_time(probe.duration.as_secs_f64())),
         format!("size       {}", Bytes(size)),
         format!("mean rate  {}", probe.mean()),
         format!("peak rate  {}", probe.peak()),
         format!("over time  {}", chart(&probe.rounds)),
+        format!("rate from  {}", probe.origin.in_words()),
     ];
+    let skipped = Vec::from_iter(probe.flaws.skipped());
+    for range in skipped.iter().take(PLACES_SHOWN) {
+        let place = match range {
+            Range { start: 0, .. } => "before the first packet".to_owned(),
+            Range { end, .. } if *end == size => "after the last whole packet".to_owned(),
+            Range { start, .. } => format!("of damage at offset {start}"),
+        };
+        lines.push(format!("skipped    {} {place}", Bytes(length(range))));
+    }
+    if let Some(rest @ [_, ..]) = skipped.get(PLACES_SHOWN..) {
+        let places = counted(rest.len() as u64, "more place");
+        lines.push(format!("skipped    {} in {places}", Bytes(rest.iter().map(length).sum())));
+    }
+    lines.extend(probe.flaws.cut_off.then(|| "cut off    yes: this is the part that is there".to_owned()));
     lines.join("\n")
 }
 

@@ -3,6 +3,7 @@
 use super::columns::counted;
 use super::probe::playing_time;
 use crate::control::Client;
+use crate::media::Origin;
 use crate::text::printable_path;
 use crate::units::Ino;
 use crate::volume::status::{BlockStatus, FileStatus};
@@ -47,10 +48,15 @@ pub fn run(args: Args) -> Result<ExitCode> {
 }
 
 fn rate(file: &FileStatus) -> String {
-    match (file.mean_rate, file.peak_rate) {
-        (Some(mean), _) if file.declared => format!("{mean}, from user.cmfs.rate"),
-        (Some(mean), peak) => format!("{mean}, at most {}", peak.unwrap_or(mean)),
-        (None, _) => "none known".to_owned(),
+    let Some(mean) = file.mean_rate else { return "none known".to_owned() };
+    let origin =
+        file.rate_source.unwrap_or(if file.declared { Origin::Attribute } else { Origin::Container });
+    match origin {
+        Origin::Attribute | Origin::Viewers => format!("{mean}, from {}", origin.in_words()),
+        Origin::Container | Origin::Ffprobe => {
+            let so_far = if file.growing { " as far as it is written" } else { "" };
+            format!("{mean}, at most {}, from {}{so_far}", file.peak_rate.unwrap_or(mean), origin.in_words())
+        }
     }
 }
 

@@ -37,6 +37,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         print_disks(&status);
         print_cameras(&status);
         print_jobs(&status);
+        print_indexing(&status);
         print_list("Damaged files", status.damaged_files.iter().cloned());
         print_refusals(&status);
     }
@@ -121,6 +122,14 @@ fn print_disks(status: &Status) {
             disk.drive_id.as_ref().map(|id| format!(" {id}")).unwrap_or_default(),
         );
     }
+}
+
+fn print_indexing(Status { indexing, .. }: &Status) {
+    let waiting = (indexing.waiting > 0).then(|| format!("{} to go", counted(indexing.waiting, "new file")));
+    let again = indexing
+        .again
+        .map(|part| format!("stored files again, with better parsers: {:.0}% done", part * 100.0));
+    print_list("Indexing", waiting.into_iter().chain(again));
 }
 
 fn print_cameras(status: &Status) {

@@ -77,7 +77,7 @@ impl Desk {
                 encode(Greeting { privileged: caller.privileged, emulate })
             }
             Request::Status => encode(volume.status((!caller.privileged).then_some(caller.uid))),
-            Request::Describe(ino) => encode(volume.with(|e| e.report().describe(ino)).map_err(failure)?),
+            Request::Describe(ino) => encode(volume.describe(ino).map_err(failure)?),
             Request::DeclareIndex { ino, format, index } => {
                 if !index.is_sane() {
                     return Err(failure("the index is not a rising map from time to offset"));

@@ -80,6 +80,13 @@ impl RateIndex {
         self.peak
     }
 
+    /// Whether the two would serve a stream alike.
+    pub fn is_like(&self, other: &RateIndex) -> bool {
+        let is_near = |a: Rate, b: Rate, part: f64| a.0.abs_diff(b.0) as f64 <= a.as_f64() * part;
+        let lasts_alike = self.duration().abs_diff(other.duration()) <= self.duration() / 50;
+        lasts_alike && is_near(self.mean(), other.mean(), 0.02) && is_near(self.peak, other.peak, 0.1)
+    }
+
     pub fn heap_bytes(&self) -> u64 {
         size_of_val(&*self.marks) as u64
     }

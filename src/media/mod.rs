@@ -2,14 +2,16 @@
 //!
 //! Each walker in `formats` knows one container. `chunked` and `clocked` decide how much of a file to read for
 //! them, `resync` takes them past flaws, `tally` adds up what they find, and `reader` bounds what it may cost.
-//! See `docs/media.md`.
+//! What no walker knows goes to `ffprobe`. See `docs/media.md`.
 
 mod chunked;
 mod clocked;
+mod ffprobe;
 mod flaws;
 mod formats;
 mod index;
 pub mod numbered;
+mod parsers;
 pub mod playlist;
 mod reader;
 mod resync;
@@ -20,8 +22,10 @@ mod tests;
 
 pub use flaws::Flaws;
 pub use index::RateIndex;
+pub use parsers::Parsers;
 
 use crate::units::Rate;
+use serde::{Deserialize, Serialize};
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
@@ -45,8 +49,31 @@ impl Source for File {
     }
 }
 
+/// Where a file's rate came from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Origin {
+    Container,
+    Ffprobe,
+    Viewers,
+    Attribute,
+}
+
+impl Origin {
+    /// Follows "from".
+    pub fn in_words(self) -> &'static str {
+        match self {
+            Origin::Container => "its container",
+            Origin::Ffprobe => "ffprobe",
+            Origin::Viewers => "those who played it",
+            Origin::Attribute => "user.cmfs.rate",
+        }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Probe {
+    pub origin: Origin,
     pub format: &'static str,
     pub duration: Duration,
     /// The bytes of sound and pictures that play in each second, the last of which may be short. Tables, tags
@@ -93,6 +120,19 @@ fn ensure(holds: bool, otherwise: &'static str) -> Result<()> {
 /// Finds a file's container from its content, and from that its rate. Time, memory and reading are bounded
 /// whatever the file holds.
 pub fn probe(source: &dyn Source) -> Result<Probe> {
+    let why = match walk(source) {
+        Err(why) if !matches!(why, ProbeError::Io(_)) => why,
+        outcome => return outcome,
+    };
+    match ffprobe::probe(source) {
+        Ok(probe) => Ok(Probe { origin: Origin::Ffprobe, ..probe }),
+        Err(error @ ProbeError::Io(_)) => Err(error),
+        Err(error) => Err(if matches!(why, ProbeError::NotMedia) { error } else { why }),
+    }
+}
+
+/// The same with our own walkers alone.
+fn walk(source: &dyn Source) -> Result<Probe> {
     formats::probe(&mut reader::Reader::new(source))
 }
 

@@ -1,7 +1,7 @@
 //! Adds bytes up by the second in which they play.
 
 use super::survey::Mark;
-use super::{Flaws, Probe, ProbeError, Result, ensure};
+use super::{Flaws, Origin, Probe, ProbeError, Result, ensure};
 use crate::units::seconds;
 
 /// Twelve days. Bounds a tally to 16 MiB.
@@ -145,6 +145,12 @@ impl Tally {
         if counted == 0 {
             return Err(ProbeError::NotMedia);
         }
-        Ok(Probe { format, duration: seconds(self.end), rounds, flaws: Flaws::default() })
+        Ok(Probe {
+            origin: Origin::Container,
+            format,
+            duration: seconds(self.end),
+            rounds,
+            flaws: Flaws::default(),
+        })
     }
 }

@@ -3,7 +3,7 @@
 use super::directory::Directory;
 use crate::layout::cut::Layout;
 use crate::layout::extents::Extents;
-use crate::media::RateIndex;
+use crate::media::{Origin, RateIndex};
 use crate::units::Ino;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -67,8 +67,38 @@ pub enum Media {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Title {
-    pub format: String,
+    /// The format's name and, in brackets, an origin other than the container. Format 1 has no field for that.
+    pub label: String,
     pub index: Arc<RateIndex>,
+}
+
+const MARKED_ORIGINS: [(Origin, &str); 2] =
+    [(Origin::Ffprobe, " (ffprobe)"), (Origin::Viewers, " (viewers)")];
+
+impl Title {
+    /// The format of a file whose rate was declared or learned.
+    pub const NO_FORMAT: &str = "unknown";
+
+    pub fn new(format: &str, origin: Origin, index: RateIndex) -> Title {
+        Title { label: Title::label(format, origin), index: Arc::new(index) }
+    }
+
+    pub fn label(format: &str, origin: Origin) -> String {
+        let mark = MARKED_ORIGINS.iter().find(|(marked, _)| *marked == origin);
+        format.to_owned() + mark.map_or("", |(_, mark)| mark)
+    }
+
+    pub fn format(&self) -> &str {
+        MARKED_ORIGINS.iter().find_map(|(_, mark)| self.label.strip_suffix(mark)).unwrap_or(&self.label)
+    }
+
+    pub fn origin(&self) -> Origin {
+        match MARKED_ORIGINS.iter().find(|(_, mark)| self.label.ends_with(mark)) {
+            Some(&(origin, _)) => origin,
+            None if self.label == Title::NO_FORMAT => Origin::Attribute,
+            None => Origin::Container,
+        }
+    }
 }
 
 pub enum Body {

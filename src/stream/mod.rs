@@ -3,6 +3,7 @@
 pub mod cadence;
 pub mod cursor;
 pub mod habits;
+pub mod meter;
 pub mod opener;
 pub mod pace;
 pub mod segments;

@@ -7,6 +7,7 @@ use super::status::*;
 use super::streams::StreamsCtx;
 use crate::admission::stats::most;
 use crate::layout::length;
+use crate::media::Origin;
 use crate::meta::salvage;
 use crate::meta::superblock::{Member, uuid_text};
 use crate::stream::cursor::playing_time;
@@ -121,6 +122,10 @@ impl<'a> Report<'a> {
             jobs: self.0.statuses(),
             refusals: self.streams().refusals(asker),
             recording_folders: self.streams().folder_statuses(asker),
+            indexing: IndexingStatus {
+                waiting: self.0.files.files_to_probe(),
+                again: self.0.files.reindexed(),
+            },
             damaged_files,
             unprotected_bytes,
             format: self.0.catalog.pool().format as u32,
@@ -173,10 +178,10 @@ impl<'a> Report<'a> {
         let (inode, size, inherited) =
             (files.catalog.inode(ino)?, Bytes(files.size(ino)), files.declared_rate(ino));
         let (rated, attributes) = (inode.extents().and_then(|_| files.rate_index(ino)), inode.attributes);
-        let (index, format) = (
-            rated.as_ref().map(|(index, _)| &**index),
-            files.title(ino).map(|title| printable(&title.format)),
-        );
+        let index = rated.as_ref().map(|rated| &*rated.index);
+        let format = files.title(ino).map(|title| printable(title.format()));
+        let origin = rated.as_ref().map(|rated| rated.origin).or(inherited.map(|_| Origin::Attribute));
+        let growing = files.files.has_writer(ino);
         let blocks = self.0.blocks();
         let blocks = blocks.catalog.tree().extents_within(ino, &(0..u64::MAX)).map(|extent| BlockStatus {
             offset: extent.offset,
@@ -192,7 +197,9 @@ impl<'a> Report<'a> {
             duration_s: index.map(|index| index.duration().as_secs_f64()),
             mean_rate: index.map(|index| index.mean()).or(inherited),
             peak_rate: index.map(|index| index.peak()),
-            declared: rated.as_ref().map_or(inherited.is_some(), |(_, declared)| *declared),
+            declared: origin == Some(Origin::Attribute),
+            rate_source: origin,
+            growing,
             blocks: blocks.collect(),
         })
     }

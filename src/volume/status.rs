@@ -1,6 +1,7 @@
 //! What a pool says about itself. These are the keys of `--json` output, so they may only grow.
 //! Every string is already safe to print.
 
+use crate::media::Origin;
 use crate::meta::superblock;
 use crate::meta::version::Format;
 use crate::units::{Bytes, Direction, DiskId, Rate};
@@ -46,6 +47,16 @@ pub struct Status {
     /// The folders whose recording load has a place held for it.
     #[serde(default)]
     pub recording_folders: Vec<FolderStatus>,
+    #[serde(default)]
+    pub indexing: IndexingStatus,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct IndexingStatus {
+    /// Files that were written and have yet to be probed.
+    pub waiting: u64,
+    /// While better parsers go over the stored files again, how far they have come, from 0 to 1.
+    pub again: Option<f64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -237,6 +248,11 @@ pub struct FileStatus {
     pub peak_rate: Option<Rate>,
     /// The rate comes from `user.cmfs.rate`, not from the container.
     pub declared: bool,
+    #[serde(default)]
+    pub rate_source: Option<Origin>,
+    /// It is open for writing, so its index covers only what was there when it was last probed.
+    #[serde(default)]
+    pub growing: bool,
     pub blocks: Vec<BlockStatus>,
 }
 

@@ -4,6 +4,7 @@ use super::Progress;
 use super::list::Entry;
 use crate::control::Client;
 use crate::media::{self, ProbeError, RateIndex};
+use crate::meta::inode::Title;
 use crate::text::printable_path;
 use crate::tools::probe::open_regular;
 use crate::tools::restripe::Layout;
@@ -156,10 +157,10 @@ impl<'a> Copier<'a> {
         let declared =
             to.get_xattr(RATE)?.and_then(|text| String::from_utf8(text).ok()?.parse::<Rate>().ok());
         let size = entry.metadata.len();
-        let (format, index) = match (media::probe(from), declared) {
-            (Ok(probe), _) => (probe.format, probe.index(size)),
+        let (label, index) = match (media::probe(from), declared) {
+            (Ok(probe), _) => (Title::label(probe.format, probe.origin), probe.index(size)),
             (Err(ProbeError::Io(error)), _) => return Err(error).context("reading failed"),
-            (Err(_), Some(rate)) => ("unknown", RateIndex::constant(size, rate)),
+            (Err(_), Some(rate)) => (Title::NO_FORMAT.to_owned(), RateIndex::constant(size, rate)),
             (Err(ProbeError::NotMedia), None) => return Ok(false),
             (Err(why), None) => {
                 progress.warn(&format!("{} is stored without a rate: {why}", printable_path(&entry.source)));
@@ -167,7 +168,7 @@ impl<'a> Copier<'a> {
             }
         };
         to.set_xattr(Layout::ATTRIBUTE, self.layout.name().as_bytes()).context("cannot set its layout")?;
-        self.client.declare_index(Ino(to.metadata()?.ino()), format, index)?;
+        self.client.declare_index(Ino(to.metadata()?.ino()), &label, index)?;
         Ok(true)
     }
 }

@@ -4,7 +4,7 @@ use super::corpus::{self, RECIPES, ffmpeg};
 use super::referee::packets;
 use super::spliced::{Piece, Spliced};
 use super::{assert_lasts, seeded};
-use crate::media::{Probe, Source, probe};
+use crate::media::{Probe, Source, walk};
 use std::fs;
 
 /// Their table comes last, so no player makes sense of a part of them.
@@ -13,7 +13,7 @@ const NEED_THEIR_END: [&str; 2] = ["end.mp4", "pcm.mov"];
 const HAVE_OFFSETS: [&str; 4] = ["end.mp4", "front.mp4", "pcm.mov", "clip.mxf"];
 
 fn seconds(name: &str, what: &str, file: &dyn Source) -> (f64, Probe) {
-    let probe = probe(file).unwrap_or_else(|error| panic!("{name} {what}: {error}"));
+    let probe = walk(file).unwrap_or_else(|error| panic!("{name} {what}: {error}"));
     assert!(probe.index(file.size()).is_sane(), "{name} {what}");
     (probe.duration.as_secs_f64(), probe)
 }
@@ -36,7 +36,7 @@ fn a_file_cut_at_any_byte_plays_for_as_long_as_the_packets_before_the_cut() {
             let cut = random.u64(..if round < 4 { 4096 } else { file.size() });
             let least = reached(cut.saturating_sub(SLACK_BYTES)) - SLACK_SECONDS;
             let most = reached(cut + SLACK_BYTES) + SLACK_SECONDS;
-            let ours = probe(&Spliced(vec![Piece::Of(&file, 0..cut)]));
+            let ours = walk(&Spliced(vec![Piece::Of(&file, 0..cut)]));
             let seconds = ours.as_ref().map_or(0.0, |probe| probe.duration.as_secs_f64());
             assert!(
                 (least..=most).contains(&seconds),
@@ -137,7 +137,7 @@ fn joined_files_last_as_long_as_their_parts() {
     }
     let mixed =
         ["plain.ts", "wraps.ts", "vorbis.ogg", "voice.opus"].map(|name| Piece::all(corpus::short(name)));
-    assert_lasts("mixed", &probe(&Spliced(mixed.into())).unwrap(), 24.0, 0.04);
+    assert_lasts("mixed", &walk(&Spliced(mixed.into())).unwrap(), 24.0, 0.04);
 }
 
 #[test]
@@ -162,10 +162,10 @@ fn files_that_are_easy_to_misread() {
         ("g726.wav", format!("-i {sound} -t 60 -ar 8000 -c:a g726")),
         ("mp3.wav", format!("-i {sound} -t 60 -c:a libmp3lame -q:a 5")),
     ] {
-        assert_lasts(name, &probe(&made(&arguments, name)).unwrap(), 60.0, 0.02);
+        assert_lasts(name, &walk(&made(&arguments, name)).unwrap(), 60.0, 0.02);
     }
 
-    let padded = probe(&made(&format!("-i {film} -t 60 -c copy -muxrate 2M"), "padded.ts")).unwrap();
+    let padded = walk(&made(&format!("-i {film} -t 60 -c copy -muxrate 2M"), "padded.ts")).unwrap();
     assert!(padded.mean().0.abs_diff(250_000) < 5000 && padded.peak().0 < 300_000, "padding counts");
 }
 
@@ -179,7 +179,7 @@ fn laced_sound_has_no_false_peaks() {
         let frames = element(b"\xa3", &[b"\x81\0\0\x84\x07", &[7; 80_000]]);
         file.extend(element(CLUSTER, &[&element(b"\xe7", &[&be(block * 683, 4)]), &frames]));
     }
-    let probe = probe(&file).unwrap();
+    let probe = walk(&file).unwrap();
     assert_lasts("laced", &probe, 61.47, 0.001);
     assert!(probe.peak().as_f64() < probe.mean().as_f64() * 1.02, "{:?}", probe.rounds);
 }
@@ -189,5 +189,5 @@ fn a_wav_that_lost_power_plays_past_its_stated_length() {
     let mut bytes = fs::read(corpus::long("sound.wav").0).unwrap();
     let length = bytes.windows(4).position(|name| name == b"data").unwrap() + 4;
     bytes[length..length + 4].copy_from_slice(&64_000u32.to_le_bytes());
-    assert_lasts("wav", &probe(&bytes).unwrap(), 200.0, 0.001);
+    assert_lasts("wav", &walk(&bytes).unwrap(), 200.0, 0.001);
 }

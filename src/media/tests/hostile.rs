@@ -4,7 +4,7 @@ use super::corpus::{self, RECIPES};
 use super::films::{self, Sparse, atom, element, words};
 use super::{Watched, seeded};
 use crate::media::reader::PAGE;
-use crate::media::{ProbeError, Source, probe};
+use crate::media::{ProbeError, Source, walk};
 use fastrand::Rng;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
@@ -172,7 +172,7 @@ fn claims_beyond_the_file_are_not_believed() {
     let most = u64::from(u32::MAX);
     let table = |name, fields: &[u64]| atom(name, &[&words(fields.iter().copied())]);
     let honest = mp4_with(&[&table(b"stts", &[0, 1, 50, 1]), &table(b"stsz", &[0, 10, 50])]);
-    assert_eq!(probe(&honest).unwrap().rounds, [250, 250]);
+    assert_eq!(walk(&honest).unwrap().rounds, [250, 250]);
     let block = |time: u64| {
         element(films::CLUSTER, &[&element(b"\xe7", &[&films::be(time, 8)]), b"\xa3\x85\x81\0\0\0\0"])
     };
@@ -183,7 +183,7 @@ fn claims_beyond_the_file_are_not_believed() {
         [films::MATROSKA, &block(0), &block(u64::MAX)].concat(),
     ] {
         let believed =
-            probe(&bytes).map_or(0, |probe| probe.rounds.iter().sum::<u64>().max(probe.duration.as_secs()));
+            walk(&bytes).map_or(0, |probe| probe.rounds.iter().sum::<u64>().max(probe.duration.as_secs()));
         assert!(believed <= bytes.len() as u64);
     }
 }

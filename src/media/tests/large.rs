@@ -5,7 +5,7 @@ use super::films::{self, SECONDS, Sparse};
 use super::spliced::{Piece, Spliced};
 use super::{Watched, assert_lasts, seeded, worst_window};
 use crate::media::reader::{CELL, SMALL};
-use crate::media::{ProbeError, RateIndex, Source, probe};
+use crate::media::{ProbeError, RateIndex, Source, walk};
 use crate::units::Rate;
 use std::fs::File;
 use std::time::Duration;
@@ -115,7 +115,7 @@ fn a_disc_image_has_the_rate_of_the_film_in_it() {
             Piece::Of(&film, middle..film.size()),
             rest,
         ]);
-        let ours = probe(&image).unwrap();
+        let ours = walk(&image).unwrap();
         assert_eq!(ours.format, format);
         assert_lasts(format, &ours, SECONDS as f64, 0.01);
         assert!(ours.index(image.size()).mean().0.abs_diff(film.size() / SECONDS) < 100_000, "{format}");
@@ -134,7 +134,7 @@ fn a_large_recording_may_change_its_pids() {
     let quiet = part(6, "-stream_loop 299 -i part.mp4 -c copy -mpegts_start_pid 900", "quiet.ts");
     let file = Spliced(vec![Piece::all(&loud), Piece::all(&quiet)]);
     assert!(file.size() > SMALL);
-    assert_lasts("new PIDs", &probe(&file).unwrap(), 660.0, 0.02);
+    assert_lasts("new PIDs", &walk(&file).unwrap(), 660.0, 0.02);
 }
 
 #[test]
@@ -150,7 +150,7 @@ fn a_wav_header_is_trusted_for_its_rate() {
         assert_eq!(file.cells(), 1);
     }
     let overflowed = films::wav(64, 10_240_000, 51_200_000_000 % (1 << 32), 51_200_000_000);
-    assert_lasts("over 4 GiB", &probe(&overflowed).unwrap(), 5000.0, 0.0);
-    assert_lasts("cut off", &probe(&films::wav(2, 176_400, present, 1_764_000)).unwrap(), 10.0, 0.0);
-    assert!(matches!(probe(&films::wav(2, 0, 100, 100)), Err(ProbeError::Damaged(_))));
+    assert_lasts("over 4 GiB", &walk(&overflowed).unwrap(), 5000.0, 0.0);
+    assert_lasts("cut off", &walk(&films::wav(2, 176_400, present, 1_764_000)).unwrap(), 10.0, 0.0);
+    assert!(matches!(walk(&films::wav(2, 0, 100, 100)), Err(ProbeError::Damaged(_))));
 }

@@ -10,7 +10,7 @@ mod referee;
 mod spliced;
 
 use super::reader::CELL;
-use super::{Probe, Result, Source};
+use super::{Probe, Result, Source, walk};
 use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::io;
@@ -54,7 +54,7 @@ impl<'a> Watched<'a> {
     }
 
     fn probe(&self) -> Result<Probe> {
-        super::probe(self)
+        walk(self)
     }
 
     fn cells(&self) -> u64 {

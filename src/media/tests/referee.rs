@@ -4,7 +4,7 @@ use super::corpus::{self, RECIPES, ffmpeg};
 use super::spliced::{Piece, Spliced};
 use super::{Watched, assert_lasts, worst_window};
 use crate::media::reader::SMALL;
-use crate::media::{Probe, probe};
+use crate::media::{Probe, walk};
 use std::fs::{self, File};
 use std::path::Path;
 use std::process::Command;
@@ -52,7 +52,7 @@ fn ffprobe(path: &Path) -> Truth {
 /// Checks the duration, and the windows unless the container has no tables and its packet headers count.
 fn check(path: &Path) -> Probe {
     let (name, truth) = (path.file_name().unwrap().to_str().unwrap(), ffprobe(path));
-    let ours = probe(&File::open(path).unwrap()).unwrap_or_else(|error| panic!("{name}: {error}"));
+    let ours = walk(&File::open(path).unwrap()).unwrap_or_else(|error| panic!("{name}: {error}"));
     let error = worst_window(&ours.rounds, &truth.rounds, 10);
     println!(
         "{name}: {:?} against {:.3} s, worst window {:.1}%",
@@ -80,7 +80,7 @@ fn agrees_on_long_variable_rate_files() {
     for (name, format, _) in RECIPES {
         assert_eq!(check(&corpus::long(name).0).format, *format, "{name}");
     }
-    let varied = probe(&corpus::long("cues.mkv").1).unwrap();
+    let varied = walk(&corpus::long("cues.mkv").1).unwrap();
     assert!(varied.peak().0 > 2 * varied.mean().0, "the test's files should vary in rate");
 }
 
@@ -109,7 +109,7 @@ fn agrees_on_films_too_large_to_walk() {
         assert!(fs::metadata(&path).unwrap().len() > SMALL * 5 / 4);
         let (whole, file) = (check(&path), File::open(&path).unwrap());
         let seconds = whole.duration.as_secs_f64();
-        assert_lasts(name, &probe(&Spliced(vec![Piece::all(&file); 3])).unwrap(), 3.0 * seconds, 0.04);
+        assert_lasts(name, &walk(&Spliced(vec![Piece::all(&file); 3])).unwrap(), 3.0 * seconds, 0.04);
         fs::remove_file(path).unwrap();
     }
 }
@@ -126,7 +126,7 @@ fn samples_long_sound() {
     ffmpeg(dir, "-i long.flac -c copy", "long.oga");
     ffmpeg(dir, "-f lavfi -i anoisesrc=r=48000:d=6 -b:a 320k -write_xing 0 -id3v2_version 0", "part.mp3");
     fs::write(dir.join("long.mp3"), fs::read(dir.join("part.mp3")).unwrap().repeat(400)).unwrap();
-    let part = probe(&File::open(dir.join("part.mp3")).unwrap()).unwrap().duration.as_secs_f64();
+    let part = walk(&File::open(dir.join("part.mp3")).unwrap()).unwrap().duration.as_secs_f64();
     for (name, seconds) in [("long.flac", 130.0), ("long.oga", 130.0), ("long.mp3", 400.0 * part)] {
         let file = File::open(dir.join(name)).unwrap();
         let file = Watched::new(&file);
@@ -140,7 +140,7 @@ fn samples_long_sound() {
 fn a_large_file_of_many_parts_is_given_a_closer_look() {
     let part = corpus::short("plain.ts");
     let count = (SMALL as usize * 3 / 2) / part.len();
-    assert_lasts("parts", &probe(&part.repeat(count)).unwrap(), 6.0 * count as f64, 0.02);
+    assert_lasts("parts", &walk(&part.repeat(count)).unwrap(), 6.0 * count as f64, 0.02);
 }
 
 #[test]
@@ -149,7 +149,7 @@ fn tags_and_cover_art_are_not_counted() {
     let ape = [&[7; 900][..], b"APETAGEX\xd0\x07\0\0\xa4\x03\0\0", &[0; 16], b"TAG", &[b' '; 125]].concat();
     for name in ["vbr.mp3", "adts.aac", "lossless.flac"] {
         let (bare, tagged) = (corpus::short(name), [&cover[..], corpus::short(name), &ape].concat());
-        let (plain, dressed) = (probe(bare).unwrap(), probe(&tagged).unwrap());
+        let (plain, dressed) = (walk(bare).unwrap(), walk(&tagged).unwrap());
         assert_eq!(dressed, plain, "{name}");
         let index = dressed.index(tagged.len() as u64);
         assert!(index.peak().as_f64() < index.mean().as_f64() * 1.1, "{name}: the cover adds no peaks");
@@ -159,10 +159,10 @@ fn tags_and_cover_art_are_not_counted() {
 #[test]
 fn transport_streams_may_be_scrambled_or_start_in_mid_packet() {
     let plain = corpus::short("plain.ts");
-    assert_lasts("late start", &probe(&plain[100..].to_vec()).unwrap(), 6.0, 0.03);
+    assert_lasts("late start", &walk(&plain[100..].to_vec()).unwrap(), 6.0, 0.03);
     let with_parity: Vec<u8> = plain.chunks(188).flat_map(|packet| [packet, &[0x55; 16]].concat()).collect();
-    assert_lasts("with parity", &probe(&with_parity).unwrap(), 6.0, 0.03);
+    assert_lasts("with parity", &walk(&with_parity).unwrap(), 6.0, 0.03);
     let mut scrambled = plain.clone();
     scrambled.chunks_mut(188).for_each(|packet| packet[3] |= 0x80);
-    assert_lasts("scrambled", &probe(&scrambled).unwrap(), 6.0, 0.03);
+    assert_lasts("scrambled", &walk(&scrambled).unwrap(), 6.0, 0.03);
 }

@@ -2,7 +2,7 @@
 
 use crate::disk::profile::Profile;
 
-use crate::media::RateIndex;
+use crate::media::{Origin, RateIndex};
 use crate::meta::inode::{Kind, Media, ROOT, Timestamp, Title};
 
 use crate::meta::superblock::Settings;
@@ -170,7 +170,7 @@ impl Harness {
                 false => files.env.answer(reply, Ok(())),
             }
         })?;
-        let media = Media::Indexed(Box::new(Title { format: "trace".into(), index: Arc::new(index) }));
+        let media = Media::Indexed(Box::new(Title::new("trace", Origin::Container, index)));
         self.with(|engine| {
             let mut files = engine.files();
             let ino = files.make(ROOT, name.as_bytes(), node)?.ino;

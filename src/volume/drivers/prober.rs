@@ -1,13 +1,16 @@
 //! The threads that learn the rates of closed files, reading them as background work.
 
 use super::threads::Volume;
-use crate::media::{self, ProbeError, Source};
+use crate::media::{self, Parsers, ProbeError, Source};
 use crate::meta::inode::{Media, Title};
 use crate::panics::{contain, uncontained};
 
-use crate::volume::files::{Probing, Subject};
+use crate::units::Ino;
+use crate::volume::Result;
+use crate::volume::files::{PROBE_WAIT, Probing, Subject};
+use crate::volume::status::FileStatus;
 use std::io;
-use std::sync::Arc;
+use std::time::Instant;
 
 const MAX_READ: usize = 1 << 20;
 
@@ -42,7 +45,7 @@ impl Source for PoolFile<'_> {
 fn learn(file: &PoolFile) -> Option<Media> {
     match media::probe(file) {
         Ok(probe) => {
-            let title = Title { format: probe.format.into(), index: Arc::new(probe.index(file.size())) };
+            let title = Title::new(probe.format, probe.origin, probe.index(file.size()));
             Some(if title.index.is_sane() { Media::Indexed(Box::new(title)) } else { Media::Other })
         }
         Err(ProbeError::Io(_)) => None,
@@ -51,6 +54,22 @@ fn learn(file: &PoolFile) -> Option<Media> {
 }
 
 impl Volume {
+    /// ffprobe may come and go while the pool is mounted. An idle pool has no timer, so it looks when it has cause to.
+    pub(super) fn look_for_parsers(&self) {
+        let parsers = Parsers::present();
+        self.with(|engine| engine.files().use_parsers(parsers));
+    }
+
+    /// Waits a moment for a rate that is about to be known, as an `open` does.
+    pub fn describe(&self, ino: Ino) -> Result<FileStatus> {
+        self.look_for_parsers();
+        self.with(|engine| engine.files().ask_for_rate(ino));
+        let (mut state, until) = (self.lock(), Instant::now() + PROBE_WAIT);
+        self.prober.wait_while_until(&mut state, |state| state.engine.files().files.hurry_probe(ino), until);
+        drop(state);
+        self.with(|engine| engine.report().describe(ino))
+    }
+
     pub(super) fn probe_files(&self, subject: Subject) {
         loop {
             let mut state = self.lock();
@@ -62,6 +81,9 @@ impl Volume {
                 return;
             }
             drop(state);
+            if subject != Subject::Playlists {
+                self.look_for_parsers();
+            }
             let Some(probing) = self.with(|engine| engine.files().begin_probe(subject)) else { continue };
             if let Some(syntax) = probing.playlist {
                 self.learn_playlist(probing, syntax, false);
@@ -70,7 +92,7 @@ impl Volume {
             // Whatever a file holds, it must end neither this thread nor the daemon.
             let media = contain(|| learn(&PoolFile { volume: self, probing: &probing }))
                 .unwrap_or(Some(Media::Other));
-            self.with(|engine| engine.files().end_probe(probing, media));
+            self.with(|engine| engine.files().end_probe(subject, probing, media));
         }
     }
 }

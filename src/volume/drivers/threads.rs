@@ -98,10 +98,12 @@ impl Volume {
             .and_then(|()| volume.spawn("timer", Volume::keep_time))
             .and_then(|()| volume.spawn("probe", |volume| volume.probe_files(Subject::Media)))
             .and_then(|()| volume.spawn("playlists", |volume| volume.probe_files(Subject::Playlists)))
+            .and_then(|()| volume.spawn("reindex", |volume| volume.probe_files(Subject::StoredFiles)))
             .and_then(|()| volume.wait(|engine, reply| engine.jobs().start_up(reply)));
         started
             .inspect_err(|_| volume.stop())
             .map_err(|error| PoolError::Invalid(format!("the pool cannot start: {error}")))?;
+        volume.look_for_parsers();
         // Starting looks at every file, but nobody is served yet.
         *volume.lock().engine.holds() = Default::default();
         Ok(volume)
@@ -154,10 +156,7 @@ impl Volume {
             *alarm = Time(0);
             self.timer.notify_one();
         }
-        if [Subject::Media, Subject::Playlists]
-            .into_iter()
-            .any(|subject| engine.files().has_files_to_probe(subject))
-        {
+        if Subject::ALL.into_iter().any(|subject| engine.files().has_files_to_probe(subject)) {
             self.prober.notify_all();
         }
         engine.holds().note(self.now().since(began));
@@ -256,7 +255,11 @@ impl Volume {
     pub fn close(&self) -> Result<()> {
         let close = || {
             let (mut state, until) = (self.state.lock(), Instant::now() + PROBE_GRACE);
-            self.prober.wait_while_until(&mut state, |state| state.engine.files().is_probing(), until);
+            self.prober.wait_while_until(
+                &mut state,
+                |state| state.engine.files().files.files_to_probe() > 0,
+                until,
+            );
             drop(state);
             let outcome = self.wait(|engine, reply| engine.jobs().shut_down(reply));
             self.stop();

@@ -76,6 +76,7 @@ impl FilesCtx<'_> {
         }
         if size < old {
             self.discard(ino, size..u64::MAX);
+            self.files.forget_growth_beyond(ino, size);
         }
         // Where unwritten bytes reach the new end, the size on disk follows them there.
         let follows = size > 0 && self.buffers.has_unwritten(ino, &(size - 1..size));

@@ -1,5 +1,6 @@
 //! What is kept for a file only while it is open or has work under way.
 
+use super::growing::SoFar;
 use super::sync::Sync;
 use super::{FileEvent, Files, FilesCtx};
 use crate::cache::ranges::RangeSet;
@@ -16,6 +17,8 @@ use std::ops::Range;
 pub(super) struct File {
     pub handles: u32,
     pub writers: u32,
+    /// The handles that may be playing it.
+    pub viewers: u32,
     /// The unwritten pages that no batch has taken.
     pub dirty: RangeSet,
     /// When the oldest of them was written.
@@ -43,6 +46,9 @@ pub(super) struct File {
     /// Its part of the pool's unwritten bytes.
     pub counted: u64,
     pub changes: u64,
+    /// How often it was cut short or finished, which outdates a probe of it as it grows.
+    pub cuts: u32,
+    pub so_far: Option<Box<SoFar>>,
     pub index_declared: bool,
     /// It was written, and its layout has not been looked at since.
     pub unreviewed: bool,

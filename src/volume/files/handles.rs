@@ -4,6 +4,7 @@ use super::FilesCtx;
 use super::numbered::Hint;
 use super::types::{HandleId, Mode, Node, Opened, Stat};
 use crate::cache::span::Data;
+use crate::media::Origin;
 use crate::stream::opener::{Opener, Priority};
 use crate::stream::state::Stream;
 use crate::units::{Ino, StreamId, Time};
@@ -18,7 +19,7 @@ use std::time::Duration;
 /// The kernel can deliver a `release` after the same program's next `open`.
 const RELEASE_LAG: Duration = Duration::from_millis(40);
 /// A file that was only just closed is opened without a rate if probing takes longer than this.
-const PROBE_WAIT: Duration = Duration::from_secs(2);
+pub const PROBE_WAIT: Duration = Duration::from_secs(2);
 const MAX_WAITING: usize = 1024;
 
 #[derive(Clone, Copy)]
@@ -27,6 +28,7 @@ struct Handle {
     reader: Option<StreamId>,
     writer: Option<StreamId>,
     uid: u32,
+    may_play: bool,
 }
 
 struct WaitingOpen {
@@ -86,7 +88,13 @@ impl FilesCtx<'_> {
         if may_play {
             self.queue_playlist(ino);
         }
-        let for_probe = may_play && self.files.hurry_probe(ino) && !self.streams.knows_playlist(ino);
+        // A recorder that reads its own file back is no viewer.
+        let may_play = may_play && !self.streams.writes(ino, opener, false);
+        if may_play {
+            self.ask_for_rate(ino);
+        }
+        let is_known = self.streams.knows_playlist(ino) || self.files.title_so_far(ino).is_some();
+        let for_probe = may_play && self.files.hurry_probe(ino) && !is_known;
         let until = self.env.now + if for_probe { PROBE_WAIT } else { self.patience() };
         let open = WaitingOpen { ino, mode, opener: opener.clone(), reply, for_probe, until };
         if for_probe && self.files.handles.waiting.len() < MAX_WAITING {
@@ -185,8 +193,14 @@ impl FilesCtx<'_> {
         // The writer comes first: a program is never refused a file that it is writing.
         let writer = writer.map(|stream| self.streams.add(stream));
         let hint = if mode.write { Hint::None } else { self.guess_title(ino, &opener) };
-        let if_full = if hint == Hint::Viewer { IfFull::Postpone } else { if_full };
-        let index = mode.read.then(|| self.stream_index(ino));
+        let rated = mode.read.then(|| self.stream_index(ino));
+        // A slow copy of any file looks like a viewer, so a rate that was learned gets nobody refused.
+        let is_learned = rated.iter().flatten().any(|rated| rated.origin == Origin::Viewers);
+        let if_full = if hint == Hint::Viewer || is_learned { IfFull::Postpone } else { if_full };
+        let may_play = !mode.write
+            && opener.priority != Priority::Background
+            && !self.streams.writes(ino, &opener, false);
+        let index = rated.map(|rated| rated.map(|rated| rated.index));
         let reader =
             index.map(|index| self.streams().begin_reading(ino, index, &opener, if_full)).transpose()?;
         if let (Hint::Next(next), Some(reader)) = (hint, reader) {
@@ -196,23 +210,28 @@ impl FilesCtx<'_> {
             reader.and_then(|id| self.streams.get(id)).is_some_and(|stream| stream.index.is_some());
         self.files.handles.last_id += 1;
         let handle = HandleId(self.files.handles.last_id);
-        self.files.handles.open.insert(handle, Handle { ino, reader, writer, uid: opener.uid });
+        self.files.handles.open.insert(handle, Handle { ino, reader, writer, uid: opener.uid, may_play });
         *self.files.handles.by_user.entry(opener.uid).or_default() += 1;
         let file = self.files.edit(ino);
         file.handles += 1;
         file.writers += u32::from(mode.write);
+        file.viewers += u32::from(may_play);
         let reuse =
             reader.filter(|_| !mode.write).map_or(Reuse::Never, |id| self.streams().decide_reuse(id, ino));
         Ok(Opened { handle, size: self.size(ino), has_rate, reuse })
     }
 
     pub fn read(&mut self, handle: HandleId, offset: u64, len: u32, reply: Reply<Data>) {
-        let Some(&Handle { ino, reader: Some(reader), .. }) = self.files.handles.open.get(&handle) else {
+        let Some(&Handle { ino, reader: Some(reader), may_play, .. }) = self.files.handles.open.get(&handle)
+        else {
             return self.env.answer(reply, Err(Error::BadHandle));
         };
         let range = offset..offset.saturating_add(u64::from(len)).min(self.size(ino));
         if range.is_empty() {
             return self.env.answer(reply, Ok(Data::default()));
+        }
+        if may_play && self.may_learn_rate(ino) {
+            self.meter(ino, reader, &range);
         }
         let reader = self.streams().read(reader, ino, range, reply);
         self.files.handles.open.entry(handle).and_modify(|handle| handle.reader = Some(reader));
@@ -241,17 +260,20 @@ impl FilesCtx<'_> {
     }
 
     pub fn release(&mut self, handle: HandleId) {
-        let Some(Handle { ino, reader, writer, uid }) = self.files.handles.open.remove(&handle) else {
+        let Some(Handle { ino, reader, writer, uid, may_play, .. }) = self.files.handles.open.remove(&handle)
+        else {
             return;
         };
         self.files.handles.by_user.entry(uid).and_modify(|count| *count -= 1);
         let file = self.files.edit(ino);
         file.handles -= 1;
         file.writers -= u32::from(writer.is_some());
+        file.viewers -= u32::from(may_play);
         let finished = writer.is_some() && file.writers == 0;
         file.index_declared &= !finished;
         self.reap(ino);
         if finished {
+            self.files.forget_growth_beyond(ino, 0);
             self.finish_writing(ino);
             self.queue_probe(ino);
         }
@@ -270,5 +292,6 @@ impl FilesCtx<'_> {
         open.into_iter().for_each(|handle| self.release(handle));
         self.empty_orphans();
         self.streams().store_folders();
+        self.store_reindexing();
     }
 }

@@ -5,12 +5,16 @@ mod attributes;
 mod batch;
 mod contents;
 mod file;
+mod growing;
 mod handles;
 mod indexing;
+mod learning;
 mod names;
 mod numbered;
 mod orphans;
 mod playlists;
+mod rates;
+mod reindexing;
 mod rename;
 mod settings;
 mod sync;
@@ -22,8 +26,10 @@ mod write;
 mod writeback;
 mod xattrs;
 
-pub use indexing::{Probing, SHORTEST_STREAM, Subject};
+pub use handles::PROBE_WAIT;
+pub use indexing::{Probing, Subject};
 pub use playlists::Sources;
+pub use rates::SHORTEST_STREAM;
 
 use super::blocks::{BlockEvent, Blocks, BlocksCtx};
 use super::buffers::{Buffers, BuffersCtx};
@@ -63,6 +69,9 @@ pub struct Files {
     handles: handles::Handles,
     orphans: orphans::Orphans,
     indexing: indexing::Indexing,
+    /// None until a driver says what parsers there are.
+    reindexing: Option<reindexing::Reindexing>,
+    meters: learning::Meters,
     playlists: playlists::Playlists,
     lately_read: numbered::LatelyRead,
     settings: settings::Changes,

@@ -1,7 +1,7 @@
 //! With no playlist, numbered files that are read in order are taken for the segments of one title.
 
 use super::FilesCtx;
-use super::indexing::SHORTEST_STREAM;
+use super::rates::SHORTEST_STREAM;
 use crate::media::numbered::Numbered;
 use crate::stream::opener::{Opener, Priority};
 use crate::stream::segments::{Segment, SegmentMap};
@@ -55,7 +55,7 @@ impl FilesCtx<'_> {
     }
 
     fn as_segment(&self, file: Ino) -> Option<Segment> {
-        let (duration, size) = (self.rate_index(file)?.0.duration(), self.size(file));
+        let (duration, size) = (self.rate_index(file)?.index.duration(), self.size(file));
         (duration <= LONGEST_SEGMENT && size > 0 && !self.streams.is_listed(file)).then_some(Segment {
             file,
             file_size: size,

@@ -1,7 +1,7 @@
 //! Knows when a playlist must be read again, and finds the files that it names. A driver's thread parses it.
 
 use super::FilesCtx;
-use super::indexing::Probing;
+use super::indexing::{Probing, Subject};
 use crate::media::playlist::{Location, MAX_BYTES, Syntax};
 use crate::meta::inode::{Inode, Kind, Timestamp};
 use crate::stream::segments::SegmentMap;
@@ -103,7 +103,7 @@ impl FilesCtx<'_> {
         let (ino, name) = (probing.ino, self.catalog.name_of(probing.ino));
         self.files.playlists.0.insert(ino, (sources, self.env.now));
         self.streams.describe_playlist(ino, (!tracks.is_empty()).then_some(Title { name, tracks, evidence }));
-        self.end_probe(probing, None);
+        self.end_probe(Subject::Playlists, probing, None);
     }
 
     /// The file is gone.

@@ -1,6 +1,7 @@
 //! Extended attributes, among them the three that steer cmfs.
 
 use super::FilesCtx;
+use super::reindexing::INDEXED_BY;
 use super::settings::Request;
 use super::types::XattrMode;
 use crate::layout::cut::Layout;
@@ -62,7 +63,10 @@ impl FilesCtx<'_> {
 
     pub fn list_xattrs(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
         let names = self.catalog.inode(ino)?.all_xattrs().map(|(name, _)| name);
-        Ok(names.filter(|&name| name != UNFINISHED && name != RECORDING_LOAD).map(<[u8]>::to_vec).collect())
+        Ok(names
+            .filter(|&name| ![UNFINISHED, RECORDING_LOAD, INDEXED_BY].contains(&name))
+            .map(<[u8]>::to_vec)
+            .collect())
     }
 
     /// The answer waits until a setting has reached everything below `ino`.

@@ -1,7 +1,7 @@
 //! Decides what class a new handle is in, and refuses it if it is a stream that does not fit.
 
 use super::titles::Evidence;
-use super::{Refused, StreamsCtx};
+use super::{Refused, Streams, StreamsCtx};
 use crate::admission::Refusal;
 use crate::layout::CELL;
 use crate::media::RateIndex;
@@ -36,6 +36,16 @@ pub fn steady_index(rate: Rate) -> Arc<RateIndex> {
     Arc::new(RateIndex::constant(rate.0.saturating_mul(3600), rate))
 }
 
+impl Streams {
+    /// Whether the same process is writing the file, or `lately` was.
+    pub fn writes(&self, ino: Ino, opener: &Opener, lately: bool) -> bool {
+        let mut writers = self
+            .of_file(ino)
+            .filter(|other| other.direction == Direction::Write && (lately || other.closed.is_none()));
+        writers.any(|other| other.opener.is_same_process(opener))
+    }
+}
+
 impl StreamsCtx<'_> {
     fn resolve(&self, path: &Path) -> Option<Ino> {
         let names = path.components().filter(|part| matches!(part, Component::Normal(_)));
@@ -66,15 +76,6 @@ impl StreamsCtx<'_> {
         stream
     }
 
-    /// Whether the same process is writing the file, or `lately` was.
-    pub(super) fn writes(&self, ino: Ino, opener: &Opener, lately: bool) -> bool {
-        let mut writers = self
-            .streams
-            .of_file(ino)
-            .filter(|other| other.direction == Direction::Write && (lately || other.closed.is_none()));
-        writers.any(|other| other.opener.is_same_process(opener))
-    }
-
     /// A viewer of the rendition `ino`, if that is one.
     fn new_viewer(&mut self, ino: Ino, directory: Ino, opener: &Arc<Opener>) -> Option<Stream> {
         let map = &self.streams.titles.rendition(ino)?.map;
@@ -91,7 +92,7 @@ impl StreamsCtx<'_> {
     ) -> Result<StreamId> {
         let (directory, now) = (self.catalog.inode(file)?.parent, self.env.now);
         let mut stream = self.new_stream(file, directory, opener, Direction::Read);
-        if opener.priority == Priority::Background || self.writes(file, opener, true) {
+        if opener.priority == Priority::Background || self.streams.writes(file, opener, true) {
             return Ok(self.streams.add(stream));
         }
         self.admit_at_the_door(file, directory, opener, if_full)?;
@@ -127,6 +128,24 @@ impl StreamsCtx<'_> {
         let id = self.streams.add(stream);
         self.borrow(id);
         Ok(id)
+    }
+
+    /// The readers of `file` go by `index` from now on. Those that had no rate of its own wait for a reservation.
+    pub fn change_index(&mut self, file: Ino, index: &Arc<RateIndex>) {
+        let is_viewer = |stream: &&Stream| {
+            stream.direction == Direction::Read
+                && stream.standing != Standing::Background
+                && (stream.index.is_some() || !self.streams.writes(file, &stream.opener, true))
+        };
+        for id in Vec::from_iter(self.streams.of_file(file).filter(is_viewer).map(|stream| stream.id)) {
+            self.streams.edit(id, |stream| {
+                (stream.index, stream.paced) = (Some(index.clone()), false);
+                if stream.standing == Standing::Unrated {
+                    stream.standing = Standing::Postponed;
+                }
+            });
+            self.streams.keep_reviewing(self.env.now);
+        }
     }
 
     /// Whether the viewer may have been let in for the title's video, of which `stream` is the sound.

@@ -45,7 +45,11 @@ impl StreamsCtx<'_> {
         let (stream, now) = (&self.streams.all[&id], self.env.now);
         let (exists, grows) = match self.streams.titles.rendition(stream.ino) {
             Some(rendition) => (true, rendition.grows),
-            None => (self.catalog.tree().is_linked(stream.ino), false),
+            None => {
+                let is_writing =
+                    |other: &Stream| other.direction == Direction::Write && other.closed.is_none();
+                (self.catalog.tree().is_linked(stream.ino), self.streams.of_file(stream.ino).any(is_writing))
+            }
         };
         let Some(cursor) = stream.cursors.first().filter(|_| exists && stream.index.is_some()) else {
             return false;

@@ -91,7 +91,10 @@ impl StreamsCtx<'_> {
         if_full: IfFull,
     ) -> Result<Stream> {
         let mut stream = self.new_stream(ino, dir, opener, Direction::Write);
-        if stream.standing != Standing::Background && !is_sidecar(name) && !self.writes(ino, opener, false) {
+        if stream.standing != Standing::Background
+            && !is_sidecar(name)
+            && !self.streams.writes(ino, opener, false)
+        {
             stream.folder = Some(self.folder_of(dir));
         }
         if self.size(ino) == 0 {

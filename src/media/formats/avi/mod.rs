@@ -143,6 +143,9 @@ fn tally_indexes(
     match (lead.indexes, table) {
         (Some((list, count)), _) => {
             let marks = marks_at_indexes(reader, lead, list, count, movie.body)?;
+            let last_index = list.field(reader, 8 + 16 * count, 8)?;
+            reader.end_of(last_index, 2)?;
+            ensure(&reader.array(last_index)? == b"ix", "its last index is missing")?;
             // After the last index come those of the other streams, and no more frames.
             let last = marks.last().map_or(movie.body, |mark| mark.offset).max(movie.body);
             end = chunk::end_of_tables(reader, last)?.ok_or(ProbeError::CutOff)?;

@@ -1,0 +1,112 @@
+//! Asks ffprobe, where it is installed, for the rate of a file that our own parsers do not know.
+//!
+//! ffprobe never sees the file. It runs in a sandbox on an `excerpt`, a copy in memory of all or parts of it.
+//! `sniff` spares it what is plainly not media, `demuxers` lists what it may find, `program` runs it and
+//! `output` parses what it prints. `whole` times a file from all its packets, and `sampled` from some.
+
+mod demuxers;
+mod excerpt;
+mod output;
+mod program;
+mod sampled;
+mod sniff;
+#[cfg(test)]
+mod tests;
+mod timeline;
+mod whole;
+mod window;
+
+use super::reader::SMALL;
+use super::{Probe, ProbeError, Result, Source};
+use crate::units::MIB;
+use demuxers::Timing;
+use excerpt::{Body, Excerpt};
+use program::{Description, Ffprobe};
+use sniff::Guess;
+use std::ops::ControlFlow;
+
+/// As much as ffprobe reads to tell a format.
+const HEAD: u64 = MIB;
+/// What ffprobe is shown of each end of a large file, unless its tables need more.
+const ENDS: u64 = 8 * MIB;
+/// ffprobe reads through the holes of an excerpt at some gigabytes a second.
+const MAX_LISTED: u64 = 8 << 30;
+
+pub fn is_installed() -> bool {
+    Ffprobe::find().is_some()
+}
+
+/// Fails with `Io` only if the source cannot be read or ffprobe cannot be run, so that a later try may succeed.
+pub fn probe(source: &dyn Source) -> Result<Probe> {
+    let (body, guess) = sniff::sniff(source)?;
+    if guess == Guess::Other {
+        return Err(ProbeError::NotMedia);
+    }
+    probe_with(&Ffprobe::find().ok_or(ProbeError::NotMedia)?, body, guess)
+}
+
+fn probe_with(ffprobe: &Ffprobe, body: Body, guess: Guess) -> Result<Probe> {
+    let known = if guess == Guess::Unknown { Some(describe_head(ffprobe, body)?) } else { None };
+    let content_end = body.content_end()?;
+    let (description, excerpt) = match known {
+        Some(description) => (description, None),
+        None => describe_ends(ffprobe, body, content_end).map(|(found, excerpt)| (found, Some(excerpt)))?,
+    };
+    let subject = Subject { ffprobe, body, description, content_end };
+    let (timing, is_small) = (subject.description.timing(), body.size() <= SMALL);
+    if !is_small && matches!(timing, Timing::Counted | Timing::Stamped) {
+        drop(excerpt);
+        return sampled::by_windows(&subject);
+    }
+    let excerpt = excerpt.map_or_else(|| Excerpt::of(body), Ok)?;
+    if is_small || timing == Timing::Tabled && body.size() <= MAX_LISTED {
+        whole::probe(&subject, excerpt)
+    } else {
+        sampled::by_head(&subject, &excerpt)
+    }
+}
+
+/// For a file that is probably not media, and so must cost little.
+fn describe_head(ffprobe: &Ffprobe, body: Body) -> Result<Description> {
+    let head = Excerpt::head(body, HEAD)?;
+    let description = ffprobe.describe(&head)?;
+    if description.demuxer.is_modest && description.score < demuxers::CERTAIN {
+        // A chance match explains few of the bytes.
+        let mut listed = 0;
+        ffprobe.list(&head, &description, |packet, _| {
+            listed += packet.size;
+            ControlFlow::Continue(())
+        })?;
+        if listed < head.head / 4 {
+            return Err(ProbeError::NotMedia);
+        }
+    }
+    Ok(description)
+}
+
+/// For a container, which may keep its tables at either end.
+fn describe_ends(ffprobe: &Ffprobe, body: Body, content_end: u64) -> Result<(Description, Excerpt)> {
+    let attempts = [
+        (body.size() > SMALL).then_some((body, ENDS)),
+        Some((body, SMALL / 2)),
+        // Some demuxers take a tail of zeros for a corrupt chunk.
+        (content_end < body.size()).then_some((body.before(content_end), SMALL / 2)),
+    ];
+    for (body, each) in attempts.into_iter().flatten() {
+        let excerpt = Excerpt::ends(body, each)?;
+        match ffprobe.describe(&excerpt) {
+            Err(ProbeError::NotMedia) => {}
+            described => return Ok((described?, excerpt)),
+        }
+    }
+    Err(ProbeError::NotMedia)
+}
+
+/// A file that ffprobe has recognised.
+struct Subject<'a> {
+    ffprobe: &'a Ffprobe,
+    body: Body<'a>,
+    description: Description,
+    /// Where a tail of zeros starts, or else the body's size.
+    content_end: u64,
+}
