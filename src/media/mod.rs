@@ -93,6 +93,8 @@ pub enum ProbeError {
     Damaged(&'static str),
     #[error("indexing it would take too much reading")]
     TooCostly,
+    #[error("only ffprobe could tell, and {0}. Install it as a plain program, not a script or a snap")]
+    UnfitFfprobe(String),
     #[error(transparent)]
     Io(#[from] io::Error),
 }

@@ -12,6 +12,8 @@ use tempfile::TempDir;
 
 /// Unmounted and deleted on drop. If a test panics, the daemon's log is printed.
 pub struct Pool {
+    /// The only folder in which the daemon is to find programs.
+    pub programs: Option<PathBuf>,
     /// What [`Pool::mount`] names. A test may add, drop or reorder them.
     pub disks: Vec<PathBuf>,
     pub mountpoint: PathBuf,
@@ -37,7 +39,7 @@ impl Pool {
         fs::set_permissions(&directory, Permissions::from_mode(0o755)).unwrap();
         let mountpoint = directory.path().canonicalize().unwrap().join("pool");
         fs::create_dir(&mountpoint).unwrap();
-        let mut pool = Pool { disks: Vec::new(), mountpoint, daemon: None, directory };
+        let mut pool = Pool { disks: Vec::new(), mountpoint, daemon: None, programs: None, directory };
         for (number, &size) in sizes.iter().enumerate() {
             pool.disks.push(pool.image(&format!("disk{number}.img"), size));
         }
@@ -105,7 +107,7 @@ impl Pool {
     /// The command that mounts this pool and detaches.
     pub fn mount_command(&self, options: &str) -> Command {
         let mut command = cmfs();
-        command.arg("mount");
+        command.arg("mount").envs(self.programs.as_ref().map(|folder| ("PATH", folder)));
         if strain() == Strain::TinyCache {
             command.args(["-o", "cache=16M"]);
         }

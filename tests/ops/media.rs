@@ -12,6 +12,7 @@ fn tells_a_file_by_its_content() {
     fs::write(&path, wav(100_000, 12)).unwrap();
     let expected = serde_json::json!({
         "format": "wav", "duration_s": 12.0, "mean_rate": 100_000, "peak_rate": 100_000, "rounds": vec![100_000; 12],
+        "rate_source": "container", "cut_off": false, "skipped": [],
     });
     assert_eq!(json(cmfs().args(["probe", "--json"]).arg(&path)), expected);
     let text = succeeds(cmfs().arg("probe").arg(&path));
@@ -23,7 +24,7 @@ fn says_why_a_file_has_no_rate() {
     let dir = tempfile::tempdir().unwrap();
     let path = |name: &str| dir.path().join(name);
     fs::write(path("text.mp4"), "Not a film at all, only a note.").unwrap();
-    fs::write(path("cut\x1b.wav"), &wav(100_000, 12)[..50_000]).unwrap();
+    fs::write(path("cut\x1b.wav"), &wav(100_000, 12)[..30]).unwrap();
     nix::unistd::mkfifo(&path("pipe"), nix::sys::stat::Mode::S_IRWXU).unwrap();
     for (name, reason) in [
         ("text.mp4", "text.mp4 has no rate: it is not sound or video"),

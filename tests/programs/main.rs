@@ -8,6 +8,7 @@ mod classes;
 mod mpv;
 mod nginx;
 mod players;
+mod rates;
 mod recorders;
 mod segmented;
 mod servers;

@@ -36,13 +36,24 @@ pub fn is_installed() -> bool {
     Ffprobe::find().is_some()
 }
 
-/// Fails with `Io` only if the source cannot be read or ffprobe cannot be run, so that a later try may succeed.
+/// Fails with `Io` only if the source cannot be read, so that a later try may succeed.
 pub fn probe(source: &dyn Source) -> Result<Probe> {
     let (body, guess) = sniff::sniff(source)?;
     if guess == Guess::Other {
         return Err(ProbeError::NotMedia);
     }
-    probe_with(&Ffprobe::find().ok_or(ProbeError::NotMedia)?, body, guess)
+    let ffprobe = Ffprobe::find().ok_or(ProbeError::NotMedia)?;
+    match probe_with(&ffprobe, body, guess) {
+        // Some files make it exit without a word. It is to blame only if it says nothing of an empty one either.
+        Err(ProbeError::UnfitFfprobe(_)) => match ffprobe.describe(&Excerpt::head(body, 0)?) {
+            Err(unfit @ ProbeError::UnfitFfprobe(_)) => {
+                ffprobe.give_up();
+                Err(unfit)
+            }
+            _ => Err(ProbeError::NotMedia),
+        },
+        outcome => outcome,
+    }
 }
 
 fn probe_with(ffprobe: &Ffprobe, body: Body, guess: Guess) -> Result<Probe> {

@@ -5,12 +5,16 @@ use super::excerpt::Excerpt;
 use super::output::{DESCRIPTION_ENTRIES, MAX_STREAMS, PACKET_ENTRIES, Packet, Parser, Record, Stream};
 use crate::media::{ProbeError, Result};
 use crate::sys::sandbox::{self, Limits, Outcome};
+use crate::text::printable_path;
 use crate::units::{Bytes, GIB};
+use parking_lot::Mutex;
+use std::env;
+use std::fmt::Display;
+use std::fs::Metadata;
 use std::ops::ControlFlow;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::time::Duration;
-use std::{env, io};
 
 /// For each run. The longest lists 64 MiB of TrueHD, which may be a million packets.
 const LIMITS: Limits = Limits {
@@ -20,9 +24,20 @@ const LIMITS: Limits = Limits {
     output: Bytes(GIB),
 };
 /// A daemon that `mount` starts has no PATH.
-const USUAL_PLACES: [&str; 4] = ["/usr/local/bin", "/usr/bin", "/bin", "/usr/lib/jellyfin-ffmpeg"];
+const USUAL_PATH: &str = "/usr/local/bin:/usr/bin:/bin";
 /// `pipe:` cannot seek, and `fd:` came only with ffmpeg 6.
 const INPUT: &str = "file:/proc/self/fd/0";
+
+/// The programs that have failed to run, as a wrapper script does. They count as absent until they are replaced.
+static UNFIT: Mutex<Vec<FileVersion>> = Mutex::new(Vec::new());
+const MAX_UNFIT: usize = 16;
+
+/// Device, inode and time of the last change.
+type FileVersion = (u64, u64, i64);
+
+fn version(file: &Metadata) -> FileVersion {
+    (file.dev(), file.ino(), file.ctime())
+}
 
 pub struct Ffprobe {
     pub path: PathBuf,
@@ -55,13 +70,13 @@ impl Description {
 
 impl Ffprobe {
     pub fn find() -> Option<Ffprobe> {
-        let path = env::var_os("PATH").unwrap_or_default();
+        let path = env::var_os("PATH").unwrap_or(USUAL_PATH.into());
         let folders = env::split_paths(&path).filter(|folder| folder.is_absolute());
-        let is_program = |path: &PathBuf| {
-            path.metadata().is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0)
+        let is_fit = |file: Metadata| {
+            file.is_file() && file.mode() & 0o111 != 0 && !UNFIT.lock().contains(&version(&file))
         };
-        let mut paths = folders.chain(USUAL_PLACES.map(PathBuf::from)).map(|folder| folder.join("ffprobe"));
-        paths.find(is_program).map(|path| Ffprobe { path })
+        let mut paths = folders.map(|folder| folder.join("ffprobe"));
+        paths.find(|path| path.metadata().is_ok_and(is_fit)).map(|path| Ffprobe { path })
     }
 
     pub fn describe(&self, excerpt: &Excerpt) -> Result<Description> {
@@ -83,17 +98,25 @@ impl Ffprobe {
                 Ok(Description { demuxer, stated, score, streams })
             }
             // It cannot open its input, or could not load its libraries. That says nothing about the file.
-            (None, None | Some(libc::EACCES)) => Err(self.cannot_run()),
+            (None, None | Some(libc::EACCES)) => {
+                Err(self.cannot_run(&"it cannot load its libraries or open its input"))
+            }
             (None, Some(libc::ENOENT)) if !std::path::Path::new("/proc/self/fd").exists() => {
-                Err(self.cannot_run())
+                Err(self.cannot_run(&"it cannot load its libraries or open its input"))
             }
             (None, Some(libc::ENOMEM)) => Err(ProbeError::TooCostly),
             _ => Err(ProbeError::NotMedia),
         }
     }
 
-    fn cannot_run(&self) -> ProbeError {
-        io::Error::other(format!("{} does not work in a sandbox", self.path.display())).into()
+    fn cannot_run(&self, why: &dyn Display) -> ProbeError {
+        ProbeError::UnfitFfprobe(format!("{} does not run in a sandbox: {why}", printable_path(&self.path)))
+    }
+
+    pub fn give_up(&self) {
+        let mut unfit = UNFIT.lock();
+        unfit.truncate(MAX_UNFIT - 1);
+        unfit.splice(..0, self.path.metadata().as_ref().map(version));
     }
 
     /// Calls `each` for the packets of sound and video, up to the first that ffprobe cannot read. A packet
@@ -123,9 +146,10 @@ impl Ffprobe {
         let rules =
             ["-v", "quiet", "-of", "compact", "-protocol_whitelist", "file", "-format_whitelist", &formats];
         let (arguments, mut parser) = ([&rules, question, &[INPUT]].concat(), Parser::default());
-        match sandbox::run(&self.path, &arguments, &excerpt.file, LIMITS, |bytes| {
+        let outcome = sandbox::run(&self.path, &arguments, &excerpt.file, LIMITS, |bytes| {
             parser.feed(bytes, &mut each)
-        })? {
+        });
+        match outcome.map_err(|error| self.cannot_run(&error))? {
             Outcome::Exited(_) | Outcome::Stopped => Ok(()),
             Outcome::Killed => Err(ProbeError::TooCostly),
         }

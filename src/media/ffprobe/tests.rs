@@ -263,7 +263,7 @@ fn trouble_that_is_not_the_files_fault_is_an_io_error() {
     for path in ["/bin/false", "/no/such/program"] {
         let found: Result<Probe> =
             probe_with(&Ffprobe { path: path.into() }, Body::new(&source), Guess::Media);
-        assert!(matches!(found, Err(ProbeError::Io(_))), "{path}");
+        assert!(matches!(found, Err(ProbeError::UnfitFfprobe(_))), "{path}");
     }
 }
 

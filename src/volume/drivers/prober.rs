@@ -49,6 +49,12 @@ fn learn(file: &PoolFile) -> Option<Media> {
             Some(if title.index.is_sane() { Media::Indexed(Box::new(title)) } else { Media::Other })
         }
         Err(ProbeError::Io(_)) => None,
+        Err(why @ ProbeError::UnfitFfprobe(_)) => {
+            log::warn!("a file gets no rate: {why}");
+            // The pool must know that this verdict was reached without ffprobe.
+            uncontained(|| file.volume.look_for_parsers());
+            Some(Media::Other)
+        }
         Err(_) => Some(Media::Other),
     }
 }

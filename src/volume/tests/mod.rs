@@ -6,6 +6,7 @@ mod formats;
 mod fuzz;
 mod health;
 mod history;
+mod indexing;
 mod members;
 mod model;
 mod operations;

@@ -1,11 +1,14 @@
 //! Random file operations, made on a pool and on the model at once.
 
+use super::indexing::indexed;
 use super::model::{Entry, Model, assert_same};
 use super::noise;
 use super::pool::{COPIES, Pool, node};
 use crate::disk::PAGE;
 use crate::layout::CELL;
+use crate::media::Parsers;
 use crate::units::Ino;
+use crate::volume::files::Subject;
 use crate::volume::{
     Allocate, Change, Error, Find, HandleId, Kind, Node, ROOT, Rename, Result, Source, XattrMode,
 };
@@ -27,6 +30,8 @@ pub struct Workload {
     pub out_of_space: Option<u64>,
     /// Settings change at random, to at most this many copies.
     pub most_copies: Option<u8>,
+    /// Files are given made-up rates, by ever better parsers.
+    pub probes: bool,
     handles: BTreeMap<Ino, HandleId>,
 }
 
@@ -50,6 +55,7 @@ impl Workload {
             largest,
             out_of_space: None,
             most_copies: None,
+            probes: true,
             handles: BTreeMap::new(),
         }
     }
@@ -81,6 +87,7 @@ impl Workload {
             72..80 => self.remove(),
             80..86 => return self.rename(),
             86..92 => self.attributes(has_name.into_iter().collect()),
+            92..94 if self.probes => self.probe(),
             _ => self.pool.idle(Duration::from_millis(self.rng.u64(..600))),
         }
         Promise::Nothing
@@ -98,6 +105,16 @@ impl Workload {
     pub fn close_files(&mut self) {
         while let Some(&file) = self.handles.keys().next() {
             self.close(file);
+        }
+    }
+
+    fn probe(&mut self) {
+        self.pool.use_parsers(Parsers { generation: self.rng.u32(1..9), has_ffprobe: self.rng.bool() });
+        for subject in [Subject::Media, Subject::StoredFiles] {
+            while let Some(probing) = self.pool.begin_probe(subject) {
+                let verdict = indexed("mp4", self.rng.u64(1..=probing.size), self.rng.u64(1 << 20..1 << 22));
+                self.pool.with(|e| e.files().end_probe(subject, probing, verdict));
+            }
         }
     }
 
