@@ -189,7 +189,7 @@ fn a_file_that_nothing_can_parse_gets_the_rate_at_which_it_is_played() {
     assert_mentions(&succeeds(cmfs().arg("stat").arg(&path)), &["from those who played it"]);
     let first = Viewer::start(&path, FILM_RATE).unwrap();
     assert!(holds_reservation(&stage.pool, "secret"));
-    stage.fill();
+    stage.top_up();
     succeeds(Command::new("head").args(["-c", "1"]).arg(&path).stdout(std::process::Stdio::null()));
     first.stop();
     stage.finish();

@@ -3,6 +3,7 @@
 use super::demuxers::DEMUXERS;
 use super::excerpt::Body;
 use crate::media::Source;
+use crate::media::formats::{VOLUME_DESCRIPTOR, describes_a_disc, id3_len};
 use crate::media::reader::PAGE;
 use infer::MatcherType;
 use std::io;
@@ -10,8 +11,6 @@ use std::io;
 /// A smaller file holds a fraction of a second at most.
 const MIN_SIZE: u64 = 256;
 const MAX_TAGS: usize = 8;
-/// Where an ISO 9660 or UDF image names its kind.
-const VOLUME_DESCRIPTOR: u64 = 32769;
 
 /// Files that come in great numbers and that `infer` does not know: an offset, and the bytes there.
 const OTHERS: &[(usize, &[u8])] = &[
@@ -48,22 +47,14 @@ pub fn sniff(source: &dyn Source) -> io::Result<(Body<'_>, Guess)> {
             continue;
         }
         let guess = guess(&page);
-        if guess == Guess::Unknown && is_disc_image(body)? {
+        if guess == Guess::Unknown
+            && describes_a_disc(&body.read(VOLUME_DESCRIPTOR..VOLUME_DESCRIPTOR + PAGE)?)
+        {
             break;
         }
         return Ok((body, guess));
     }
     Ok((body, Guess::Other))
-}
-
-fn id3_len(page: &[u8]) -> Option<u64> {
-    let [b'I', b'D', b'3', 2..=4, _, flags, size @ ..] = *page.first_chunk::<10>()? else { return None };
-    let footer = if flags & 0x10 == 0 { 0 } else { 10 };
-    Some(10 + size.iter().fold(0, |size, &byte| size << 7 | u64::from(byte & 0x7f)) + footer)
-}
-
-fn is_disc_image(body: Body) -> io::Result<bool> {
-    Ok(matches!(&body.read(VOLUME_DESCRIPTOR..VOLUME_DESCRIPTOR + 5)?[..], b"CD001" | b"BEA01"))
 }
 
 fn guess(page: &[u8]) -> Guess {

@@ -5,6 +5,8 @@ use crate::media::reader::{CELL, PAGE, Reader};
 use crate::media::{Probe, Result};
 use memchr::memmem;
 
+pub const VOLUME_DESCRIPTOR: u64 = 16 * 2048;
+
 type Sniffer = fn(&[u8]) -> bool;
 type Walker = fn(&mut Reader) -> Result<Probe>;
 
@@ -71,7 +73,7 @@ pub fn after_junk(reader: &mut Reader) -> Result<Vec<(u64, Container)>> {
 /// one more cell.
 pub fn in_the_middle(reader: &mut Reader) -> Result<Option<Container>> {
     let size = reader.size();
-    let places: &[u64] = match is_disc_image(reader)? {
+    let places: &[u64] = match describes_a_disc(&reader.bytes(VOLUME_DESCRIPTOR, 6)?) {
         // Menus, tables and padding may lie anywhere between the titles.
         true => &[4, 5, 3, 6, 2, 7, 1],
         false if size > CELL => &[4],
@@ -94,10 +96,9 @@ fn streams(bytes: &[u8]) -> impl Iterator<Item = (usize, Stream)> {
     [transport, program.map(|at| (at, Stream::Program)), sound].into_iter().flatten()
 }
 
-/// ISO 9660 or UDF.
-fn is_disc_image(reader: &mut Reader) -> Result<bool> {
-    const DESCRIPTOR: u64 = 16 * 2048;
-    Ok(reader.size() > 2 * DESCRIPTOR && matches!(&reader.array(DESCRIPTOR + 1)?, b"CD001" | b"BEA01"))
+/// Whether `bytes`, from [`VOLUME_DESCRIPTOR`] on, are those of an ISO 9660 or UDF image.
+pub fn describes_a_disc(bytes: &[u8]) -> bool {
+    matches!(bytes.get(1..6), Some(b"CD001" | b"BEA01"))
 }
 
 /// Archives store media as it is, a few bytes in, where it looks like a file with junk before it.

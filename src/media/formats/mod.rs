@@ -15,6 +15,9 @@ mod tags;
 mod ts;
 mod wav;
 
+pub use detect::{VOLUME_DESCRIPTOR, describes_a_disc};
+pub use tags::id3_len;
+
 use super::reader::Reader;
 use super::tally::Tally;
 use super::{Flaws, Probe, ProbeError, Result};

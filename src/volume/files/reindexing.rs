@@ -1,6 +1,5 @@
 //! Goes over the stored files once more when there are better parsers than those that probed them.
 
-use super::rates::SMALLEST_MEDIA;
 use super::{Files, FilesCtx};
 use crate::media::{Origin, Parsers};
 use crate::meta::inode::{Inode, Media, ROOT};
@@ -63,9 +62,7 @@ impl Reindexing {
         };
         let may_improve =
             |pass: &Pass| pass.left.contains(&ino) && pass.parsers.may_improve(self.least, format);
-        inode.attributes.size >= SMALLEST_MEDIA
-            && inode.links > 0
-            && self.pass.as_ref().is_some_and(may_improve)
+        inode.links > 0 && self.pass.as_ref().is_some_and(may_improve)
     }
 }
 
