@@ -18,8 +18,9 @@ pub struct Timeline<'a> {
     pub tally: &'a mut Tally,
     /// When the header says that playback ends, on the chunks' clock.
     stated_end: Option<f64>,
-    /// When the last chunk started.
+    /// When the last chunk started, and the one before it.
     last: f64,
+    before: f64,
     /// The bytes skipped since then.
     lost: u64,
     has_jumped: bool,
@@ -27,12 +28,12 @@ pub struct Timeline<'a> {
 
 impl<'a> Timeline<'a> {
     pub fn new(tally: &'a mut Tally, stated_end: Option<f64>) -> Timeline<'a> {
-        Timeline { last: tally.latest(), tally, stated_end, lost: 0, has_jumped: false }
+        Timeline { last: tally.latest(), before: tally.latest(), tally, stated_end, lost: 0, has_jumped: false }
     }
 
     pub fn go_to(&mut self, stop: Stop) {
         self.tally.set_clock(stop.mark.time, stop.played);
-        (self.last, self.lost, self.has_jumped) = (stop.mark.time, 0, false);
+        (self.last, self.before, self.lost, self.has_jumped) = (stop.mark.time, stop.mark.time, 0, false);
     }
 
     pub fn lose(&mut self, bytes: u64) {
@@ -45,13 +46,18 @@ impl<'a> Timeline<'a> {
         let pace = self.tally.played() / (offset as f64 - lost).max(1.0);
         let back = if lost > 0.0 || self.has_jumped { LONGEST_DOUBTFUL_STEP } else { LONGEST_STEP };
         let ahead = match self.stated_end {
+            _ if self.has_jumped => LONGEST_DOUBTFUL_STEP,
             Some(end) if time <= end => f64::INFINITY,
             Some(_) => LONGEST_DOUBTFUL_STEP,
             None => LONGEST_STEP,
         };
-        self.has_jumped = time < self.last - back || time > latest + ahead + SLOWEST_LOST * lost * pace;
-        self.last = time;
-        if self.has_jumped {
+        // A clock that comes back to where it was had one damaged reading.
+        let is_back = !self.has_jumped && self.before < time && time < self.last - back;
+        self.has_jumped = !is_back && (time < self.last - back || time > latest + ahead + SLOWEST_LOST * lost * pace);
+        (self.before, self.last) = (self.last, time);
+        if is_back {
+            self.tally.set_clock(time, self.tally.played() - (latest - time));
+        } else if self.has_jumped {
             self.tally.jump_to(time);
         } else if lost > 0.0 && time > latest {
             // Skipped bytes count as far as the clock shows that they stand in for frames.

@@ -258,6 +258,8 @@ pub fn mxf() -> Sparse {
         file.put(&[&head(&pack(kind), 88), &[0; 88]]);
     };
     partition(&mut file, 2);
+    let track = [item(0x4803, &[1; 16]), item(0x4b01, &words([FPS, 1]))].concat();
+    file.put(&[&head(b"\x02\x53\x01\x01\x0d\x01\x01\x01\x01\x01\x3b\0", track.len() as u64), &track]);
     for first in (0..FRAMES).step_by(250) {
         let mut entries = words([250, 11]);
         for frame in first..first + 250 {

@@ -145,20 +145,25 @@ fn tally_index(reader: &mut Reader, mut found: Findings, start: u64) -> Result<T
     Ok(tally)
 }
 
+fn footer(reader: &mut Reader) -> Result<u64> {
+    let (header, size) = (Triplet::at(reader, 0)?, reader.size());
+    let stated = reader.be(header.value + 24, 8)?;
+    // A writer that cannot seek back names it only in the list of partitions, just before the file's last four bytes.
+    let at = if stated > 0 { stated } else { reader.be(size - 12, 8)? };
+    reader.end_of(at, 0)?;
+    ensure(Triplet::at(reader, at)?.key == Key::Footer, "it has no footer").map(|()| at)
+}
+
 /// Partition offsets, evenly sampled to fit the read budget and ending with the footer, and where the file ends.
 fn partitions(reader: &mut Reader) -> Result<(Vec<u64>, u64)> {
-    let header = Triplet::at(reader, 0)?;
-    let (footer, size) = (reader.be(header.value + 24, 8)?, reader.size());
-    // The list of partitions follows the footer. A writer that cannot seek back leaves only the list's length, last.
-    let mut at = match footer {
-        0 => size.checked_sub(reader.be(size - 4, 4)?).ok_or(ProbeError::CutOff)?,
-        _ => reader.end_of(footer, 0)?,
-    };
+    let footer = footer(reader)?;
+    let mut at = footer;
+    // The list of partitions follows the footer.
     let list = loop {
         match unless_flawed(Triplet::at(reader, at))? {
             Some(list) if list.key == Key::PartitionList => break list,
-            Some(other) if footer > 0 && !sniff(&reader.peek::<16>(at)?) => at = other.end,
-            _ => return Ok((Vec::from_iter((footer > 0).then_some(footer)), at)),
+            Some(other) if !sniff(&reader.peek::<16>(at)?) => at = other.end,
+            _ => return Ok((vec![footer], at)),
         }
     };
     let listed = (list.end - list.value) / 12;
