@@ -2,6 +2,7 @@
 
 use super::setting::Setting;
 use crate::control::Client;
+use crate::media::Origin;
 use crate::text::printable_path;
 use crate::units::{Ino, Rate};
 use anyhow::{Context, Result};
@@ -27,7 +28,7 @@ pub struct Args {
 struct Report {
     path: String,
     rate: Option<Rate>,
-    /// "container", "default", "moved", or the path that holds the setting.
+    /// "container", "ffprobe", "viewers", "default", "moved", or the path that holds the setting.
     rate_from: String,
     copies: u8,
     copies_from: String,
@@ -87,6 +88,8 @@ fn report(path: &Path) -> Result<Report> {
         rate: file.mean_rate,
         rate_from: match rate {
             Some((_, holder)) if file.declared => printable_path(&holder),
+            _ if file.rate_source == Some(Origin::Ffprobe) => "ffprobe".into(),
+            _ if file.rate_source == Some(Origin::Viewers) => "viewers".into(),
             _ if file.mean_rate.is_some() => "container".into(),
             _ => "default".into(),
         },

@@ -25,7 +25,9 @@ struct Gap<'d> {
 impl Gap<'_> {
     fn bytes_after(&self, wait: Duration) -> u64 {
         let Some(index) = &self.follower.index else { return self.bytes };
-        let reached = |time: Duration| index.offset_at(time.saturating_add(wait)).min(index.size());
+        // A reader beyond the index is in a file that grows, which has no end yet.
+        let end = if self.to > index.duration() { u64::MAX } else { index.size() };
+        let reached = |time: Duration| index.offset_at(time.saturating_add(wait)).min(end);
         reached(self.to).saturating_sub(reached(self.from))
     }
 }

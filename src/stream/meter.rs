@@ -12,8 +12,8 @@ use std::time::Duration;
 const SHORTEST_SPAN: Duration = Duration::from_secs(2);
 /// No player rests longer between two bursts, so a longer span holds a pause.
 const LONGEST_SPAN: Duration = Duration::from_secs(65);
-/// The spans that count must add up to this much.
-const ENOUGH: Duration = Duration::from_secs(8);
+/// This many spans must count. Any program may read a little, and then some more later.
+const ENOUGH: u32 = 4;
 /// Spans are sorted by the power of two of their rate. Those this many from the median count.
 const SPREAD: usize = 1;
 const OCTAVES: usize = PLAUSIBLE.end().ilog2() as usize + 1;
@@ -22,6 +22,7 @@ const OCTAVES: usize = PLAUSIBLE.end().ilog2() as usize + 1;
 struct Sum {
     bytes: u64,
     time: Duration,
+    spans: u32,
 }
 
 pub struct Meter {
@@ -30,13 +31,14 @@ pub struct Meter {
     /// When and where the present span began.
     span: (Time, u64),
     octaves: [Sum; OCTAVES],
+    has_spans: bool,
 }
 
 impl Meter {
     pub const SLOWEST: Rate = Rate(*PLAUSIBLE.start());
 
     pub fn new(offset: u64, now: Time) -> Meter {
-        Meter { position: offset, span: (now, offset), octaves: [Sum::default(); OCTAVES] }
+        Meter { position: offset, span: (now, offset), octaves: [Sum::default(); OCTAVES], has_spans: false }
     }
 
     /// Whether a read at `offset` goes on from the last.
@@ -56,7 +58,8 @@ impl Meter {
             added = time <= LONGEST_SPAN && PLAUSIBLE.contains(&rate);
             if added {
                 let sum = &mut self.octaves[rate.ilog2() as usize];
-                *sum = Sum { bytes: sum.bytes + bytes, time: sum.time + time };
+                *sum = Sum { bytes: sum.bytes + bytes, time: sum.time + time, spans: sum.spans + 1 };
+                self.has_spans = true;
             }
             self.span = (now, self.position);
         }
@@ -65,7 +68,7 @@ impl Meter {
     }
 
     pub fn has_spans(&self) -> bool {
-        self.octaves.iter().any(|sum| sum.bytes > 0)
+        self.has_spans
     }
 
     /// The rate, and for how long it was seen.
@@ -78,7 +81,8 @@ impl Meter {
         let near = || self.octaves.iter().take(median + SPREAD + 1).skip(median.saturating_sub(SPREAD));
         let (bytes, time) =
             (near().map(|sum| sum.bytes).sum::<u64>(), near().map(|sum| sum.time).sum::<Duration>());
-        (time >= ENOUGH).then(|| (Rate((bytes as f64 / time.as_secs_f64()) as u64), time))
+        (near().map(|sum| sum.spans).sum::<u32>() >= ENOUGH)
+            .then(|| (Rate((bytes as f64 / time.as_secs_f64()) as u64), time))
     }
 }
 
@@ -98,7 +102,7 @@ mod tests {
                 meter.note(&(at..at + READ), now, held_back);
                 (at, now) = (at + READ, now + seconds(READ as f64 / MIB as f64 / speed));
             }
-            now = now + seconds(rest);
+            now += seconds(rest);
         }
         meter.rate().map(|(rate, _)| rate.as_f64() / MIB as f64)
     }
@@ -121,6 +125,7 @@ mod tests {
     fn learns_nothing_from_other_readers() {
         assert_eq!(measured(&[(0, 9000, 150.0, 0.0)], false), None, "a copy");
         assert_eq!(measured(&[(0, 900, 5.0, 0.0)], true), None, "a copy on a busy pool");
+        assert_eq!(measured(&[(0, 1, 99.0, 30.0), (0, 1, 99.0, 0.0)], false), None, "one rest");
         assert_eq!(measured(&[(0, 5, 1.0, 0.0)], false), None, "a short look");
         assert_eq!(measured(&[(50, 1, 1.0, 0.0); 99], false), None, "a database");
     }

@@ -152,6 +152,11 @@ impl Stream {
         };
     }
 
+    pub fn forget_pace(&mut self) {
+        (self.standing, self.index, self.paced, self.viewing.is_presumed) =
+            (Standing::Unrated, None, false, false);
+    }
+
     pub fn is_guaranteed(&self) -> bool {
         self.opener.priority == Priority::Realtime
     }

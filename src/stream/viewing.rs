@@ -38,6 +38,8 @@ pub struct Viewing {
     pub lent_to: Option<StreamId>,
     /// Its first read had to wait for its turn.
     pub has_queued: bool,
+    /// Its rate is what earlier readers of the file showed, and it has yet to show a pace of its own.
+    pub is_presumed: bool,
     /// It began with a jump from another viewing.
     pub has_jumped: bool,
     /// How often it has taken its reservation back.

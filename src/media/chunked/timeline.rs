@@ -28,7 +28,14 @@ pub struct Timeline<'a> {
 
 impl<'a> Timeline<'a> {
     pub fn new(tally: &'a mut Tally, stated_end: Option<f64>) -> Timeline<'a> {
-        Timeline { last: tally.latest(), before: tally.latest(), tally, stated_end, lost: 0, has_jumped: false }
+        Timeline {
+            last: tally.latest(),
+            before: tally.latest(),
+            tally,
+            stated_end,
+            lost: 0,
+            has_jumped: false,
+        }
     }
 
     pub fn go_to(&mut self, stop: Stop) {
@@ -53,7 +60,8 @@ impl<'a> Timeline<'a> {
         };
         // A clock that comes back to where it was had one damaged reading.
         let is_back = !self.has_jumped && self.before < time && time < self.last - back;
-        self.has_jumped = !is_back && (time < self.last - back || time > latest + ahead + SLOWEST_LOST * lost * pace);
+        self.has_jumped =
+            !is_back && (time < self.last - back || time > latest + ahead + SLOWEST_LOST * lost * pace);
         (self.before, self.last) = (self.last, time);
         if is_back {
             self.tally.set_clock(time, self.tally.played() - (latest - time));

@@ -173,7 +173,9 @@ fn files_that_are_easy_to_misread() {
 fn one_damaged_timestamp_adds_no_playing_time() {
     use super::films::{CLUSTER, MATROSKA, be, element};
     let info = element(b"\x15\x49\xa9\x66", &[&element(b"\x44\x89", &[&300_000f64.to_be_bytes()])]);
-    for (head, stray) in [&info[..], &[]].into_iter().flat_map(|head| [0, 120, 290, 9999].map(|stray| (head, stray))) {
+    for (head, stray) in
+        [&info[..], &[]].into_iter().flat_map(|head| [0, 120, 290, 9999].map(|stray| (head, stray)))
+    {
         let cluster = |second: u64| {
             let time = element(b"\xe7", &[&be(1000 * if second == 150 { stray } else { second }, 4)]);
             element(CLUSTER, &[&time, &element(b"\xa3", &[b"\x81\0\0\x80", &[7; 999]])])

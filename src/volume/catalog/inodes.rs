@@ -6,6 +6,7 @@ use crate::meta::record::{Ledger, Record};
 use crate::text::printable;
 use crate::units::Ino;
 use crate::volume::error::{Error, Result};
+use crate::volume::limits::{MAX_XATTR_BYTES, MAX_XATTRS};
 
 impl Catalog {
     pub fn inode(&self, ino: Ino) -> Result<&Inode> {
@@ -34,6 +35,20 @@ impl Catalog {
 }
 
 impl CatalogCtx<'_> {
+    /// Sets or removes an attribute that the pool keeps for itself and can do without, if it can be stored.
+    pub fn keep_attribute(&mut self, ino: Ino, name: &[u8], value: Option<&[u8]>) {
+        let Some(inode) = self.catalog.tree().get(ino).filter(|inode| inode.xattr(name) != value) else {
+            return;
+        };
+        let others = || inode.all_xattrs().filter(|(other, _)| *other != name);
+        let bytes: usize =
+            others().chain(value.map(|value| (name, value))).map(|(k, v)| k.len() + v.len() + 1).sum();
+        let fits = value.is_none() || (others().count() < MAX_XATTRS && bytes <= MAX_XATTR_BYTES);
+        if fits && self.check_writable().is_ok() {
+            self.record(Record::Xattr { ino, name: name.into(), value: value.map(Box::from) });
+        }
+    }
+
     /// Records a change of attributes, leaving the times alone.
     pub fn amend(&mut self, ino: Ino, change: impl FnOnce(&mut Attributes)) {
         if let Some(mut attributes) = self.catalog.tree.get(ino).map(|inode| inode.attributes) {

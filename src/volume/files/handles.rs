@@ -4,7 +4,6 @@ use super::FilesCtx;
 use super::numbered::Hint;
 use super::types::{HandleId, Mode, Node, Opened, Stat};
 use crate::cache::span::Data;
-use crate::media::Origin;
 use crate::stream::opener::{Opener, Priority};
 use crate::stream::state::Stream;
 use crate::units::{Ino, StreamId, Time};
@@ -93,7 +92,7 @@ impl FilesCtx<'_> {
         if may_play {
             self.ask_for_rate(ino);
         }
-        let is_known = self.streams.knows_playlist(ino) || self.files.title_so_far(ino).is_some();
+        let is_known = self.streams.knows_playlist(ino) || self.is_probe_no_news(ino);
         let for_probe = may_play && self.files.hurry_probe(ino) && !is_known;
         let until = self.env.now + if for_probe { PROBE_WAIT } else { self.patience() };
         let open = WaitingOpen { ino, mode, opener: opener.clone(), reply, for_probe, until };
@@ -193,16 +192,16 @@ impl FilesCtx<'_> {
         // The writer comes first: a program is never refused a file that it is writing.
         let writer = writer.map(|stream| self.streams.add(stream));
         let hint = if mode.write { Hint::None } else { self.guess_title(ino, &opener) };
-        let rated = mode.read.then(|| self.stream_index(ino));
-        // A slow copy of any file looks like a viewer, so a rate that was learned gets nobody refused.
-        let is_learned = rated.iter().flatten().any(|rated| rated.origin == Origin::Viewers);
-        let if_full = if hint == Hint::Viewer || is_learned { IfFull::Postpone } else { if_full };
+        let if_full = if hint == Hint::Viewer { IfFull::Postpone } else { if_full };
         let may_play = !mode.write
             && opener.priority != Priority::Background
             && !self.streams.writes(ino, &opener, false);
-        let index = rated.map(|rated| rated.map(|rated| rated.index));
+        let index = mode.read.then(|| self.stream_index(ino));
         let reader =
             index.map(|index| self.streams().begin_reading(ino, index, &opener, if_full)).transpose()?;
+        if let Some((reader, pace)) = reader.filter(|_| may_play).zip(self.learned_index(ino)) {
+            self.streams().presume_pace(reader, pace);
+        }
         if let (Hint::Next(next), Some(reader)) = (hint, reader) {
             self.streams().prefetch(reader, next);
         }
@@ -284,6 +283,12 @@ impl FilesCtx<'_> {
         }
     }
 
+    /// For unmounting, while the catalog still takes records.
+    pub(in crate::volume) fn store_what_was_learned(&mut self) {
+        self.streams().store_folders();
+        self.store_reindexing();
+    }
+
     /// For unmounting.
     pub(in crate::volume) fn close_all(&mut self) {
         self.files.set_probing(false);
@@ -291,7 +296,5 @@ impl FilesCtx<'_> {
         open.sort_unstable_by_key(|handle| handle.0);
         open.into_iter().for_each(|handle| self.release(handle));
         self.empty_orphans();
-        self.streams().store_folders();
-        self.store_reindexing();
     }
 }

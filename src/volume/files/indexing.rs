@@ -4,7 +4,7 @@ use super::rates::SMALLEST_MEDIA;
 use super::types::{HandleId, Mode, Opened};
 use super::{Files, FilesCtx};
 use crate::media::playlist::Syntax;
-use crate::meta::inode::{Media, Title};
+use crate::meta::inode::Media;
 use crate::stream::opener::{Opener, Priority};
 use crate::units::Ino;
 use crate::volume::streams::IfFull;
@@ -175,15 +175,8 @@ impl FilesCtx<'_> {
             // The pool is closing, and has taken the handle away.
             _ if !self.files.indexing.enabled => {}
             (Subject::StoredFiles, media) => {
-                let is_news = |title: &Title| {
-                    self.stored_title(ino)
-                        .is_none_or(|old| old.label != title.label || !old.index.is_like(&title.index))
-                };
-                match media.filter(|_| is_unchanged) {
-                    Some(Media::Indexed(title)) if is_news(&title) => {
-                        self.store_media(ino, Media::Indexed(title))
-                    }
-                    _ => {}
+                if is_unchanged && !self.files.has_writer(ino) {
+                    self.revise(ino, media);
                 }
                 self.pass_over(ino);
             }
@@ -193,6 +186,12 @@ impl FilesCtx<'_> {
             }
             (_, Some(media)) if is_unchanged => self.store_media(ino, media),
             _ => {}
+        }
+        // It may have been queued again for want of just this result.
+        if subject == Subject::Media && !self.needs_probe(ino) {
+            let line = &mut self.files.indexing.lines[subject as usize];
+            line.queue.remove(&ino);
+            line.awaited.remove(&ino);
         }
         self.release(handle);
         self.retry_opens();

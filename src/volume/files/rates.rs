@@ -49,11 +49,19 @@ impl FilesCtx<'_> {
         }
     }
 
-    /// The rate by which a reader of this file is a stream.
-    pub(super) fn stream_index(&self, ino: Ino) -> Option<Rated> {
-        let is_long =
-            |rated: &Rated| rated.index.duration() >= SHORTEST_STREAM && self.size(ino) >= SMALLEST_MEDIA;
-        self.rate_index(ino).filter(is_long)
+    fn index_if_long(&self, ino: Ino, is_learned: bool) -> Option<Arc<RateIndex>> {
+        let rated = self.rate_index(ino).filter(|rated| (rated.origin == Origin::Viewers) == is_learned)?;
+        (rated.index.duration() >= SHORTEST_STREAM && self.size(ino) >= SMALLEST_MEDIA).then_some(rated.index)
+    }
+
+    /// The index by which a reader of this file is a stream.
+    pub(super) fn stream_index(&self, ino: Ino) -> Option<Arc<RateIndex>> {
+        self.index_if_long(ino, false)
+    }
+
+    /// The same for one that was learned from viewers, which makes a reader likely to be one, and no more.
+    pub(super) fn learned_index(&self, ino: Ino) -> Option<Arc<RateIndex>> {
+        self.index_if_long(ino, true)
     }
 
     /// How the file should be cut. Playing times count only if `finished`, or if they were declared beforehand.
@@ -99,8 +107,8 @@ impl FilesCtx<'_> {
 
     /// Whoever has the file open goes by its new rate from now on.
     pub(super) fn tell_readers(&mut self, ino: Ino) {
-        if let Some(rated) = self.stream_index(ino) {
-            self.streams().change_index(ino, &rated.index);
+        if let Some(index) = self.stream_index(ino) {
+            self.streams().change_index(ino, &index);
         }
     }
 

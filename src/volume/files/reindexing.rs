@@ -115,6 +115,18 @@ impl FilesCtx<'_> {
         next.and_then(|(ino, is_due)| is_due.then_some(ino))
     }
 
+    /// Takes in the second probe of a stored file. It never takes a rate away, and a trifle is not worth a recut.
+    pub(super) fn revise(&mut self, ino: Ino, media: Option<Media>) {
+        match (self.stored_title(ino), media) {
+            (Some(old), Some(Media::Indexed(new)))
+                if old.label == new.label && old.index.is_like(&new.index) => {}
+            (_, Some(media @ Media::Indexed(_))) => self.store_media(ino, media),
+            // It could not be read, so it is left for the next mount, like a new file.
+            (None, None) => self.catalog().record(Record::Media { ino, media: Media::Unknown }),
+            _ => {}
+        }
+    }
+
     /// The pass is done with `ino`, unless it has begun anew meanwhile.
     pub(super) fn pass_over(&mut self, ino: Ino) {
         let Some(state) = &mut self.files.reindexing else { return };
@@ -130,14 +142,6 @@ impl FilesCtx<'_> {
         let Some(state) = &mut self.files.reindexing else { return };
         state.unstored = 0;
         let value = state.encode();
-        let differs =
-            self.catalog.tree().get(ROOT).is_some_and(|root| root.xattr(INDEXED_BY) != Some(&value));
-        if differs && self.catalog().check_writable().is_ok() {
-            self.catalog().record(Record::Xattr {
-                ino: ROOT,
-                name: INDEXED_BY.into(),
-                value: Some(value.into()),
-            });
-        }
+        self.catalog().keep_attribute(ROOT, INDEXED_BY, Some(&value));
     }
 }

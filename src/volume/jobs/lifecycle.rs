@@ -27,6 +27,7 @@ impl JobsCtx<'_> {
     /// Writes everything out and seals the log.
     pub(in crate::volume) fn shut_down(&mut self, reply: Reply<()>) {
         self.jobs.stopped = true;
+        self.files().store_what_was_learned();
         self.catalog.freeze();
         self.blocks.invalidate_all_moves();
         self.files().close_all();

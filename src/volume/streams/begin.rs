@@ -130,24 +130,6 @@ impl StreamsCtx<'_> {
         Ok(id)
     }
 
-    /// The readers of `file` go by `index` from now on. Those that had no rate of its own wait for a reservation.
-    pub fn change_index(&mut self, file: Ino, index: &Arc<RateIndex>) {
-        let is_viewer = |stream: &&Stream| {
-            stream.direction == Direction::Read
-                && stream.standing != Standing::Background
-                && (stream.index.is_some() || !self.streams.writes(file, &stream.opener, true))
-        };
-        for id in Vec::from_iter(self.streams.of_file(file).filter(is_viewer).map(|stream| stream.id)) {
-            self.streams.edit(id, |stream| {
-                (stream.index, stream.paced) = (Some(index.clone()), false);
-                if stream.standing == Standing::Unrated {
-                    stream.standing = Standing::Postponed;
-                }
-            });
-            self.streams.keep_reviewing(self.env.now);
-        }
-    }
-
     /// Whether the viewer may have been let in for the title's video, of which `stream` is the sound.
     fn plays_another_track(&self, stream: &Stream) -> bool {
         let tracks = self.streams.titles.rendition(stream.ino).into_iter().flat_map(|it| &it.title.tracks);

@@ -2,7 +2,6 @@
 
 use super::begin::steady_index;
 use super::{Streams, StreamsCtx};
-use crate::meta::record::Record;
 use crate::stream::cadence::{self, Cadence};
 use crate::stream::pace::{FASTEST_CAMERA, PLAUSIBLE};
 use crate::stream::state::{Standing, Stream};
@@ -265,12 +264,7 @@ impl StreamsCtx<'_> {
             folder.stored = (folder.load, self.env.now);
             folder.encode()
         });
-        let differs =
-            self.catalog.tree().get(ino).is_some_and(|inode| inode.xattr(RECORDING_LOAD) != value.as_deref());
         let StreamsCtx { env, disks, space, catalog, .. } = self;
-        let mut catalog = CatalogCtx { env, disks, space, catalog };
-        if differs && catalog.check_writable().is_ok() {
-            catalog.record(Record::Xattr { ino, name: RECORDING_LOAD.into(), value: value.map(Box::from) });
-        }
+        CatalogCtx { env, disks, space, catalog }.keep_attribute(ino, RECORDING_LOAD, value.as_deref());
     }
 }

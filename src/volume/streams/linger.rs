@@ -51,7 +51,8 @@ impl StreamsCtx<'_> {
                 (self.catalog.tree().is_linked(stream.ino), self.streams.of_file(stream.ino).any(is_writing))
             }
         };
-        let Some(cursor) = stream.cursors.first().filter(|_| exists && stream.index.is_some()) else {
+        let is_known = stream.index.is_some() && !stream.viewing.is_presumed;
+        let Some(cursor) = stream.cursors.first().filter(|_| exists && is_known) else {
             return false;
         };
         let is_finished =

@@ -11,6 +11,7 @@ mod margins;
 mod read;
 mod recorders;
 mod report;
+mod rerate;
 mod reuse;
 mod review;
 mod start;

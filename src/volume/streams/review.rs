@@ -16,7 +16,7 @@ const REVIEW_EVERY: Duration = Duration::from_secs(1);
 const IDLE_AFTER: Duration = Duration::from_secs(6);
 const ACTIVE: Duration = Duration::from_secs(2);
 /// A paced stream is tested again when its pace has changed by this factor.
-const PACE_DRIFT: f64 = 1.2;
+pub(super) const PACE_DRIFT: f64 = 1.2;
 const PROMOTIONS_A_REVIEW: usize = 64;
 
 impl Streams {
@@ -72,8 +72,12 @@ impl StreamsCtx<'_> {
                     .rate()
                     .is_none_or(|rate| !(1.0 / PACE_DRIFT..PACE_DRIFT).contains(&(pace / rate.as_f64())))
             };
-            if stream.paced && (rested > LAPSE_AFTER || stream.pace.is_flat_out()) {
-                (stream.standing, stream.index, stream.paced) = (Standing::Unrated, None, false);
+            let is_no_viewer = stream.viewing.is_presumed
+                && stream.pace.was_held_back()
+                && stream.cursors.first().is_some_and(|cursor| stream.is_hurried(cursor, now));
+            let is_presumed = stream.viewing.is_presumed && stream.pace.steady().is_none();
+            if stream.paced && (rested > LAPSE_AFTER || stream.pace.is_flat_out() || is_no_viewer) {
+                stream.forget_pace();
             } else if (stream.paced || stream.standing == Standing::Unrated)
                 && let Some(pace) = stream.pace.steady().filter(|pace| drifted(pace.as_f64()))
             {
@@ -84,6 +88,7 @@ impl StreamsCtx<'_> {
                 // Lost footage cannot be played again, so a camera may have the margin.
                 stream.owed |= stream.direction == Direction::Write && pace <= FASTEST_CAMERA && !slower;
             }
+            stream.viewing.is_presumed &= is_presumed;
             match stream.direction {
                 _ if rested > ACTIVE || stream.moved == 0 => {}
                 Direction::Write => {

@@ -111,6 +111,25 @@ fn a_second_probe_takes_no_rate_away_and_recuts_nothing_for_a_trifle() {
 }
 
 #[test]
+fn an_unmount_loses_none_of_the_pass_and_an_unreadable_file_gets_another_try() {
+    let shelf = formatted(1, 32 * MIB, 1);
+    let mut pool = Pool::mount(&shelf);
+    pool.use_parsers(Parsers::FIRST);
+    let [unreadable, done, left] = ["a", "b", "c"].map(|name| pool.put_probed(name, Some(Media::Other)));
+    pool.use_parsers(BETTER);
+    assert_eq!(pool.probe(Subject::StoredFiles, 1, None), [unreadable]);
+    assert_eq!(pool.probe(Subject::StoredFiles, 1, Some(Media::Other)), [done]);
+    pool.close().unwrap();
+    let mut pool = Pool::mount(&shelf);
+    pool.use_parsers(BETTER);
+    assert_eq!(pool.probe(Subject::StoredFiles, 9, Some(Media::Other)), [left]);
+    assert_eq!(
+        pool.with(|e| e.files().catalog.inode(unreadable).unwrap().media().cloned()),
+        Some(Media::Unknown)
+    );
+}
+
+#[test]
 fn the_pass_goes_on_after_an_unmount_or_a_crash_and_leaves_no_file_out() {
     let mut shelf = formatted(1, 64 * MIB, 1);
     let mut pool = Pool::mount(&shelf);
@@ -135,7 +154,7 @@ fn the_pass_goes_on_after_an_unmount_or_a_crash_and_leaves_no_file_out() {
     }
     let mut pool = Pool::mount(&shelf);
     assert!(files.iter().all(|&ino| pool.rate(ino) == Some(1000)));
-    assert!((200..=250 + 3 * 32).contains(&probes), "{probes} probes");
+    assert!((200..=250 + 32).contains(&probes), "{probes} probes");
 }
 
 /// Each probe's rate is a checksum of the bytes that the file had when the probe began.
