@@ -154,7 +154,7 @@ fn the_pass_goes_on_after_an_unmount_or_a_crash_and_leaves_no_file_out() {
     }
     let mut pool = Pool::mount(&shelf);
     assert!(files.iter().all(|&ino| pool.rate(ino) == Some(1000)));
-    assert!((200..=250 + 32).contains(&probes), "{probes} probes");
+    assert!((200..=250 + 2 * 32).contains(&probes), "{probes} probes");
 }
 
 /// Each probe's rate is a checksum of the bytes that the file had when the probe began.

@@ -110,12 +110,15 @@ impl Workload {
 
     fn probe(&mut self) {
         self.pool.use_parsers(Parsers { generation: self.rng.u32(1..9), has_ffprobe: self.rng.bool() });
+        self.close_files();
         for subject in [Subject::Media, Subject::StoredFiles] {
             while let Some(probing) = self.pool.begin_probe(subject) {
                 let verdict = indexed("mp4", self.rng.u64(1..=probing.size), self.rng.u64(1 << 20..1 << 22));
                 self.pool.with(|e| e.files().end_probe(subject, probing, verdict));
             }
         }
+        // Otherwise a restripe would wait for probes that nobody makes.
+        self.pool.with(|e| e.files().files.set_probing(false));
     }
 
     fn pick(&mut self, wanted: impl Fn(Kind) -> bool) -> Option<Ino> {
