@@ -15,6 +15,7 @@ mod parsers;
 pub mod playlist;
 mod reader;
 mod resync;
+mod signature;
 mod survey;
 mod tally;
 #[cfg(test)]
@@ -91,6 +92,8 @@ pub enum ProbeError {
     CutOff,
     #[error("it is damaged: {0}")]
     Damaged(&'static str),
+    #[error("it is a segment whose clock is described only in its initialisation segment")]
+    NeedsInit,
     #[error("indexing it would take too much reading")]
     TooCostly,
     #[error("only ffprobe could tell, and {0}. Install it as a plain program, not a script or a snap")]

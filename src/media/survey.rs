@@ -5,6 +5,9 @@ use super::{ProbeError, Result, resync};
 use std::collections::BinaryHeap;
 use std::ops::Range;
 
+/// Bytes that seem to play this many times faster than the median byte are a table or damage.
+const FASTEST_PLAYED: f64 = 6.0;
+
 /// Playback reaches `offset` at `time`, in seconds on the file's own clock.
 #[derive(Clone, Copy, Debug)]
 pub struct Mark {
@@ -50,6 +53,10 @@ pub struct Pace {
 /// of `paces`.
 pub fn marks_by_pace(body: Range<u64>, mut paces: Vec<Pace>) -> Result<Vec<Mark>> {
     paces.retain(|pace| !pace.bytes.is_empty());
+    let per_byte = |pace: &Pace| pace.seconds / (pace.bytes.end - pace.bytes.start) as f64;
+    paces.sort_by(|a, b| per_byte(a).total_cmp(&per_byte(b)));
+    let usual = paces.get(paces.len() / 2).map_or(0.0, per_byte);
+    paces.retain(|pace| per_byte(pace) * FASTEST_PLAYED >= usual);
     paces.sort_by_key(|pace| pace.bytes.start);
     if paces.is_empty() {
         return Err(ProbeError::Damaged("no frames were found in it"));
@@ -59,8 +66,7 @@ pub fn marks_by_pace(body: Range<u64>, mut paces: Vec<Pace>) -> Result<Vec<Mark>
     for (i, pace) in paces.iter().enumerate() {
         let until = paces.get(i + 1).map_or(body.end, |next| pace.bytes.end.midpoint(next.bytes.start));
         let offset = until.max(last.offset);
-        let per_byte = pace.seconds / (pace.bytes.end - pace.bytes.start) as f64;
-        last = Mark { offset, time: last.time + (offset - last.offset) as f64 * per_byte };
+        last = Mark { offset, time: last.time + (offset - last.offset) as f64 * per_byte(pace) };
         marks.push(last);
     }
     Ok(marks)

@@ -189,12 +189,16 @@ fn an_interrupted_import_is_finished_by_running_it_again() {
 }
 
 #[test]
-fn a_damaged_file_is_stored_without_a_rate_unless_given_one() {
+fn a_file_that_does_not_play_is_stored_without_a_rate_unless_given_one() {
     let (pool, whole) = (pool(), Film::new(30).bytes);
-    let (source, cut) = (pool.scratch("cut"), &whole[..whole.len() - 777]);
+    // A recording whose table of samples was never written.
+    let cut = &[&b"\0\0\0\x10ftypisom\0\0\0\0\0\0\0\0mdat"[..], &noise(1, MIB)].concat()[..];
+    let source = pool.scratch("cut");
     fs::write(&source, cut).unwrap();
     let output = import(&[], &source, &pool.path("imported")).output().unwrap();
-    assert!(output.status.success() && String::from_utf8_lossy(&output.stderr).contains("it is cut off"));
+    assert!(
+        output.status.success() && String::from_utf8_lossy(&output.stderr).contains("no table of samples")
+    );
     fs::write(pool.path("copied"), cut).unwrap();
     fs::write(pool.path("whole"), &whole).unwrap();
     eventually("the last file is indexed", || stat(&pool.path("whole"))["format"] == "flv");

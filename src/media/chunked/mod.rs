@@ -8,7 +8,7 @@ mod timeline;
 pub use timeline::Timeline;
 
 use super::reader::{CELL, MOST_SAMPLES, Reader};
-use super::survey::{self, Mark};
+use super::survey::{self, Mark, Pace};
 use super::tally::Tally;
 use super::{ProbeError, Result, resync, unless_flawed};
 use std::ops::Range;
@@ -16,6 +16,9 @@ use timeline::Stop;
 
 /// How far to search for the start of a chunk.
 const LONGEST_SEARCH: u64 = 64 << 20;
+/// With more steps back than this among the samples, others probably lie hidden between them.
+const FEW_JUMPS: usize = 3;
+const CHUNKS_TIMED: usize = 48;
 /// A stretch is worth walking if it is this long and its rate differs from a neighbour's by this factor.
 const DOUBTFUL_SECONDS: f64 = 1.5;
 const DOUBTFUL_FACTOR: f64 = 1.2;
@@ -59,7 +62,11 @@ pub fn tally<C: Chunks>(
         let mark =
             if at == first.offset { first } else { Mark { offset: at, time: timeline.tally.latest() } };
         let (stops, budget) = survey(reader, chunks, Stop { mark, played: timeline.tally.played() }, end)?;
-        reached = tally_stretches(reader, chunks, &stops, end, budget, timeline)?;
+        reached = match reader.is_small() {
+            // The survey found that it takes a closer look.
+            true => walk(reader, chunks, at..size, timeline, |_, _| true)?,
+            false => tally_stretches(reader, chunks, &stops, end, budget, timeline)?,
+        };
     }
     let (Reached::Limit(at) | Reached::AnotherFile(at)) = reached;
     reader.stop_at(at);
@@ -126,8 +133,31 @@ fn survey(reader: &mut Reader, chunks: &mut impl Chunks, first: Stop, end: u64) 
         })?;
         found.sort_by_key(|mark| mark.offset);
     }
+    if found.array_windows().filter(|[a, b]| b.time < a.time).count() > FEW_JUMPS {
+        reader.raise_allowance();
+        return Ok((stops_by_pace(reader, chunks, first, &found)?, 0));
+    }
     let budget = if fits { MOST_SAMPLES.min(2 * reader.allowance()) } else { 0 };
     Ok((timeline::stops(first, &found, known), budget))
+}
+
+/// For a clock that restarts too often to follow: times one chunk at some of the `marks`.
+fn stops_by_pace(
+    reader: &mut Reader, chunks: &mut impl Chunks, first: Stop, marks: &[Mark],
+) -> Result<Vec<Stop>> {
+    let (mut paces, last) = (Vec::new(), marks[marks.len() - 1]);
+    for &from in marks.iter().step_by(marks.len().div_ceil(CHUNKS_TIMED)) {
+        let next = chunks.find(reader, from.offset + 1..last.offset.min(from.offset + LONGEST_SEARCH))?;
+        let next = next.filter(|next| next.time > from.time);
+        paces.extend(
+            next.map(|next| Pace { bytes: from.offset..next.offset, seconds: next.time - from.time }),
+        );
+    }
+    let stop = |mark: Mark| Stop {
+        mark: Mark { offset: mark.offset, time: last.time },
+        played: first.played + mark.time,
+    };
+    Ok(survey::marks_by_pace(first.mark.offset..last.offset, paces)?.into_iter().map(stop).collect())
 }
 
 /// A chunk near the end of `range`.

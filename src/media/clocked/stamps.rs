@@ -31,16 +31,19 @@ pub struct Since {
     pub seam: Seam,
     /// Their uncounted bytes.
     pub framing: u32,
+    /// The seconds for which a track that is stored behind the lead played among them, if that was long.
+    pub caught_up: f32,
 }
 
 impl Since {
-    pub const NOTHING: Since = Since { walked: true, seam: Seam::None, framing: 0 };
+    pub const NOTHING: Since = Since { walked: true, seam: Seam::None, framing: 0, caught_up: 0.0 };
 
     pub fn then(self, later: Since) -> Since {
         Since {
             walked: self.walked && later.walked,
             seam: self.seam.max(later.seam),
             framing: self.framing.saturating_add(later.framing),
+            caught_up: self.caught_up + later.caught_up,
         }
     }
 }
@@ -102,7 +105,8 @@ pub fn add_up<P: Packets>(
     let known = whole.filter_map(|[a, b]| Some((played::<P>(a, b)?, bytes(a, b))));
     let (seconds, total) = known.fold((0.0, 0.0), |sum, gap| (sum.0 + gap.0, sum.1 + gap.1));
     let pace = seconds / total.max(1.0);
-    let (mut tally, mut now) = (Tally::new(reader.size()), 0.0);
+    // Bytes of tracks that are stored behind the lead play at other times than their place suggests, and are no peak.
+    let (mut tally, mut now, mut misplaced) = (Tally::new(reader.size()), 0.0, 0);
     for [a, b] in stamps.array_windows() {
         let (bytes, lost) = (bytes(a, b), lost(a, b));
         let longest = P::LONGEST_STEP + SLOWEST_LOST * lost * pace;
@@ -110,13 +114,18 @@ pub fn add_up<P: Packets>(
             .filter(|step| b.since.seam != Seam::Restart && (0.0..longest).contains(step));
         let step = played::<P>(a, b).or(across_hole).unwrap_or(bytes * pace);
         // Skipped bytes count as far as the clock shows that they stand in for packets.
-        tally.spread(now, now + step, (step / pace).max(bytes).min(bytes + lost) as u64)?;
+        let bytes = (step / pace).max(bytes).min(bytes + lost);
+        let in_place = bytes * (step / f64::from(b.since.caught_up)).min(1.0);
+        tally.spread(now, now + step, in_place as u64)?;
+        misplaced += (bytes - in_place) as u64;
         now += step;
     }
     let rest = kept(last.offset..body.end);
     // A long run without timestamps, as when a channel becomes scrambled, plays at the pace of the rest.
     let late = Some(rest as f64 * pace).filter(|&seconds| seconds > P::LONGEST_STEP).unwrap_or(margins.late);
-    tally.spread(now, now + late, rest)?;
+    let excess = rest.saturating_sub((2.0 * late.max(0.25) / pace) as u64);
+    tally.spread(now, now + late, rest - excess)?;
+    tally.spread(0.0, now + late, misplaced + excess)?;
     tally.reach(now + late + margins.early)?;
     if !P::STAMPS_THE_END {
         tally.add(0.0, kept(body.start..first.offset).saturating_sub(first.since.framing.into()))?;

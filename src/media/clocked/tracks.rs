@@ -24,6 +24,8 @@ struct Track {
     in_step: bool,
     /// Its first stamp since then, and how many it has had.
     alone: Option<(Stamp, u32)>,
+    /// The same while it was behind the lead, with the time alone.
+    lagging: Option<(f64, u32)>,
 }
 
 pub struct Tracks<P> {
@@ -49,13 +51,14 @@ impl<P: Packets> Tracks<P> {
 
     /// Takes in a packet's stamp and returns those that now count: none, this one if it is the lead's, or, when
     /// its track takes the lead, also the one from which it played alone.
-    pub fn note(&mut self, stamp: Stamp, present: f64) -> [Option<Stamp>; 2] {
+    pub fn note(&mut self, mut stamp: Stamp, present: f64) -> [Option<Stamp>; 2] {
         let (lead, lead_time) = (self.lead, self.get(self.lead).map(|lead| lead.last.time));
         let Some(track) = self.advance(stamp, present) else { return [None; 2] };
         let mut since = None;
         if stamp.track != lead {
             let lags = |lead: f64| (0.0..LONGEST_LAG).contains(&elapsed::<P>(stamp.time, lead));
             if track.in_step && lead_time.is_some_and(lags) {
+                track.lagging.get_or_insert((stamp.time, 0)).1 += 1;
                 return [None; 2];
             }
             let (first, ticks) = track.alone.get_or_insert((stamp, 0));
@@ -66,7 +69,14 @@ impl<P: Packets> Tracks<P> {
             since = Some(*first);
         }
         self.lead = stamp.track;
-        self.all.iter_mut().for_each(|track| (track.in_step, track.alone) = (true, None));
+        for track in &mut self.all {
+            let lagging = track.lagging.take().filter(|&(_, ticks)| ticks >= ALONE_TICKS);
+            let caught_up = lagging.map_or(0.0, |(from, _)| elapsed::<P>(from, track.last.time));
+            if caught_up > ALONE_SECONDS {
+                stamp.since.caught_up = stamp.since.caught_up.max(caught_up as f32);
+            }
+            (track.in_step, track.alone) = (true, None);
+        }
         [since, Some(stamp)]
     }
 
@@ -85,6 +95,7 @@ impl<P: Packets> Tracks<P> {
                 step: 0.0,
                 in_step: false,
                 alone: None,
+                lagging: None,
             });
             return self.all.last_mut();
         };

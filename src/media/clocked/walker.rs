@@ -97,7 +97,10 @@ impl<'p, P: Packets> Walker<'p, P> {
             let offset = if P::STAMPS_THE_END { run.end } else { at };
             let stamp = Stamp { track: tick.track, packet: at, offset, time: tick.decode, since: *since };
             for stamp in run.tracks.note(stamp, tick.present).into_iter().flatten() {
-                stamps::push::<P>(&mut run.stamps, Stamp { since: *since, ..stamp })?;
+                stamps::push::<P>(
+                    &mut run.stamps,
+                    Stamp { since: Since { caught_up: stamp.since.caught_up, ..*since }, ..stamp },
+                )?;
                 *since = Since::NOTHING;
             }
         }

@@ -37,6 +37,14 @@ impl<'a> Body<'a> {
         self.size
     }
 
+    pub fn file_size(self) -> u64 {
+        self.source.size()
+    }
+
+    pub fn in_file(self, at: u64) -> u64 {
+        self.start + at
+    }
+
     /// The nearest offset at or before `at` where a cell of the file starts.
     pub fn cell_start(self, at: u64) -> u64 {
         at.saturating_sub((self.start + at) % CELL)

@@ -16,13 +16,13 @@ mod timeline;
 mod whole;
 mod window;
 
-use super::reader::SMALL;
+use super::reader::{PAGE, SMALL};
+use super::signature::Guess;
 use super::{Probe, ProbeError, Result, Source};
 use crate::units::MIB;
 use demuxers::Timing;
 use excerpt::{Body, Excerpt};
 use program::{Description, Ffprobe};
-use sniff::Guess;
 use std::ops::ControlFlow;
 
 /// As much as ffprobe reads to tell a format.
@@ -31,6 +31,11 @@ const HEAD: u64 = MIB;
 const ENDS: u64 = 8 * MIB;
 /// ffprobe reads through the holes of an excerpt at some gigabytes a second.
 const MAX_LISTED: u64 = 8 << 30;
+
+/// Whether `head` starts like a format that ffprobe may find.
+pub fn knows_magic(head: &[u8]) -> bool {
+    demuxers::DEMUXERS.iter().filter_map(|demuxer| demuxer.magic).any(|magic| head.starts_with(magic))
+}
 
 pub fn is_installed() -> bool {
     Ffprobe::find().is_some()
@@ -59,21 +64,34 @@ pub fn probe(source: &dyn Source) -> Result<Probe> {
 fn probe_with(ffprobe: &Ffprobe, body: Body, guess: Guess) -> Result<Probe> {
     let known = if guess == Guess::Unknown { Some(describe_head(ffprobe, body)?) } else { None };
     let content_end = body.content_end()?;
+    // Some demuxers crawl through zeros, and no silence at the end is this long.
+    let body = if body.size() - content_end > SMALL { body.before(content_end + PAGE) } else { body };
     let (description, excerpt) = match known {
         Some(description) => (description, None),
         None => describe_ends(ffprobe, body, content_end).map(|(found, excerpt)| (found, Some(excerpt)))?,
     };
     let subject = Subject { ffprobe, body, description, content_end };
+    let mut probe = time(&subject, excerpt)?;
+    // Zeros at the end are padding, unless the header takes them for silence.
+    let end = content_end.max(probe.rounds.iter().sum());
+    if body.size() - end.min(body.size()) >= PAGE {
+        probe.flaws.skip(body.in_file(end)..body.file_size());
+    }
+    Ok(probe)
+}
+
+fn time(subject: &Subject, excerpt: Option<Excerpt>) -> Result<Probe> {
+    let body = subject.body;
     let (timing, is_small) = (subject.description.timing(), body.size() <= SMALL);
     if !is_small && matches!(timing, Timing::Counted | Timing::Stamped) {
         drop(excerpt);
-        return sampled::by_windows(&subject);
+        return sampled::by_windows(subject);
     }
     let excerpt = excerpt.map_or_else(|| Excerpt::of(body), Ok)?;
     if is_small || timing == Timing::Tabled && body.size() <= MAX_LISTED {
-        whole::probe(&subject, excerpt)
+        whole::probe(subject, excerpt)
     } else {
-        sampled::by_head(&subject, &excerpt)
+        sampled::by_head(subject, &excerpt)
     }
 }
 

@@ -16,7 +16,7 @@ use std::ops::{ControlFlow, Range};
 /// Takes all of the file to play at the pace of its head, unless the header gives a credible duration.
 pub fn by_head(subject: &Subject, excerpt: &Excerpt) -> Result<Probe> {
     let Subject { body, description, .. } = subject;
-    let (mut timeline, mut first, mut reached) = (Timeline::new(), None, 0);
+    let (mut timeline, mut first, mut reached) = (Timeline::new(description.stated), None, 0);
     subject.ffprobe.list(excerpt, description, |packet, offset| {
         if offset >= excerpt.head || timeline.is_full() {
             return ControlFlow::Break(());
@@ -62,9 +62,9 @@ pub fn by_windows(subject: &Subject) -> Result<Probe> {
     for batch in rest.chunks_mut(per_run) {
         look(subject, head, batch)?;
     }
-    let marks = is_stamped.then(|| marks_by_clock(&windows)).flatten();
+    let marks = is_stamped.then(|| marks_by_clock(&windows, description.stated)).flatten();
     let mut tally = Tally::new(body.size());
-    tally.spread_between(&marks.unwrap_or_else(|| marks_by_count(&windows, has_video)))?;
+    tally.spread_between(&marks.map_or_else(|| marks_by_count(&windows, has_video), Ok)?)?;
     tally.finish(description.demuxer.format)
 }
 

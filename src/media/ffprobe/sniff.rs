@@ -1,38 +1,15 @@
 //! Tells from a file's first page whether ffprobe is worth starting.
 
-use super::demuxers::DEMUXERS;
 use super::excerpt::Body;
 use crate::media::Source;
 use crate::media::formats::{VOLUME_DESCRIPTOR, describes_a_disc, id3_len};
 use crate::media::reader::PAGE;
-use infer::MatcherType;
+use crate::media::signature::{Guess, guess};
 use std::io;
 
 /// A smaller file holds a fraction of a second at most.
 const MIN_SIZE: u64 = 256;
 const MAX_TAGS: usize = 8;
-
-/// Files that come in great numbers and that `infer` does not know: an offset, and the bytes there.
-const OTHERS: &[(usize, &[u8])] = &[
-    // Raw photos by Canon, Fujifilm, Olympus and Panasonic.
-    (4, b"ftypcrx "),
-    (0, b"FUJIFILM"),
-    (0, b"IIRO"),
-    (0, b"IIU\0"),
-    // Compiled Python, gettext catalogues, git packs, and the attributes that macOS leaves beside files.
-    (2, b"\r\n\0\0\0\0"),
-    (0, b"\xde\x12\x04\x95"),
-    (0, b"PACK\0"),
-    (0, b"\0\x05\x16\x07"),
-];
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Guess {
-    /// It starts like a container, whose headers may need more than the head of the file.
-    Media,
-    Unknown,
-    Other,
-}
 
 /// Also returns the file without the ID3 tags before it, which may be larger than the head that ffprobe sees.
 pub fn sniff(source: &dyn Source) -> io::Result<(Body<'_>, Guess)> {
@@ -55,35 +32,4 @@ pub fn sniff(source: &dyn Source) -> io::Result<(Body<'_>, Guess)> {
         return Ok((body, guess));
     }
     Ok((body, Guess::Other))
-}
-
-fn guess(page: &[u8]) -> Guess {
-    let has_magic = DEMUXERS.iter().filter_map(|demuxer| demuxer.magic).any(|magic| page.starts_with(magic));
-    // Y4M and AMR have headers of text, and a dull picture or silence can look like more of it.
-    if is_text(page) && !page.starts_with(b"YUV4MPEG2 ") && !page.starts_with(b"#!AMR") {
-        return Guess::Other;
-    }
-    if has_magic {
-        return Guess::Media;
-    }
-    if OTHERS.iter().any(|&(at, magic)| page[at..].starts_with(magic)) {
-        return Guess::Other;
-    }
-    match infer::get(page) {
-        None => Guess::Unknown,
-        Some(kind) => match (kind.matcher_type(), kind.extension()) {
-            (_, "midi") => Guess::Other,
-            // These go by two or three bytes, which other files, raw streams among them, may start with.
-            (_, "mp3" | "aac" | "mpg" | "ttf" | "ico") => Guess::Unknown,
-            (MatcherType::Audio | MatcherType::Video, _) => Guess::Media,
-            _ => Guess::Other,
-        },
-    }
-}
-
-/// In any encoding that extends ASCII, or in UTF-16 with a byte order mark.
-fn is_text(page: &[u8]) -> bool {
-    let is_control = |byte: &u8| matches!(byte, 0..=6 | 14..=26 | 28..=31);
-    let is_utf16 = || page.chunks(2).take(64).filter(|pair| pair.contains(&0)).count() > 32;
-    !page.iter().any(is_control) || matches!(page, [0xff, 0xfe, ..] | [0xfe, 0xff, ..]) && is_utf16()
 }

@@ -1,11 +1,12 @@
 use super::excerpt::Body;
 use super::output::{MAX_STREAMS, Packet, Parser, Record};
 use super::program::Ffprobe;
-use super::sniff::{Guess, sniff};
+use super::sniff::sniff;
 use super::timeline::Timeline;
 use super::window::{Window, marks_by_clock, marks_by_count};
 use super::{HEAD, is_installed, probe, probe_with};
 use crate::media::reader::{CELL, MOST_SAMPLES, PAGE};
+use crate::media::signature::Guess;
 use crate::media::{Probe, ProbeError, Result, Source};
 use crate::units::{GIB, MIB};
 use fastrand::Rng;
@@ -330,15 +331,17 @@ fn no_output_makes_the_parser_or_its_users_panic() {
         let packets = parse(usize::MAX);
         assert_eq!(packets, parse(random.usize(1..100)));
 
-        let mut timeline = Timeline::new();
+        let mut timeline = Timeline::new(None);
         let mut windows = [0..5, 5..100, 100..MIB].map(|bytes| Window::new(bytes.clone(), bytes));
         for packet in packets {
             assert!(packet.stream < MAX_STREAMS);
             timeline.add(packet);
             windows.iter_mut().for_each(|window| window.add(packet, packet.offset.unwrap_or(0)));
         }
-        let marks =
-            marks_by_clock(&windows).into_iter().flatten().chain(marks_by_count(&windows, random.bool()));
+        let marks = [marks_by_clock(&windows, None), marks_by_count(&windows, random.bool()).ok()]
+            .into_iter()
+            .flatten()
+            .flatten();
         assert!(marks.into_iter().all(|mark| mark.time.is_finite()));
         if let Ok(found) = timeline.finish(MIB, "asf") {
             assert!(found.rounds.iter().sum::<u64>() <= MIB + MIB / 1000);

@@ -12,6 +12,9 @@ const MAX_GAP: f64 = 30.0;
 const MAX_SKEW: f64 = 5.0;
 /// Bounds a timeline to 12 MiB.
 const MAX_SPANS: usize = 1 << 19;
+/// A demuxer passes damage on as part of a packet. One that is this many times the size of all but a few is cut down.
+const OVERSIZE: u64 = 4;
+const FEW: usize = 3;
 
 /// Packets of one stream that follow each other within a second.
 #[derive(Clone, Copy)]
@@ -29,6 +32,8 @@ struct Track {
     last: (f64, f64),
     /// The index of its last span.
     span: usize,
+    /// It has had two packets less than [`MAX_GAP`] apart, so it is no slide show.
+    is_dense: bool,
 }
 
 pub struct Timeline {
@@ -40,10 +45,14 @@ pub struct Timeline {
     end: f64,
     /// Whether a stream has had a second packet. A photo in a video container has none.
     moves: bool,
+    /// The size and the span of the largest packets, largest first.
+    largest: [(u64, usize); FEW + 1],
+    stated: f64,
 }
 
 impl Timeline {
-    pub fn new() -> Timeline {
+    /// `stated` is the duration that the header gives.
+    pub fn new(stated: Option<f64>) -> Timeline {
         Timeline {
             tracks: [None; MAX_STREAMS],
             spans: Vec::new(),
@@ -51,6 +60,8 @@ impl Timeline {
             start: 0.0,
             end: 0.0,
             moves: false,
+            largest: Default::default(),
+            stated: stated.unwrap_or(0.0),
         }
     }
 
@@ -82,7 +93,10 @@ impl Timeline {
         };
         let open = &mut self.spans[span];
         *open = Span { from: open.from.min(from), to: open.to.max(to), bytes: open.bytes + packet.size };
-        self.tracks[packet.stream] = Some(Track { shift, last: (from, to), span });
+        let is_dense = track.is_some_and(|track| track.is_dense || from - track.last.0 < MAX_GAP);
+        self.tracks[packet.stream] = Some(Track { shift, last: (from, to), span, is_dense });
+        self.largest[FEW] = self.largest[FEW].max((packet.size, span));
+        self.largest.sort_by(|a, b| b.cmp(a));
         (self.start, self.end) = (self.start.min(from), self.end.max(to));
     }
 
@@ -90,7 +104,9 @@ impl Timeline {
         let shared = *self.shift.get_or_insert(self.end - time);
         let (own, earliest) =
             track.map_or((shared, -MAX_GAP), |track| (track.shift, track.last.0 - MAX_STEP_BACK));
-        if (earliest..self.end + MAX_GAP).contains(&(time + own)) {
+        let is_slide_show = track.is_some_and(|track| !track.is_dense);
+        let latest = (self.end + MAX_GAP).max(if is_slide_show { self.stated } else { 0.0 });
+        if (earliest..latest).contains(&(time + own)) {
             own
         } else if shared != own && (earliest - MAX_SKEW..self.end + MAX_SKEW).contains(&(time + shared)) {
             shared
@@ -105,11 +121,16 @@ impl Timeline {
         self.end += seconds;
     }
 
-    pub fn finish(self, file_size: u64, format: &'static str) -> Result<Probe> {
+    pub fn finish(mut self, file_size: u64, format: &'static str) -> Result<Probe> {
         if self.is_full() {
             return Err(ProbeError::TooCostly);
         } else if !self.moves {
             return Err(ProbeError::NotMedia);
+        }
+        let usual = self.largest[FEW].0;
+        for (size, span) in self.largest.into_iter().filter(|&(size, _)| usual > 0 && size / OVERSIZE > usual)
+        {
+            self.spans[span].bytes -= size - usual;
         }
         // DV's sound is listed twice: by itself, and within each frame.
         let listed: f64 = self.spans.iter().map(|span| span.bytes as f64).sum();

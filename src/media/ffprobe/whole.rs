@@ -17,7 +17,7 @@ const MAX_PARTS: usize = 8;
 /// again at the next header.
 pub fn probe(subject: &Subject, mut excerpt: Excerpt) -> Result<Probe> {
     let Subject { body, description, content_end, .. } = subject;
-    let (mut timeline, mut start) = (Timeline::new(), 0);
+    let (mut timeline, mut start) = (Timeline::new(description.stated), 0);
     for part in 1.. {
         let reached = list(subject, &excerpt, start, &mut timeline)?;
         drop(excerpt);

@@ -1,7 +1,8 @@
 //! Works out when each part of a file plays, from the packets found in windows on it.
 
 use super::output::{MAX_STREAMS, Packet};
-use crate::media::survey::Mark;
+use crate::media::Result;
+use crate::media::survey::{self, Mark, Pace};
 use std::collections::BTreeMap;
 use std::ops::Range;
 
@@ -72,24 +73,22 @@ impl Window {
     }
 }
 
-pub fn marks_by_count(windows: &[Window], has_video: bool) -> Vec<Mark> {
-    let ends = windows.iter().scan(0.0, |time, window| {
-        *time += window.counted(has_video);
-        Some(Mark { offset: window.stratum.end, time: *time })
-    });
-    [Mark { offset: 0, time: 0.0 }].into_iter().chain(ends).collect()
+pub fn marks_by_count(windows: &[Window], has_video: bool) -> Result<Vec<Mark>> {
+    let pace = |window: &Window| Pace { bytes: window.stratum.clone(), seconds: window.counted(has_video) };
+    let end = windows.last().map_or(0, |window| window.stratum.end);
+    survey::marks_by_pace(0..end, windows.iter().map(pace).collect())
 }
 
 /// Follows the stream that plays longest. None if no stream has a usable clock.
-pub fn marks_by_clock(windows: &[Window]) -> Option<Vec<Mark>> {
+pub fn marks_by_clock(windows: &[Window], stated: Option<f64>) -> Option<Vec<Mark>> {
     let duration = |marks: &Vec<Mark>| marks.last().map_or(0.0, |mark| mark.time);
     (0..MAX_STREAMS)
-        .filter_map(|stream| follow(windows, stream))
+        .filter_map(|stream| follow(windows, stream, stated))
         .max_by(|a, b| duration(a).total_cmp(&duration(b)))
 }
 
 /// None if the stream is missing from most windows, or if its clock restarts too often.
-fn follow(windows: &[Window], stream: usize) -> Option<Vec<Mark>> {
+fn follow(windows: &[Window], stream: usize, stated: Option<f64>) -> Option<Vec<Mark>> {
     let readable: Vec<&Window> = windows.iter().filter(|window| !window.tracks.is_empty()).collect();
     let tracks: Vec<&Track> = readable.iter().filter_map(|window| window.tracks.get(&stream)).collect();
     if tracks.len() * 2 <= readable.len() {
@@ -106,7 +105,9 @@ fn follow(windows: &[Window], stream: usize) -> Option<Vec<Mark>> {
 
     let (mut marks, mut time) = (vec![Mark { time: 0.0, ..first }], 0.0);
     for (stamp, (bytes, seconds)) in stamps[1..].iter().zip(steps) {
-        let is_steady = (-1.0..SLACK + SLOWEST * usual * bytes).contains(&seconds);
+        // However slowly a stretch plays, it is no jump while the header's duration covers it.
+        let longest = (SLACK + SLOWEST * usual * bytes).max(stated.unwrap_or(0.0) + SLACK - time);
+        let is_steady = (-1.0..longest).contains(&seconds);
         time += if is_steady { seconds } else { usual * bytes };
         if marks.last().is_some_and(|last| time > last.time && stamp.offset > last.offset) {
             marks.push(Mark { offset: stamp.offset, time });

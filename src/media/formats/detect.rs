@@ -69,20 +69,21 @@ pub fn after_junk(reader: &mut Reader) -> Result<Vec<(u64, Container)>> {
     Ok(found)
 }
 
-/// The stream that fills the middle of the file, as in the image of a DVD or Blu-ray disc. Most other files cost
-/// one more cell.
-pub fn in_the_middle(reader: &mut Reader) -> Result<Option<Container>> {
-    let size = reader.size();
-    let places: &[u64] = match describes_a_disc(&reader.bytes(VOLUME_DESCRIPTOR, 6)?) {
-        // Menus, tables and padding may lie anywhere between the titles.
-        true => &[4, 5, 3, 6, 2, 7, 1],
-        false if size > CELL => &[4],
-        false => &[],
-    };
-    for eighth in places {
-        let at = size / 8 * eighth;
-        if let Some((_, stream)) = streams(&reader.bytes(at - at % PAGE, 2 * PAGE)?).next() {
-            return Ok(Some(Container::Stream(stream)));
+/// The stream that lies `part` of the way through the file.
+pub fn inside(reader: &mut Reader, part: f64) -> Result<Option<Stream>> {
+    let at = (reader.size() as f64 * part) as u64;
+    Ok(streams(&reader.bytes(at - at % PAGE, 2 * PAGE)?).next().map(|(_, stream)| stream))
+}
+
+/// The stream of the titles in the image of a DVD or Blu-ray disc. Other files may lie anywhere between them.
+pub fn on_disc(reader: &mut Reader) -> Result<Option<Stream>> {
+    const PLACES: u8 = 32;
+    // The middle, the quarters, the eighths and so on.
+    for place in (1..PLACES).map(u8::reverse_bits) {
+        if let Some(stream @ (Stream::Program | Stream::Transport(_))) =
+            inside(reader, f64::from(place) / 256.0)?
+        {
+            return Ok(Some(stream));
         }
     }
     Ok(None)
@@ -99,20 +100,4 @@ fn streams(bytes: &[u8]) -> impl Iterator<Item = (usize, Stream)> {
 /// Whether `bytes`, from [`VOLUME_DESCRIPTOR`] on, are those of an ISO 9660 or UDF image.
 pub fn describes_a_disc(bytes: &[u8]) -> bool {
     matches!(bytes.get(1..6), Some(b"CD001" | b"BEA01"))
-}
-
-/// Archives store media as it is, a few bytes in, where it looks like a file with junk before it.
-pub fn is_archive(reader: &mut Reader) -> Result<bool> {
-    const SIGNATURES: [&[u8]; 8] = [
-        b"PK\x03\x04",
-        b"Rar!",
-        b"7z\xbc\xaf",
-        b"\x1f\x8b",
-        b"\x28\xb5\x2f\xfd",
-        b"\xfd7zXZ",
-        b"07070",
-        b"!<arch>",
-    ];
-    let head: [u8; 262] = reader.peek(0)?;
-    Ok(SIGNATURES.iter().any(|signature| head.starts_with(signature)) || head.ends_with(b"ustar"))
 }

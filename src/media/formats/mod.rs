@@ -18,7 +18,8 @@ mod wav;
 pub use detect::{VOLUME_DESCRIPTOR, describes_a_disc};
 pub use tags::id3_len;
 
-use super::reader::Reader;
+use super::reader::{PAGE, Reader};
+use super::signature::{self, Guess};
 use super::tally::Tally;
 use super::{Flaws, Probe, ProbeError, Result};
 use detect::Container;
@@ -67,7 +68,7 @@ fn part(reader: &mut Reader, offset: u64, before: &Flaws) -> Result<Probe> {
         return Err(ProbeError::NotMedia);
     }
     let start = offset + tags::skip_leading(reader)?;
-    let walk = |reader: &mut Reader, junk: u64, container: Container| {
+    let walk = |reader: &mut Reader, junk: u64, container: Container| -> Result<Probe> {
         let mut flaws = before.clone();
         flaws.skip(start..start + junk);
         reader.start_at(start + junk, flaws);
@@ -76,23 +77,35 @@ fn part(reader: &mut Reader, offset: u64, before: &Flaws) -> Result<Probe> {
     };
     reader.start_at(start, before.clone());
     let size = reader.size();
-    if size < 16 || detect::is_archive(reader)? {
+    if size < 16 {
         return Err(ProbeError::NotMedia);
     }
-    if let Some(container) = detect::at_start(reader)? {
-        return walk(reader, 0, container);
-    }
-    let attempt = |reader: &mut Reader, junk, container| match walk(reader, junk, container) {
-        Ok(probe) => Ok(Some(probe).filter(|probe| probe.rounds.iter().sum::<u64>() >= size / LEAST_SHARE)),
+    let why = match detect::at_start(reader)?.map(|container| walk(reader, 0, container)) {
+        Some(Err(flaw)) if flaw.is_flaw() => flaw,
+        Some(outcome) => return outcome,
+        // Media inside a file that says it is something else is not what that file plays.
+        None if signature::guess(&reader.bytes(0, PAGE)?) != Guess::Unknown => {
+            return Err(ProbeError::NotMedia);
+        }
+        None => ProbeError::NotMedia,
+    };
+    // Whatever follows the titles of a disc does not make them a clip.
+    let attempt = |reader: &mut Reader, junk, container, is_disc: bool| match walk(reader, junk, container) {
+        Ok(probe) => {
+            let whole = if is_disc { reader.end_of_media() } else { size };
+            Ok((probe.rounds.iter().sum::<u64>() >= whole / LEAST_SHARE).then_some(probe))
+        }
         Err(error @ ProbeError::Io(_)) => Err(error),
         Err(_) => Ok(None),
     };
-    for (junk, container) in detect::after_junk(reader)? {
-        if let Some(probe) = attempt(reader, junk, container)? {
+    let is_disc = describes_a_disc(&reader.bytes(VOLUME_DESCRIPTOR, 6)?);
+    for (junk, container) in if is_disc { Vec::new() } else { detect::after_junk(reader)? } {
+        if let Some(probe) = attempt(reader, junk, container, false)? {
             return Ok(probe);
         }
     }
     reader.start_at(start, before.clone());
-    let container = detect::in_the_middle(reader)?.ok_or(ProbeError::NotMedia)?;
-    attempt(reader, 0, container)?.ok_or(ProbeError::NotMedia)
+    let stream = if is_disc { detect::on_disc(reader)? } else { detect::inside(reader, 0.5)? };
+    let found = stream.map(|stream| attempt(reader, 0, Container::Stream(stream), is_disc)).transpose()?;
+    found.flatten().ok_or(why)
 }

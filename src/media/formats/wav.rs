@@ -76,8 +76,12 @@ fn data_end(reader: &mut Reader, body: u64, stated: Option<u64>) -> Result<u64> 
         let is_named = head[..3].iter().all(|byte| byte.is_ascii_alphanumeric() || *byte == b'_');
         let next = at + 8 + le(&head[4..8]).next_multiple_of(2);
         if sniff(&head) || !is_named || next > size + 1 {
-            // A recorder that loses power leaves the length that it last wrote, with more sound after that.
-            if at <= end + 1 && !sniff(&head) && size - at > CELL / 16 && !reader.is_blank(at..at + CELL)? {
+            // A recorder that loses power leaves the length that it last wrote, with most of the sound after that.
+            if at <= end + 1
+                && !sniff(&head)
+                && size - at > end.max(CELL / 16)
+                && !reader.is_blank(at..at + CELL)?
+            {
                 reader.note_cut();
                 return Ok(size);
             }

@@ -4,7 +4,7 @@ use super::corpus::{self, RECIPES, ffmpeg};
 use super::referee::packets;
 use super::spliced::{Piece, Spliced};
 use super::{assert_lasts, seeded};
-use crate::media::{Probe, Source, walk};
+use crate::media::{Probe, Source, probe, walk};
 use std::fs;
 
 /// Their table comes last, so no player makes sense of a part of them.
@@ -165,6 +165,10 @@ fn files_that_are_easy_to_misread() {
         assert_lasts(name, &walk(&made(&arguments, name)).unwrap(), 60.0, 0.02);
     }
 
+    let usual = walk(&corpus::long("plain.ts").1).unwrap().peak();
+    let ahead = format!("-i {film} -t 45 -c copy -audio_preload 8000000 -max_interleave_delta 0");
+    assert!(walk(&made(&ahead, "sound-first.ts")).unwrap().peak().0 < usual.0 * 3 / 2);
+
     let padded = walk(&made(&format!("-i {film} -t 60 -c copy -muxrate 2M"), "padded.ts")).unwrap();
     assert!(padded.mean().0.abs_diff(250_000) < 5000 && padded.peak().0 < 300_000, "padding counts");
 }
@@ -206,4 +210,21 @@ fn a_wav_that_lost_power_plays_past_its_stated_length() {
     let length = bytes.windows(4).position(|name| name == b"data").unwrap() + 4;
     bytes[length..length + 4].copy_from_slice(&64_000u32.to_le_bytes());
     assert_lasts("wav", &walk(&bytes).unwrap(), 200.0, 0.001);
+}
+
+#[test]
+fn flaws_in_rare_formats_make_no_false_peaks_or_means() {
+    let dir = tempfile::tempdir().unwrap();
+    let made = |arguments: &str, name: &str| fs::read(ffmpeg(dir.path(), arguments, name)).unwrap();
+    for name in ["sound.ac3", "sound.caf", "sound.nut"] {
+        let file = made("-f lavfi -i anoisesrc=d=30", name);
+        let (size, whole) = (file.size(), probe(&file).unwrap());
+        let holed = Spliced::replacing(&file, size / 2..size * 3 / 4, Piece::Zeros(size / 4));
+        assert!(probe(&holed).unwrap().peak().0 < whole.peak().0 * 3 / 2, "{name}");
+        let tailed = Spliced(vec![Piece::all(&file), Piece::Zeros(2 << 30)]);
+        let mean = probe(&tailed).unwrap().index(tailed.size()).mean();
+        assert!(mean.0.abs_diff(size / 30) < size / 600, "{name}: {mean}");
+    }
+    let slides = made("-f lavfi -i testsrc2=r=1/45:d=900", "slides.wmv");
+    assert_lasts("slides", &probe(&slides).unwrap(), 900.0, 0.06);
 }

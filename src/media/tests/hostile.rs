@@ -40,6 +40,9 @@ fn other_files_are_rejected_after_two_cells() {
         [&zip_header[..], sound].concat(),
         [&zip_header[..], stream].concat(),
         [&tar_header[..], sound].concat(),
+        [&b"%PDF-1.4\n"[..], stream].concat(),
+        [&b"wvpk\x84\x52\0\0"[..], &[7; 32], corpus::short("sound.wav")].concat(),
+        [&[0; 32_768][..], b"\x01CD001", &[0; 9000], sound].concat(),
         // A photo with a clip inside.
         [&noise(&mut random, 300_000)[..], corpus::short("end.mp4"), &noise(&mut random, 200_000)].concat(),
     ];

@@ -4,7 +4,7 @@ use super::corpus::{self, RECIPES, ffmpeg};
 use super::spliced::{Piece, Spliced};
 use super::{Watched, assert_lasts, worst_window};
 use crate::media::reader::SMALL;
-use crate::media::{Probe, walk};
+use crate::media::{Probe, Source, walk};
 use std::fs::{self, File};
 use std::path::Path;
 use std::process::Command;
@@ -138,9 +138,18 @@ fn samples_long_sound() {
 
 #[test]
 fn a_large_file_of_many_parts_is_given_a_closer_look() {
-    let part = corpus::short("plain.ts");
-    let count = (SMALL as usize * 3 / 2) / part.len();
-    assert_lasts("parts", &walk(&part.repeat(count)).unwrap(), 6.0 * count as f64, 0.02);
+    for (name, size) in [("plain.ts", SMALL * 3 / 2), ("piped.mkv", SMALL * 3 / 2), ("piped.mkv", SMALL * 5)]
+    {
+        let part = corpus::short(name);
+        let (count, each) = (size / part.size(), walk(part).unwrap().duration.as_secs_f64());
+        let joined = Spliced(vec![Piece::all(part); count as usize]);
+        assert_lasts(
+            name,
+            &walk(&joined).unwrap(),
+            each * count as f64,
+            if size > 2 * SMALL { 0.08 } else { 0.02 },
+        );
+    }
 }
 
 #[test]

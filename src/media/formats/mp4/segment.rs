@@ -9,8 +9,7 @@ use crate::media::tally::Tally;
 use crate::media::{ProbeError, Result};
 
 pub fn tally(reader: &mut Reader, indexes: &[Atom], first: Atom) -> Result<Tally> {
-    let no_clock = ProbeError::Damaged("it is a segment whose clock is described in another file");
-    let &index = indexes.first().ok_or(no_clock)?;
+    let &index = indexes.first().ok_or(ProbeError::NeedsInit)?;
     let mut tracks = Vec::new();
     for index in indexes {
         tracks.push(Track::new(index.field(reader, 4, 4)?, index.field(reader, 8, 4)?)?);
