@@ -34,17 +34,21 @@ pub fn tally<P: Packets>(
     let late = sampler.walk_tail(reader)?;
     let backwards =
         sampler.stamps.array_windows().filter(|[a, b]| elapsed::<P>(a.time, b.time) < 0.0).count();
-    if backwards > FEW_JUMPS && reader.raise_allowance() {
+    let is_hopeless = backwards as u64 > reader.allowance() / 24 + 4;
+    let has_many_jumps = backwards > FEW_JUMPS || sampler.find_jumps(reader)?;
+    if has_many_jumps && reader.raise_allowance() {
         if !reader.is_small() {
             return tally(reader, walker, lead, head_end);
         }
         let run = walker.walk(reader, body.clone(), lead)?;
         return stamps::add_up::<P>(reader, &run.stamps, body, run.margins());
     }
-    if backwards as u64 > reader.allowance() / 24 + 4 {
+    if is_hopeless {
         return sampler.add_up_by_pace(reader);
     }
-    sampler.find_jumps(reader)?;
+    if backwards > FEW_JUMPS {
+        sampler.find_jumps(reader)?;
+    }
     stamps::add_up::<P>(reader, &sampler.stamps, body, Margins { early, late })
 }
 
@@ -103,14 +107,15 @@ impl<P: Packets> Sampler<'_, '_, P> {
         }
     }
 
-    /// Repeatedly bisects the gap most likely to hold a jump, until it is short enough to walk.
-    fn find_jumps(&mut self, reader: &mut Reader) -> Result<()> {
+    /// Repeatedly bisects the gap most likely to hold a jump, until it is short enough to walk. If the budget ends
+    /// while it keeps finding jumps, it takes the gaps that are still in doubt for jumps too, and returns true.
+    fn find_jumps(&mut self, reader: &mut Reader) -> Result<bool> {
         let bytes = |a: &Stamp, b: &Stamp| b.offset.saturating_sub(a.offset).max(1) as f64;
         let pace = |[a, b]: &[Stamp; 2]| played::<P>(a, b).map(|seconds| seconds / bytes(a, b));
         let mut paces: Vec<f64> =
             self.stamps.array_windows().filter(|[_, b]| !b.since.walked).filter_map(pace).collect();
         paces.sort_by(f64::total_cmp);
-        let Some(&usual) = paces.get(paces.len() / 2) else { return Ok(()) };
+        let Some(&usual) = paces.get(paces.len() / 2) else { return Ok(false) };
         // Scores a gap by its excess playing time, or by its estimated length if the clock stepped back.
         let doubt = |a: &Stamp, b: &Stamp| match played::<P>(a, b) {
             Some(seconds) if seconds < P::LONGEST_STEP => 0.0,
@@ -136,7 +141,16 @@ impl<P: Packets> Sampler<'_, '_, P> {
                 self.walk_gap(reader, i)?;
             }
         }
-        Ok(())
+        let found = self
+            .stamps
+            .array_windows()
+            .filter(|[a, b]| b.since.walked && played::<P>(a, b).is_none())
+            .count();
+        let in_doubt =
+            |&i: &usize| !self.stamps[i].since.walked && doubt(&self.stamps[i - 1], &self.stamps[i]) > 0.0;
+        let left = Vec::from_iter((1..self.stamps.len()).filter(in_doubt).filter(|_| found > FEW_JUMPS));
+        left.iter().for_each(|&i| self.stamps[i].since.walked = true);
+        Ok(!left.is_empty())
     }
 
     fn walk_gap(&mut self, reader: &mut Reader, i: usize) -> Result<()> {

@@ -95,6 +95,13 @@ fn clocks_that_wrap_or_jump() {
     check("wrapping", films::transport_stream(0, |frame| frame + wrap - 90_000), 120);
     let jumps = |frame: u64| frame + [500_000, 0, 3000, 900_000, 890_000][frame as usize / 40_003];
     check("jumping", films::transport_stream(0, jumps), 120);
+    let triggered = films::transport_stream(0, |frame| frame + frame / 2999 * 5000);
+    assert_lasts(
+        "a camera that records only when something moves",
+        &walk(&triggered).unwrap(),
+        SECONDS as f64,
+        0.05,
+    );
     check("starting again every 20 s", films::transport_stream(0, |frame| frame % 500), 900);
     check("starting again every 5 min", films::transport_stream(0, |frame| frame % 7500), 900);
 }
