@@ -156,24 +156,31 @@ pub fn probe(reader: &mut Reader, format: &'static str) -> Result<Probe> {
 fn walk(
     reader: &mut Reader, range: Range<u64>, end: u64, mut visit: impl FnMut(Frame) -> Result<()>,
 ) -> Result<()> {
-    let mut at = range.start;
+    // A frame counts only once it is clear that no other starts inside it, since its length may be damaged.
+    let (mut at, mut last) = (range.start, None::<(u64, Frame)>);
     while at < range.end {
         let head: [u8; 10] = reader.peek(at)?;
-        let len = match (Frame::parse(&head), tags::id3_len(&head)) {
-            (Some(frame), _) if frame.len > end - at => Err(ProbeError::CutOff),
-            (Some(frame), _) => Ok(visit(frame).map(|()| frame.len)?),
+        let frame = Frame::parse(&head).filter(|frame| frame.len <= end - at);
+        let len = match (frame, tags::id3_len(&head)) {
+            (Some(frame), _) => Ok(frame.len),
             // Concatenated files have tags in the middle.
             (None, Some(len)) if len <= end - at => Ok(len),
             (None, None) if head.starts_with(b"TAG") => Ok(128),
-            (None, None) if head[0] == 0xff && end - at < 7 => Err(ProbeError::CutOff),
+            _ if Frame::parse(&head).is_some() || (head[0] == 0xff && end - at < 7) => {
+                Err(ProbeError::CutOff)
+            }
             _ => Err(ProbeError::Damaged("a frame has no header")),
         };
-        at = match len {
+        let next = match len {
             Ok(len) => at + len,
-            Err(flaw) => resync::past(reader, flaw, None, at..end, WINDOW, find)?,
+            Err(flaw) => resync::past(reader, flaw, last.map(|(start, _)| start), at..end, WINDOW, find)?,
         };
+        if let Some((_, whole)) = last.filter(|_| next > at) {
+            visit(whole)?;
+        }
+        (last, at) = (frame.map(|frame| (at, frame)), next);
     }
-    Ok(())
+    last.map_or(Ok(()), |(_, frame)| visit(frame))
 }
 
 fn find(reader: &mut Reader, range: Range<u64>) -> Result<Option<u64>> {
