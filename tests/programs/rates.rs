@@ -88,11 +88,11 @@ fn recordings_have_a_rate_while_they_grow_and_after_ffmpeg_is_killed() {
     for name in names {
         eventually("it is closed", || stat(&pool.path(name))["growing"] == false);
         let count = "ffprobe -v quiet -select_streams v -count_packets -show_entries stream=nb_read_packets";
-        let frames = shell(&pool.path(""), &format!("{count} -of default=nw=1:nk=1 {name} | head -1"));
+        let frames = shell(&pool.path(""), &format!("{count} -of default=nw=1:nk=1 {name}"));
         assert_near(
             name,
             &stat(&pool.path(name))["duration_s"],
-            frames.trim().parse::<f64>().unwrap() / 10.0,
+            frames.lines().next().unwrap().parse::<f64>().unwrap() / 10.0,
             0.1,
         );
     }

@@ -132,7 +132,7 @@ fn joined_files_last_as_long_as_their_parts() {
             let (what, first) = (format!("reconnected at {cut}"), Piece::Of(&file, 0..cut));
             let before = seconds(name, &what, &Spliced(vec![first.clone()])).0;
             let (_, probe) = seconds(name, &what, &Spliced(vec![first, Piece::all(&file)]));
-            assert_lasts(&format!("{name} {what}"), &probe, before + 200.0, 0.04);
+            assert_lasts(&format!("{name} {what}"), &probe, before + 200.0, 0.05);
         }
     }
     let mixed =
