@@ -136,6 +136,17 @@ pub fn probe(source: &dyn Source) -> Result<Probe> {
     }
 }
 
+/// The same if our own walkers settle it. None if it takes ffprobe, which may run for minutes.
+pub fn probe_quickly(source: &dyn Source) -> Option<Result<Probe>> {
+    match walk(source) {
+        Err(why) if !matches!(why, ProbeError::Io(_)) => match ffprobe::may_know(source) {
+            Ok(may_know) => (!may_know).then_some(Err(why)),
+            Err(error) => Some(Err(error.into())),
+        },
+        outcome => Some(outcome),
+    }
+}
+
 /// The same with our own walkers alone.
 fn walk(source: &dyn Source) -> Result<Probe> {
     formats::probe(&mut reader::Reader::new(source))

@@ -37,6 +37,10 @@ pub fn knows_magic(head: &[u8]) -> bool {
     demuxers::DEMUXERS.iter().filter_map(|demuxer| demuxer.magic).any(|magic| head.starts_with(magic))
 }
 
+pub fn may_know(source: &dyn Source) -> std::io::Result<bool> {
+    Ok(sniff::sniff(source)?.1 != Guess::Other && is_installed())
+}
+
 pub fn is_installed() -> bool {
     Ffprobe::find().is_some()
 }

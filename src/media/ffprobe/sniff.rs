@@ -1,5 +1,6 @@
 //! Tells from a file's first page whether ffprobe is worth starting.
 
+use super::HEAD;
 use super::excerpt::Body;
 use crate::media::Source;
 use crate::media::formats::{VOLUME_DESCRIPTOR, describes_a_disc, id3_len};
@@ -24,6 +25,9 @@ pub fn sniff(source: &dyn Source) -> io::Result<(Body<'_>, Guess)> {
             continue;
         }
         let guess = guess(&page);
+        if page.iter().all(|&byte| byte == 0) && body.read(0..HEAD)?.iter().all(|&byte| byte == 0) {
+            break;
+        }
         if guess == Guess::Unknown
             && describes_a_disc(&body.read(VOLUME_DESCRIPTOR..VOLUME_DESCRIPTOR + PAGE)?)
         {

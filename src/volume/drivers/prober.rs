@@ -1,7 +1,7 @@
 //! The threads that learn the rates of closed files, reading them as background work.
 
 use super::threads::Volume;
-use crate::media::{self, Parsers, ProbeError, Source};
+use crate::media::{self, Parsers, Probe, ProbeError, Source};
 use crate::meta::inode::{Media, Title};
 use crate::panics::{contain, uncontained};
 
@@ -42,8 +42,8 @@ impl Source for PoolFile<'_> {
 }
 
 /// None if the file cannot be read.
-fn learn(file: &PoolFile) -> Option<Media> {
-    match media::probe(file) {
+fn verdict(file: &PoolFile, outcome: std::result::Result<Probe, ProbeError>) -> Option<Media> {
+    match outcome {
         Ok(probe) => {
             let title = Title::new(probe.format, probe.origin, probe.index(file.size()));
             Some(if title.index.is_sane() { Media::Indexed(Box::new(title)) } else { Media::Other })
@@ -96,9 +96,20 @@ impl Volume {
                 continue;
             }
             // Whatever a file holds, it must end neither this thread nor the daemon.
-            let media = contain(|| learn(&PoolFile { volume: self, probing: &probing }))
-                .unwrap_or(Some(Media::Other));
-            self.with(|engine| engine.files().end_probe(subject, probing, media));
+            let file = PoolFile { volume: self, probing: &probing };
+            let probe = || {
+                if subject == Subject::Media {
+                    media::probe_quickly(&file)
+                } else {
+                    Some(media::probe(&file))
+                }
+            };
+            match contain(|| probe().map(|outcome| verdict(&file, outcome)))
+                .unwrap_or(Some(Some(Media::Other)))
+            {
+                Some(media) => self.with(|engine| engine.files().end_probe(subject, probing, media)),
+                None => self.with(|engine| engine.files().pass_probe_on(probing)),
+            }
         }
     }
 }

@@ -98,6 +98,7 @@ impl Volume {
             .and_then(|()| volume.spawn("timer", Volume::keep_time))
             .and_then(|()| volume.spawn("probe", |volume| volume.probe_files(Subject::Media)))
             .and_then(|()| volume.spawn("playlists", |volume| volume.probe_files(Subject::Playlists)))
+            .and_then(|()| volume.spawn("ffprobe", |volume| volume.probe_files(Subject::RareMedia)))
             .and_then(|()| volume.spawn("reindex", |volume| volume.probe_files(Subject::StoredFiles)))
             .and_then(|()| volume.wait(|engine, reply| engine.jobs().start_up(reply)));
         started

@@ -10,17 +10,20 @@ use crate::units::Ino;
 use crate::volume::streams::IfFull;
 use std::collections::BTreeSet;
 
-/// Each has a thread of its own. A server's `open` may wait for a playlist, a film can take seconds to probe, and
-/// going over all stored files again can take days.
+/// Each has a thread of its own. A server's `open` may wait for a playlist, a film can take seconds to probe,
+/// ffprobe minutes, and going over all stored files again can take days.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Subject {
     Media,
     Playlists,
+    /// Media that was passed on to ffprobe.
+    RareMedia,
     StoredFiles,
 }
 
 impl Subject {
-    pub const ALL: [Subject; 3] = [Subject::Media, Subject::Playlists, Subject::StoredFiles];
+    pub const ALL: [Subject; 4] =
+        [Subject::Media, Subject::Playlists, Subject::RareMedia, Subject::StoredFiles];
 }
 
 #[derive(Default)]
@@ -48,8 +51,9 @@ impl Files {
 
     /// Those that were written lately. Playlists do not count, since nothing is stored about them.
     pub fn files_to_probe(&self) -> u64 {
-        let line = &self.indexing.lines[Subject::Media as usize];
-        line.queue.len() as u64 + u64::from(line.running.is_some())
+        let lines =
+            [Subject::Media, Subject::RareMedia].map(|subject| &self.indexing.lines[subject as usize]);
+        lines.iter().map(|line| line.queue.len() as u64 + u64::from(line.running.is_some())).sum()
     }
 
     /// Whether the file's rate is about to be known. If so, it goes to the front.
@@ -99,7 +103,8 @@ impl FilesCtx<'_> {
 
     /// Someone wants the file's rate, whether or not it is finished.
     pub(in crate::volume) fn ask_for_rate(&mut self, ino: Ino) {
-        if self.files.has_writer(ino) {
+        let rare = &self.files.indexing.lines[Subject::RareMedia as usize];
+        if self.files.has_writer(ino) && rare.running != Some(ino) && !rare.queue.contains(&ino) {
             self.queue_even_if_growing(ino);
         }
     }
@@ -165,6 +170,14 @@ impl FilesCtx<'_> {
         }
     }
 
+    /// Leaves the file to the thread that runs ffprobe, so that those behind it need not wait.
+    pub(in crate::volume) fn pass_probe_on(&mut self, Probing { handle, ino, .. }: Probing) {
+        self.files.indexing.lines[Subject::Media as usize].running = None;
+        self.files.indexing.lines[Subject::RareMedia as usize].queue.insert(ino);
+        self.release(handle);
+        self.retry_opens();
+    }
+
     /// None says that the file could not be read, so it is probed again at the next mount.
     pub(in crate::volume) fn end_probe(&mut self, subject: Subject, probing: Probing, media: Option<Media>) {
         let Probing { handle, ino, size, changes, cuts, .. } = probing;
@@ -180,7 +193,7 @@ impl FilesCtx<'_> {
                 }
                 self.pass_over(ino);
             }
-            (Subject::Media, media) if self.files.has_writer(ino) && has_only_grown => {
+            (Subject::Media | Subject::RareMedia, media) if self.files.has_writer(ino) && has_only_grown => {
                 let title = if let Some(Media::Indexed(title)) = media { Some(*title) } else { None };
                 self.note_growth(ino, size, title);
             }

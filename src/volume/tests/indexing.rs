@@ -99,6 +99,20 @@ fn better_parsers_go_over_the_files_that_they_may_do_better_on() {
 }
 
 #[test]
+fn a_file_that_takes_ffprobe_holds_up_no_other() {
+    let mut pool = Pool::mount(&formatted(1, 32 * MIB, 1));
+    pool.use_parsers(WITH_FFPROBE);
+    pool.put("rare", &noise(1, SIZE)).unwrap();
+    let quick = pool.begin_probe(Subject::Media).unwrap();
+    pool.with(|e| e.files().pass_probe_on(quick));
+    let slow = pool.begin_probe(Subject::RareMedia).unwrap();
+    let (rare, usual) = (slow.ino, pool.put_probed("usual", indexed("mp4", SIZE, 1000)));
+    assert_eq!((pool.rate(usual), pool.status().indexing.waiting), (Some(1000), 1));
+    pool.with(|e| e.files().end_probe(Subject::RareMedia, slow, indexed("asf", SIZE, 2000)));
+    assert_eq!((pool.rate(rare), pool.status().indexing.waiting), (Some(2000), 0));
+}
+
+#[test]
 fn a_second_probe_takes_no_rate_away_and_recuts_nothing_for_a_trifle() {
     let mut pool = Pool::mount(&formatted(1, 32 * MIB, 1));
     pool.use_parsers(Parsers::FIRST);
