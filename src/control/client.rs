@@ -63,13 +63,14 @@ impl Client {
             Err(error) => return Err(ControlError::Path(shown, error)),
         };
         let reached = mount.reach().map_err(|error| ControlError::Silent(shown.clone(), error))?;
-        let Some((stream, socket)) = reached else {
-            // The kernel remembers attributes after a daemon has died, but always asks about space.
-            let is_dead = nix::sys::statfs::statfs(path).err() == Some(nix::errno::Errno::ENOTCONN);
-            return Err(if is_dead { ControlError::Gone(shown) } else { ControlError::Unreachable(shown) });
-        };
-        let greeting = exchange(stream, &Request::Greet, &shown)?;
-        Ok(Client { shown, socket, owner: mount.owner, greeting })
+        match reached.map(|(stream, socket)| (exchange(stream, &Request::Greet, &shown), socket)) {
+            None | Some((Err(ControlError::Refused(Failure::Closing)), _)) => {
+                // The kernel remembers attributes after a daemon has died, but always asks about space.
+                let is_dead = nix::sys::statfs::statfs(path).err() == Some(nix::errno::Errno::ENOTCONN);
+                Err(if is_dead { ControlError::Gone(shown) } else { ControlError::Unreachable(shown) })
+            }
+            Some((greeting, socket)) => Ok(Client { greeting: greeting?, shown, socket, owner: mount.owner }),
+        }
     }
 
     /// Fails unless the caller may change the pool. The daemon checks each request too.

@@ -42,6 +42,8 @@ pub struct Greeting {
 
 #[derive(Debug, Serialize, Deserialize, thiserror::Error)]
 pub enum Failure {
+    #[error("the pool is being unmounted")]
+    Closing,
     #[error("only root and the user who mounted the pool may do that; run it with sudo")]
     NotPermitted,
     #[error("the pool is answering too many commands at once; try again")]

@@ -72,6 +72,8 @@ impl Desk {
         }
         let volume = &self.volume;
         match request {
+            // Its mount is gone, and the kernel may have given the device number to another.
+            Request::Greet if volume.is_closing() => Err(Failure::Closing),
             Request::Greet => {
                 let emulate = self.emulate.map(|model| model.to_string());
                 encode(Greeting { privileged: caller.privileged, emulate })
@@ -148,4 +150,28 @@ fn failure(error: impl Display) -> Failure {
 
 fn encode(answer: impl Serialize) -> Result<Value, Failure> {
     serde_json::to_value(answer).map_err(failure)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::disk::memory::Shelf;
+    use crate::disk::profile::Profile;
+    use crate::units::{Bytes, MIB};
+    use crate::volume::{Options, Settings, format};
+
+    #[test]
+    fn a_pool_that_is_closing_greets_nobody() {
+        let shelf = Shelf::new(1, 32 * MIB);
+        let disks = Vec::from_iter(shelf.disks().into_iter().map(|disk| (disk, Profile::hard_disk())));
+        let settings =
+            Settings { label: String::new(), copies: 1, block: Bytes(MIB), round: Duration::from_secs(1) };
+        format(&disks, settings, 1).unwrap();
+        let volume = Volume::open(shelf.disks(), Options::default()).unwrap();
+        let desk = Desk { volume, emulate: None, next_stranger: Mutex::new(Instant::now()) };
+        let greet = || desk.answer(Caller { uid: 0, gid: 0, privileged: true }, Request::Greet);
+        assert!(greet().is_ok());
+        desk.volume.close().unwrap();
+        assert!(matches!(greet(), Err(Failure::Closing)));
+    }
 }

@@ -19,6 +19,7 @@ use crate::volume::status::Status;
 use crate::volume::{Engine, Error, Options, PoolError, Reply, Result};
 use crossbeam_channel::{Receiver, Sender};
 use parking_lot::{Condvar, Mutex, MutexGuard};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -34,6 +35,7 @@ pub struct Volume {
     epoch: Instant,
     memory: Arc<Memory>,
     events: Receiver<Event>,
+    is_closing: AtomicBool,
     closing: OnceLock<Result<()>>,
 }
 
@@ -92,6 +94,7 @@ impl Volume {
             epoch: Instant::now(),
             memory,
             events,
+            is_closing: AtomicBool::new(false),
             closing: OnceLock::new(),
         });
         let started = (ids.into_iter().try_for_each(|disk| volume.hire(disk)))
@@ -254,6 +257,7 @@ impl Volume {
 
     /// Makes everything durable, then lets go of the disks. Every caller waits for that, and hears how it went.
     pub fn close(&self) -> Result<()> {
+        self.is_closing.store(true, Ordering::Relaxed);
         let close = || {
             let (mut state, until) = (self.state.lock(), Instant::now() + PROBE_GRACE);
             self.prober.wait_while_until(
@@ -267,6 +271,10 @@ impl Volume {
             outcome
         };
         self.closing.get_or_init(close).clone()
+    }
+
+    pub fn is_closing(&self) -> bool {
+        self.is_closing.load(Ordering::Relaxed)
     }
 
     fn stop(&self) {
