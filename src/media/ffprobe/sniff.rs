@@ -25,12 +25,12 @@ pub fn sniff(source: &dyn Source) -> io::Result<(Body<'_>, Guess)> {
             continue;
         }
         let guess = guess(&page);
-        if page.iter().all(|&byte| byte == 0) && body.read(0..HEAD)?.iter().all(|&byte| byte == 0) {
-            break;
-        }
         if guess == Guess::Unknown
             && describes_a_disc(&body.read(VOLUME_DESCRIPTOR..VOLUME_DESCRIPTOR + PAGE)?)
         {
+            break;
+        }
+        if page.iter().all(|&byte| byte == 0) && body.read(0..HEAD)?.iter().all(|&byte| byte == 0) {
             break;
         }
         return Ok((body, guess));
