@@ -7,6 +7,9 @@ use super::reader::{CELL, Reader};
 use super::{ProbeError, Result};
 use std::ops::Range;
 
+/// Bytes that were lost may have played this many times slower than the rest.
+pub const SLOWEST_LOST: f64 = 3.0;
+
 /// Skips the `flaw` at the start of `rest`, and returns the next packet, or the end of `rest`. Errors that are not
 /// flaws are passed on.
 ///

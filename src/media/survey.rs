@@ -54,8 +54,7 @@ pub struct Pace {
 pub fn marks_by_pace(body: Range<u64>, mut paces: Vec<Pace>) -> Result<Vec<Mark>> {
     paces.retain(|pace| !pace.bytes.is_empty());
     let per_byte = |pace: &Pace| pace.seconds / (pace.bytes.end - pace.bytes.start) as f64;
-    paces.sort_by(|a, b| per_byte(a).total_cmp(&per_byte(b)));
-    let usual = paces.get(paces.len() / 2).map_or(0.0, per_byte);
+    let usual = usual_pace(paces.iter().map(per_byte)).unwrap_or(0.0);
     paces.retain(|pace| per_byte(pace) * FASTEST_PLAYED >= usual);
     paces.sort_by_key(|pace| pace.bytes.start);
     if paces.is_empty() {
@@ -70,6 +69,13 @@ pub fn marks_by_pace(body: Range<u64>, mut paces: Vec<Pace>) -> Result<Vec<Mark>
         marks.push(last);
     }
     Ok(marks)
+}
+
+/// The median of some paces, which a few jumps or holes cannot move.
+pub fn usual_pace(paces: impl Iterator<Item = f64>) -> Option<f64> {
+    let mut paces = Vec::from_iter(paces);
+    paces.sort_by(f64::total_cmp);
+    paces.get(paces.len() / 2).copied()
 }
 
 /// The width of a window in which to count frames of `frame` bytes, so that one more or less matters little.

@@ -162,6 +162,12 @@ impl Inode {
         self.xattrs.as_ref()?.0.get(name).map(|value| &**value)
     }
 
+    /// How many attributes it would have with `name` set to `value`, and the bytes of their listed names and values.
+    pub fn xattr_totals_with(&self, name: &[u8], value: &[u8]) -> (usize, usize, usize) {
+        let all = self.all_xattrs().filter(|(known, _)| *known != name).chain([(name, value)]);
+        all.fold((0, 0, 0), |(n, names, values), (k, v)| (n + 1, names + k.len() + 1, values + v.len()))
+    }
+
     pub fn all_xattrs(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
         self.xattrs.iter().flat_map(|xattrs| &xattrs.0).map(|(name, value)| (&**name, &**value))
     }

@@ -31,14 +31,13 @@ pub struct Meter {
     /// When and where the present span began.
     span: (Time, u64),
     octaves: [Sum; OCTAVES],
-    has_spans: bool,
 }
 
 impl Meter {
     pub const SLOWEST: Rate = Rate(*PLAUSIBLE.start());
 
     pub fn new(offset: u64, now: Time) -> Meter {
-        Meter { position: offset, span: (now, offset), octaves: [Sum::default(); OCTAVES], has_spans: false }
+        Meter { position: offset, span: (now, offset), octaves: [Sum::default(); OCTAVES] }
     }
 
     /// Whether a read at `offset` goes on from the last.
@@ -59,7 +58,6 @@ impl Meter {
             if added {
                 let sum = &mut self.octaves[rate.ilog2() as usize];
                 *sum = Sum { bytes: sum.bytes + bytes, time: sum.time + time, spans: sum.spans + 1 };
-                self.has_spans = true;
             }
             self.span = (now, self.position);
         }
@@ -68,7 +66,7 @@ impl Meter {
     }
 
     pub fn has_spans(&self) -> bool {
-        self.has_spans
+        self.octaves.iter().any(|sum| sum.spans > 0)
     }
 
     /// The rate, and for how long it was seen.

@@ -12,7 +12,7 @@ mod wav;
 
 pub use loop_device::LoopDevice;
 pub use namespace::{in_private_dev, without_namespaces};
-pub use pool::{Pool, is_mounted};
+pub use pool::{Pool, is_mounted, stat};
 pub use process::{
     Running, as_user, assert_mentions, cmfs, eventually, fails, free_port, is_root, json, succeeds,
 };

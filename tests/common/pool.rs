@@ -202,9 +202,7 @@ impl Pool {
     pub fn store(&self, name: impl AsRef<Path>, media: &[u8]) -> PathBuf {
         let path = self.path(name);
         fs::write(&path, media).unwrap();
-        eventually("the file has a rate", || {
-            json(cmfs().args(["stat", "--json"]).arg(&path))["mean_rate"].is_u64()
-        });
+        eventually("the file has a rate", || stat(&path)["mean_rate"].is_u64());
         path
     }
 
@@ -241,4 +239,10 @@ impl Drop for Pool {
             eprintln!("--- daemon log of {} ---\n{tail}", self.directory.path().display());
         }
     }
+}
+
+/// `cmfs stat --json`.
+#[track_caller]
+pub fn stat(path: &Path) -> serde_json::Value {
+    json(cmfs().args(["stat", "--json"]).arg(path))
 }

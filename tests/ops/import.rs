@@ -1,7 +1,7 @@
 //! `cmfs import`, `restripe` and `stat`, and the index of files that arrive by other means, through a real mount.
 
 use crate::common::{
-    BALLAST, GIB, KIB, MIB, Pool, Running, cmfs, eventually, fails, json, noise, seed, succeeds, wav,
+    BALLAST, GIB, KIB, MIB, Pool, Running, cmfs, eventually, fails, noise, seed, stat, succeeds, wav,
 };
 use nix::sys::signal::Signal;
 use serde_json::Value;
@@ -56,10 +56,6 @@ fn pool() -> Pool {
     let mut pool = Pool::with_room(128 * MIB, &["--block-size", "4MiB"]);
     pool.mount("");
     pool
-}
-
-fn stat(path: &Path) -> Value {
-    json(cmfs().args(["stat", "--json"]).arg(path))
 }
 
 /// Each block's offset and length.

@@ -10,10 +10,6 @@ use std::os::unix::fs::symlink;
 use std::path::Path;
 use std::process::Command;
 
-fn stat(path: &Path) -> Value {
-    json(cmfs().args(["stat", "--json"]).arg(path))
-}
-
 #[track_caller]
 fn assert_near(what: &str, value: &Value, truth: f64, part: f64) {
     assert!(

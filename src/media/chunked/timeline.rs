@@ -1,7 +1,8 @@
 //! Keeps playing time continuous where the chunks' own clock is not.
 
 use crate::media::Result;
-use crate::media::survey::Mark;
+use crate::media::resync::SLOWEST_LOST;
+use crate::media::survey::{Mark, usual_pace};
 use crate::media::tally::Tally;
 
 /// Tracks are not interleaved exactly, so a chunk may start up to this many seconds before the one before.
@@ -9,8 +10,6 @@ use crate::media::tally::Tally;
 const LONGEST_STEP: f64 = 60.0;
 /// The same next to a flaw or a jump, and beyond the stated duration.
 const LONGEST_DOUBTFUL_STEP: f64 = 1.0;
-/// Bytes that were lost may have played this many times slower than the rest.
-const SLOWEST_LOST: f64 = 3.0;
 /// Between two samples, playback that seems this many times slower than the median is a jump.
 const SLOWEST_SAMPLED: f64 = 20.0;
 
@@ -86,10 +85,8 @@ pub struct Stop {
 /// Those up to the offset `listed` come from a table, in which a long step is no jump.
 pub fn stops(first: Stop, marks: &[Mark], listed: u64) -> Vec<Stop> {
     let bytes = |a: Mark, b: Mark| b.offset.saturating_sub(a.offset).max(1) as f64;
-    let mut paces: Vec<f64> = marks.array_windows().map(|&[a, b]| (b.time - a.time) / bytes(a, b)).collect();
-    paces.retain(|&pace| pace > 0.0);
-    paces.sort_by(f64::total_cmp);
-    let usual = paces.get(paces.len() / 2).copied();
+    let paces = marks.array_windows().map(|&[a, b]| (b.time - a.time) / bytes(a, b));
+    let usual = usual_pace(paces.filter(|&pace| pace > 0.0));
     let (mut stops, mut last, mut clock_start) = (vec![first], first, first.mark.time - first.played);
     for &mark in marks.iter().filter(|mark| mark.offset > first.mark.offset) {
         let (step, guess) = (mark.time - last.mark.time, usual.unwrap_or(0.0) * bytes(last.mark, mark));

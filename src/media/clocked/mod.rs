@@ -71,11 +71,18 @@ pub trait Packets {
 
 /// Tallies the packets in `body`, and skips whatever else lies there.
 pub fn tally<P: Packets>(reader: &mut Reader, packets: &mut P, body: Range<u64>) -> Result<Tally> {
-    let mut walker = Walker::new(packets, body.clone());
+    let mut walker = Walker::new(packets, body);
     let (lead, head_end) = walker.choose_lead(reader)?;
+    tally_by(reader, &mut walker, lead, head_end)
+}
+
+/// Walks all the packets if the reader's allowance covers them, and samples them if not.
+fn tally_by<P: Packets>(
+    reader: &mut Reader, walker: &mut Walker<P>, lead: TrackId, head_end: u64,
+) -> Result<Tally> {
     if !reader.is_small() {
-        return sampling::tally(reader, &mut walker, lead, head_end);
+        return sampling::tally(reader, walker, lead, head_end);
     }
-    let run = walker.walk(reader, body.clone(), lead)?;
-    stamps::add_up::<P>(reader, &run.stamps, body, run.margins())
+    let run = walker.walk(reader, walker.body(), lead)?;
+    stamps::add_up::<P>(reader, &run.stamps, walker.body(), run.margins())
 }

@@ -37,11 +37,7 @@ pub fn tally<P: Packets>(
     let is_hopeless = backwards as u64 > reader.allowance() / 24 + 4;
     let has_many_jumps = backwards > FEW_JUMPS || sampler.find_jumps(reader)?;
     if has_many_jumps && reader.raise_allowance() {
-        if !reader.is_small() {
-            return tally(reader, walker, lead, head_end);
-        }
-        let run = walker.walk(reader, body.clone(), lead)?;
-        return stamps::add_up::<P>(reader, &run.stamps, body, run.margins());
+        return super::tally_by(reader, walker, lead, head_end);
     }
     if is_hopeless {
         return sampler.add_up_by_pace(reader);
@@ -112,10 +108,8 @@ impl<P: Packets> Sampler<'_, '_, P> {
     fn find_jumps(&mut self, reader: &mut Reader) -> Result<bool> {
         let bytes = |a: &Stamp, b: &Stamp| b.offset.saturating_sub(a.offset).max(1) as f64;
         let pace = |[a, b]: &[Stamp; 2]| played::<P>(a, b).map(|seconds| seconds / bytes(a, b));
-        let mut paces: Vec<f64> =
-            self.stamps.array_windows().filter(|[_, b]| !b.since.walked).filter_map(pace).collect();
-        paces.sort_by(f64::total_cmp);
-        let Some(&usual) = paces.get(paces.len() / 2) else { return Ok(false) };
+        let paces = self.stamps.array_windows().filter(|[_, b]| !b.since.walked).filter_map(pace);
+        let Some(usual) = survey::usual_pace(paces) else { return Ok(false) };
         // Scores a gap by its excess playing time, or by its estimated length if the clock stepped back.
         let doubt = |a: &Stamp, b: &Stamp| match played::<P>(a, b) {
             Some(seconds) if seconds < P::LONGEST_STEP => 0.0,

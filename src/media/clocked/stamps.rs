@@ -2,6 +2,7 @@
 
 use super::{Packets, Seam, TrackId};
 use crate::media::reader::Reader;
+use crate::media::resync::SLOWEST_LOST;
 use crate::media::tally::Tally;
 use crate::media::{ProbeError, Result};
 use std::ops::Range;
@@ -9,8 +10,6 @@ use std::ops::Range;
 pub const MAX_STAMPS: usize = 1 << 18;
 /// A longer step is a jump even if no packet is missing.
 const LONGEST_PAUSE: f64 = 600.0;
-/// Bytes that were lost may have played this many times slower than the rest.
-const SLOWEST_LOST: f64 = 3.0;
 
 #[derive(Clone, Copy)]
 pub struct Stamp {

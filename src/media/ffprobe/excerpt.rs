@@ -79,7 +79,7 @@ impl<'a> Body<'a> {
     pub fn find(self, range: Range<u64>, wanted: &[u8]) -> io::Result<Option<u64>> {
         for at in range.step_by(CELL as usize) {
             let bytes = self.read(at..at + CELL + wanted.len() as u64 - 1)?;
-            if let Some(found) = bytes.windows(wanted.len()).position(|bytes| bytes == wanted) {
+            if let Some(found) = memchr::memmem::find(&bytes, wanted) {
                 return Ok(Some(at + found as u64));
             }
         }

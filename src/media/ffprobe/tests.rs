@@ -7,9 +7,9 @@ use super::window::{Window, marks_by_clock, marks_by_count};
 use super::{HEAD, is_installed, probe, probe_with};
 use crate::media::reader::{CELL, MOST_SAMPLES, PAGE};
 use crate::media::signature::Guess;
+use crate::media::tests::{noise, seeded};
 use crate::media::{Probe, ProbeError, Result, Source};
 use crate::units::{GIB, MIB};
-use fastrand::Rng;
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::{ControlFlow, Range};
@@ -117,16 +117,6 @@ impl Source for Looped {
         into[inside(self.zeros.start)..inside(self.zeros.end)].fill(0);
         Ok(())
     }
-}
-
-fn seeded() -> Rng {
-    let seed = std::env::var("CMFS_SEED").map_or(1, |seed| seed.parse().expect("CMFS_SEED is a number"));
-    println!("CMFS_SEED={seed}");
-    Rng::with_seed(seed)
-}
-
-fn noise(random: &mut Rng, len: usize) -> Vec<u8> {
-    (0..len).map(|_| random.u8(..)).collect()
 }
 
 #[track_caller]

@@ -2,17 +2,11 @@
 
 use super::corpus::{self, RECIPES};
 use super::films::{self, Sparse, atom, element, words};
-use super::{Watched, seeded};
+use super::{Watched, noise, seeded};
 use crate::media::reader::PAGE;
 use crate::media::{ProbeError, Source, walk};
 use fastrand::Rng;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-
-fn noise(random: &mut Rng, len: usize) -> Vec<u8> {
-    let mut bytes = vec![0; len];
-    random.fill(&mut bytes);
-    bytes
-}
 
 #[test]
 fn other_files_are_rejected_after_two_cells() {

@@ -15,10 +15,16 @@ use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::io;
 
-fn seeded() -> fastrand::Rng {
+pub fn seeded() -> fastrand::Rng {
     let seed = std::env::var("CMFS_SEED").map_or(1, |seed| seed.parse().expect("CMFS_SEED is a number"));
     println!("CMFS_SEED={seed}");
     fastrand::Rng::with_seed(seed)
+}
+
+pub fn noise(random: &mut fastrand::Rng, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    random.fill(&mut bytes);
+    bytes
 }
 
 impl Source for Vec<u8> {

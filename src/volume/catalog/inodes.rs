@@ -40,10 +40,9 @@ impl CatalogCtx<'_> {
         let Some(inode) = self.catalog.tree().get(ino).filter(|inode| inode.xattr(name) != value) else {
             return;
         };
-        let others = || inode.all_xattrs().filter(|(other, _)| *other != name);
-        let bytes: usize =
-            others().chain(value.map(|value| (name, value))).map(|(k, v)| k.len() + v.len() + 1).sum();
-        let fits = value.is_none() || (others().count() < MAX_XATTRS && bytes <= MAX_XATTR_BYTES);
+        let totals = value.map(|value| inode.xattr_totals_with(name, value));
+        let fits = totals
+            .is_none_or(|(count, names, values)| count <= MAX_XATTRS && names + values <= MAX_XATTR_BYTES);
         if fits && self.check_writable().is_ok() {
             self.record(Record::Xattr { ino, name: name.into(), value: value.map(Box::from) });
         }

@@ -38,8 +38,7 @@ impl FilesCtx<'_> {
     /// Whether the file is being written, and has outgrown what is known of it.
     pub(super) fn has_outgrown_its_index(&self, ino: Ino) -> bool {
         let Some(file) = self.files.active.get(&ino).filter(|file| file.writers > 0) else { return false };
-        let due =
-            file.so_far.as_ref().map_or(SMALLEST_MEDIA, |so_far| (so_far.filled as f64 * GROWTH) as u64);
+        let due = file.so_far.as_ref().map_or(0, |so_far| (so_far.filled as f64 * GROWTH) as u64);
         self.filled(ino) >= due.max(SMALLEST_MEDIA)
     }
 

@@ -259,7 +259,7 @@ impl FilesCtx<'_> {
     }
 
     pub fn release(&mut self, handle: HandleId) {
-        let Some(Handle { ino, reader, writer, uid, may_play, .. }) = self.files.handles.open.remove(&handle)
+        let Some(Handle { ino, reader, writer, uid, may_play }) = self.files.handles.open.remove(&handle)
         else {
             return;
         };

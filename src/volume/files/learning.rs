@@ -64,6 +64,7 @@ impl FilesCtx<'_> {
             && !self.streams.is_segment(ino)
     }
 
+    /// For a file that [`Self::may_learn_rate`].
     pub(super) fn meter(&mut self, ino: Ino, reader: StreamId, read: &Range<u64>) {
         let Some(stream) = self.streams.get(reader) else { return };
         let (pid, held_back, now) = (stream.opener.pid, stream.pace.was_held_back(), self.env.now);
@@ -91,8 +92,7 @@ impl FilesCtx<'_> {
     fn learn_rate(&mut self, ino: Ino, rate: Rate) {
         let is_known =
             |title: &Title| (rate.as_f64() / title.index.mean().as_f64() - 1.0).abs() < NOTABLE_CHANGE;
-        let is_news = self.may_learn_rate(ino) && !self.stored_title(ino).is_some_and(is_known);
-        if is_news && self.catalog().check_writable().is_ok() {
+        if !self.stored_title(ino).is_some_and(is_known) && self.catalog().check_writable().is_ok() {
             let title =
                 Title::new(Title::NO_FORMAT, Origin::Viewers, RateIndex::constant(self.size(ino), rate));
             self.store_media(ino, Media::Indexed(Box::new(title)));

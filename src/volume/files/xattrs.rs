@@ -110,9 +110,7 @@ impl FilesCtx<'_> {
 
     pub(super) fn check_xattr(&self, ino: Ino, name: &[u8], value: &[u8], mode: XattrMode) -> Result<()> {
         let inode = self.catalog.inode(ino)?;
-        let others = inode.all_xattrs().filter(|(known, _)| *known != name).chain([(name, value)]);
-        let (count, names, values) = others
-            .fold((0, 0, 0), |(n, names, values), (k, v)| (n + 1, names + k.len() + 1, values + v.len()));
+        let (count, names, values) = inode.xattr_totals_with(name, value);
         match (mode, inode.xattr(name)) {
             (XattrMode::Create, Some(_)) => Err(Error::Exists),
             (XattrMode::Replace, None) => Err(Error::NoAttribute),

@@ -31,13 +31,7 @@ fn learned(theatre: &mut Theatre, rate: Rate) -> Ino {
 }
 
 fn streams(theatre: &mut Theatre) -> Vec<(Class, Rate)> {
-    theatre
-        .pool
-        .with(|engine| engine.report().status(None))
-        .streams
-        .iter()
-        .map(|it| (it.class, it.rate))
-        .collect()
+    theatre.status().streams.iter().map(|it| (it.class, it.rate)).collect()
 }
 
 #[test]
@@ -80,12 +74,8 @@ fn a_rate_that_rises_is_tested_again() {
     for (factor, class) in [(1, Class::Stream), (30, Class::Postponed), (9000, Class::Background)] {
         let index = Arc::new(RateIndex::constant(RATE.0 * 600, Rate(RATE.0 * factor)));
         with_streams(&mut theatre, |mut streams| streams.change_index(ino, &index));
-        let (own, others): (Vec<_>, Vec<_>) = theatre
-            .pool
-            .with(|engine| engine.report().status(None))
-            .streams
-            .into_iter()
-            .partition(|it| it.pid == 9999);
+        let (own, others): (Vec<_>, Vec<_>) =
+            theatre.status().streams.into_iter().partition(|it| it.pid == 9999);
         assert_eq!(own[0].class, class, "{factor} times the rate");
         assert!(others.iter().all(|other| other.class == Class::Stream));
     }
