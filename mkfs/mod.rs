@@ -12,6 +12,7 @@ pub use geometry::block_size;
 use crate::disk::model::Model;
 use crate::disk::profile::Profile;
 use crate::disk::{self, Device, Disk};
+use crate::layout::protection::Protection;
 use crate::units::Bytes;
 use crate::volume::{self, Settings};
 use anyhow::{Context, Result, ensure};
@@ -70,7 +71,12 @@ pub fn run(args: Args) -> Result<ExitCode> {
         "{copies} copies need {copies} disks, not {count}; name more disks or lower --copies"
     );
     let label = args.label.unwrap_or_default();
-    let settings = |block| Settings { label: label.clone(), copies, block, round: geometry::round(block) };
+    let settings = |block| Settings {
+        label: label.clone(),
+        protection: Protection::copies(copies),
+        block,
+        round: geometry::round(block),
+    };
     settings(args.block_size.unwrap_or(geometry::ON_FLASH)).check().map_err(anyhow::Error::msg)?;
 
     let mut targets = Targets::claim(&args.disks, args.force, args.size)?;

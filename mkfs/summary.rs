@@ -10,7 +10,7 @@ use crate::volume::{Settings, Space, uuid_text};
 use std::sync::Arc;
 
 pub fn print(uuid: u128, settings: &Settings, space: Space, disks: &[(Arc<dyn Disk>, Profile)]) {
-    let Settings { label, copies, block, round } = settings;
+    let Settings { label, protection, block, round } = settings;
     if !label.is_empty() {
         println!("Label    {}", printable(label));
     }
@@ -19,12 +19,11 @@ pub fn print(uuid: u128, settings: &Settings, space: Space, disks: &[(Arc<dyn Di
     for (number, (disk, profile)) in disks.iter().enumerate() {
         println!("Disk {number:<3} {:width$}  {}, {}", disk.name(), Bytes(disk.size()), timing(profile));
     }
-    let kept = if *copies == 1 { "1 copy".into() } else { format!("{copies} copies") };
-    println!("Holds    {} of files, in {kept}", space.available);
+    println!("Holds    {} of files, in {protection}", space.available);
     println!("Blocks   {block}, in rounds of {} s", round.as_secs());
     let profiles: Vec<Profile> = disks.iter().map(|(_, profile)| profile.clone()).collect();
-    let [low, middle, high] =
-        COMMON_RATES.map(|rate| format!("{} of {rate}", plan::capacity(&profiles, *block, *copies, rate)));
+    let [low, middle, high] = COMMON_RATES
+        .map(|rate| format!("{} of {rate}", plan::capacity(&profiles, *block, *protection, rate)));
     println!("Streams  about {low}, {middle} or {high}, given enough cache (see `cmfs plan`)");
 }
 

@@ -54,8 +54,7 @@ fn print_summary(status: &Status) {
     for problem in &status.problems {
         println!("  ! {problem}");
     }
-    let copies = if status.copies == 1 { "1 copy".into() } else { format!("{} copies", status.copies) };
-    println!("\nPool     {}, {copies}, blocks of {}", status.uuid, status.block_size);
+    println!("\nPool     {}, {}, blocks of {}", status.uuid, status.protection(), status.block_size);
     let features = status.features.iter().map(|name| format!(", {name}")).collect::<String>();
     let advice =
         if status.format < Format::NEWEST as u32 { "; `cmfs upgrade` brings it up to date" } else { "" };

@@ -28,7 +28,9 @@ impl Route {
     pub fn of(stream: &Demand) -> Route {
         match stream.direction {
             Direction::Write => Route::Write,
-            Direction::Read if stream.copies > 1 => Route::AnyCopy,
+            Direction::Read if !stream.protection.is_parity() && stream.protection.tolerance() > 0 => {
+                Route::AnyCopy
+            }
             Direction::Read => Route::OnlyCopy,
         }
     }
@@ -109,7 +111,7 @@ impl Traffic {
 fn repeats(stream: &Demand, disks: usize) -> f64 {
     match stream.direction {
         Direction::Read => 1.0,
-        Direction::Write => usize::from(stream.copies).min(disks).max(1) as f64,
+        Direction::Write => usize::from(stream.protection.copy_count()).min(disks).max(1) as f64,
     }
 }
 

@@ -1,6 +1,7 @@
 //! What a policy is told, and what it answers.
 
 use crate::disk::profile::Profile;
+use crate::layout::protection::Protection;
 use crate::media::RateIndex;
 use crate::units::{Bytes, Direction, Ino, Rate, StreamId, Time};
 use serde::{Deserialize, Serialize};
@@ -26,8 +27,8 @@ pub struct Demand {
     pub swing: Bytes,
     /// For a title in many files, their mean size. No access is longer.
     pub file_size: Option<Bytes>,
-    /// The file's copies. A recording writes all of them; a reader may use any one.
-    pub copies: u8,
+    /// The file's. A recording writes all of its copies; a reader may use any one.
+    pub protection: Protection,
     /// Where on the disks the rest of the file lies, or will be written: 0 is outermost, 1 innermost.
     pub zone: f64,
     /// The index of the configured share that it counts against.

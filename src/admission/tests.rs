@@ -1,6 +1,7 @@
 use super::*;
 use crate::disk::model::Model;
 use crate::disk::profile::Profile;
+use crate::layout::protection::Protection;
 use crate::media::RateIndex;
 use crate::units::{Bytes, Direction, GIB, Ino, MIB, Rate, StreamId, Time, seconds};
 use std::sync::Arc;
@@ -34,7 +35,7 @@ fn viewer(n: usize) -> Demand {
         position: Bytes(0),
         swing: Bytes(0),
         file_size: None,
-        copies: 1,
+        protection: Protection::NONE,
         zone: 0.52 * ((n % 88) as f64 + 0.5) / 88.0,
         service: None,
         started: Time(n as u64),
@@ -49,7 +50,7 @@ fn recorder(n: usize) -> Demand {
 }
 
 fn mirrored(n: usize) -> Demand {
-    Demand { copies: 2, ..viewer(n) }
+    Demand { protection: Protection::copies(2), ..viewer(n) }
 }
 
 fn follower(n: usize) -> Demand {
@@ -159,7 +160,9 @@ fn observed_starts_from_the_worst_case_and_then_follows_what_it_sees() {
 fn auto_prices_zones_copies_and_observed_times() {
     let at = |zone| Pool::auto().fill(|n| Demand { zone, ..viewer(n) }).0;
     assert_within(at(0.0) * 100 / at(1.0), 170..=190);
-    let recordings = |copies| Pool::auto().fill(|n| Demand { copies, zone: 0.3, ..recorder(n) }).0;
+    let recordings = |copies| {
+        Pool::auto().fill(|n| Demand { protection: Protection::copies(copies), zone: 0.3, ..recorder(n) }).0
+    };
     assert_eq!(recordings(1) / 2, recordings(2));
     assert!(recordings(1) <= at(0.3));
 
@@ -347,8 +350,8 @@ fn odd_pools_and_streams_get_an_answer() {
             let rates = [1, 16_000, FILM, 1 << 62];
             let [mean, deviation] = [(); 2].map(|()| Rate(random.choice(rates).unwrap()));
             let stream = random.choice([viewer, recorder, follower]).unwrap()(n);
-            let (copies, guaranteed) = (random.u8(1..5), random.u8(..4) == 0);
-            let admitted = pool.admit(Demand { mean, deviation, copies, guaranteed, ..stream }).is_ok();
+            let (protection, guaranteed) = (Protection::copies(random.u8(1..5)), random.u8(..4) == 0);
+            let admitted = pool.admit(Demand { mean, deviation, protection, guaranteed, ..stream }).is_ok();
             assert!(policy == PolicyName::None || !admitted || mean.0 <= FILM, "{policy}");
             pool.observe(Served {
                 bytes: Bytes(random.u64(..GIB)),

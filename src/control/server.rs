@@ -164,8 +164,12 @@ mod tests {
     fn a_pool_that_is_closing_greets_nobody() {
         let shelf = Shelf::new(1, 32 * MIB);
         let disks = Vec::from_iter(shelf.disks().into_iter().map(|disk| (disk, Profile::hard_disk())));
-        let settings =
-            Settings { label: String::new(), copies: 1, block: Bytes(MIB), round: Duration::from_secs(1) };
+        let settings = Settings {
+            label: String::new(),
+            protection: Default::default(),
+            block: Bytes(MIB),
+            round: Duration::from_secs(1),
+        };
         format(&disks, settings, 1).unwrap();
         let volume = Volume::open(shelf.disks(), Options::default()).unwrap();
         let desk = Desk { volume, emulate: None, next_stranger: Mutex::new(Instant::now()) };

@@ -1,6 +1,7 @@
 //! One run of a file's bytes, stored in one piece on each disk that has a copy.
 
 use super::cut::MAX_BLOCK;
+use super::protection::MAX_COPIES;
 use super::{CELL, checksum, common, round_down};
 use crate::disk::PAGE;
 use crate::units::DiskId;
@@ -8,7 +9,6 @@ use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 use std::ops::Range;
 
-pub const MAX_COPIES: u8 = 8;
 pub const MAX_FILE_SIZE: u64 = 1 << 60;
 
 /// A page on a disk: the page number above a 16-bit disk slot.

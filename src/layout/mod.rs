@@ -6,6 +6,7 @@ pub mod extent;
 pub mod extents;
 pub mod free;
 pub mod placement;
+pub mod protection;
 
 use crate::disk::PAGE;
 use std::ops::Range;

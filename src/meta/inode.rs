@@ -3,6 +3,7 @@
 use super::directory::Directory;
 use crate::layout::cut::Layout;
 use crate::layout::extents::Extents;
+use crate::layout::protection::Protection;
 use crate::media::{Origin, RateIndex};
 use crate::units::Ino;
 use serde::{Deserialize, Serialize};
@@ -51,7 +52,7 @@ pub struct Attributes {
     pub atime: Timestamp,
     pub mtime: Timestamp,
     pub ctime: Timestamp,
-    pub copies: u8,
+    pub protection: Protection,
     pub layout: Layout,
 }
 

@@ -1,7 +1,8 @@
 //! A stretch of the log on the disks, as the superblock lists it.
 
 use crate::disk::PAGE;
-use crate::layout::extent::{MAX_COPIES, Places};
+use crate::layout::extent::Places;
+use crate::layout::protection::MAX_COPIES;
 use serde::{Deserialize, Serialize};
 
 pub const MAX_SEGMENT: u64 = 64 << 20;

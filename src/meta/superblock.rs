@@ -9,7 +9,7 @@ use crate::disk::profile::Profile;
 use crate::disk::{Disk, PAGE, signature};
 use crate::layout::CELL;
 use crate::layout::cut::MAX_BLOCK;
-use crate::layout::extent::MAX_COPIES;
+use crate::layout::protection::{MAX_COPIES, MAX_PARITY, Protection};
 use crate::text::printable;
 use crate::units::{Bytes, DiskId, Ino};
 use memmap2::MmapMut;
@@ -34,7 +34,8 @@ const _: () = assert!(SLOT == signature::MARGIN, "the two slots are where signat
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Settings {
     pub label: String,
-    pub copies: u8,
+    /// What the root directory was given at first, and returns to when its setting is removed.
+    pub protection: Protection,
     pub block: Bytes,
     /// The playing time of a constant-time block.
     pub round: Duration,
@@ -144,11 +145,13 @@ impl Role {
 
 impl Settings {
     pub fn check(&self) -> Result<(), String> {
-        let Settings { label, copies, block, round } = self;
+        let Settings { label, protection, block, round } = self;
         if label.len() > MAX_LABEL {
             Err(format!("the label is {} bytes long; keep it to {MAX_LABEL}", label.len()))
-        } else if !(1..=MAX_COPIES).contains(copies) {
-            Err(format!("{copies} copies cannot be kept; choose 1 to {MAX_COPIES}"))
+        } else if !protection.is_sane() {
+            Err(format!(
+                "{protection} cannot be kept; choose 1 to {MAX_COPIES} copies, or parity 1 to {MAX_PARITY}"
+            ))
         } else if !(CELL..=MAX_BLOCK).contains(&block.0) || !block.0.is_multiple_of(CELL) {
             Err(format!("a block cannot be {} bytes; choose a multiple of 512KiB up to 256MiB", block.0))
         } else if !(0.1..=60.0).contains(&round.as_secs_f64()) {

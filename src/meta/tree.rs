@@ -4,8 +4,9 @@ use super::directory::{Directory, NameHasher, is_valid_name};
 use super::inode::{Attributes, Body, Inode, Kind, Media, ROOT, Timestamp};
 use super::record::{Ledger, Record};
 use crate::layout::CELL;
-use crate::layout::extent::{Extent, MAX_COPIES, MAX_FILE_SIZE};
+use crate::layout::extent::{Extent, MAX_FILE_SIZE};
 use crate::layout::extents::{Extents, Freed};
+use crate::layout::protection::{MAX_COPIES, Protection};
 use crate::units::Ino;
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -52,9 +53,9 @@ fn check(sound: bool, flaw: Flaw) -> Result<(), Flaw> {
 }
 
 pub fn check_attributes(attributes: &Attributes) -> Result<(), Flaw> {
-    let Attributes { mode, size, reserved, copies, atime, mtime, ctime, .. } = *attributes;
+    let Attributes { mode, size, reserved, protection, atime, mtime, ctime, .. } = *attributes;
     let times = [atime, mtime, ctime].iter().all(|time| time.nanos < 1_000_000_000);
-    let sizes = size.max(reserved) <= MAX_FILE_SIZE && (1..=MAX_COPIES).contains(&copies);
+    let sizes = size.max(reserved) <= MAX_FILE_SIZE && protection.is_sane();
     check(times && sizes && mode <= 0o7777, "attributes out of range")
 }
 
@@ -298,12 +299,12 @@ impl Tree {
 pub const MAX_XATTRS: usize = 1024;
 
 /// The first record of a new pool.
-pub fn root_record(copies: u8, uid: u32, gid: u32, now: Timestamp) -> Record {
+pub fn root_record(protection: Protection, uid: u32, gid: u32, now: Timestamp) -> Record {
     let attributes = Attributes {
         mode: 0o755,
         uid,
         gid,
-        copies,
+        protection,
         atime: now,
         mtime: now,
         ctime: now,

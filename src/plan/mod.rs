@@ -14,6 +14,7 @@ use crate::admission::chernoff::Criterion;
 use crate::admission::stats::{Moments, most};
 use crate::admission::{Calibration, Config, PolicyName};
 use crate::disk::profile::Profile;
+use crate::layout::protection::Protection;
 use crate::media::RateIndex;
 use crate::units::{Bytes, Direction, Rate};
 use std::sync::Arc;
@@ -104,7 +105,7 @@ pub struct Plan {
     pub streams: Vec<Stream>,
     pub block: Bytes,
     pub round: Duration,
-    pub copies: u8,
+    pub protection: Protection,
     /// The outer part of each disk that holds the titles.
     pub fill: f64,
     /// None means an unlimited cache.
@@ -129,7 +130,7 @@ impl Plan {
             streams,
             block,
             round: Duration::from_secs(1),
-            copies: 1,
+            protection: Protection::NONE,
             fill: 1.0,
             cache: None,
             calibration: Vec::new(),
@@ -155,7 +156,8 @@ impl Plan {
 
     /// The fewest disks that carry `streams`, or the resource that is short however many there are.
     pub fn min_disks(&self, model: Model, basis: Basis, streams: u64) -> Result<u64, &'static str> {
-        let fewest = u64::from(self.copies).max(self.config.reserve_disks as u64 + 1).min(MOST_DISKS);
+        let fewest =
+            u64::from(self.protection.copy_count()).max(self.config.reserve_disks as u64 + 1).min(MOST_DISKS);
         let carries = |disks| self.carries(model, basis, disks, streams);
         let disks = fewest + most(MOST_DISKS - fewest, |more| carries(fewest + more - 1).is_err());
         carries(disks).map(|()| disks)
@@ -183,8 +185,8 @@ impl Plan {
 }
 
 /// The readers at a constant `rate` that a mount of these disks admits when they are full, given the cache.
-pub fn capacity(profiles: &[Profile], block: Bytes, copies: u8, rate: Rate) -> u64 {
+pub fn capacity(profiles: &[Profile], block: Bytes, protection: Protection, rate: Rate) -> u64 {
     let reader = Stream::new(Direction::Read, Moments::new(rate.as_f64(), 0.0));
-    let plan = Plan { copies, ..Plan::new(profiles, block, vec![reader]) };
+    let plan = Plan { protection, ..Plan::new(profiles, block, vec![reader]) };
     plan.max_streams(Model::Policy(PolicyName::Auto), Basis::Mount, profiles.len() as u64).streams
 }

@@ -32,7 +32,7 @@ fn demand(plan: &Plan, n: u64) -> Demand {
         position: Bytes(stream.index.as_ref().map_or(0, |index| (index.size() as f64 * place) as u64)),
         swing: Bytes(0),
         file_size: None,
-        copies: plan.copies,
+        protection: plan.protection,
         zone: plan.fill * place,
         service: None,
         started: Time(0),

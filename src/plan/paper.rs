@@ -75,7 +75,7 @@ impl<'a> Case<'a> {
 
     /// Each kind, its number, and how often the disks move each of its bytes.
     fn kinds(&self) -> impl Iterator<Item = (&'a Stream, f64, f64)> + Clone {
-        let copies = f64::from(self.plan.copies).min(self.disks);
+        let copies = f64::from(self.plan.protection.copy_count()).min(self.disks);
         let repeats = move |kind: &Stream| if kind.direction == Direction::Write { copies } else { 1.0 };
         self.plan.mix(self.streams).map(move |(kind, count)| (kind, count, repeats(kind)))
     }

@@ -30,7 +30,10 @@ fn copies_and_reserves_cost_what_they_should() {
     let mut reserving = films(&[Direction::Read]);
     for (model, basis) in answers() {
         let count = |plan: &Plan, disks| plan.max_streams(model, basis, disks).streams;
-        let (once, twice) = (count(&recording, 4), count(&Plan { copies: 2, ..recording.clone() }, 4));
+        let (once, twice) = (
+            count(&recording, 4),
+            count(&Plan { protection: Protection::copies(2), ..recording.clone() }, 4),
+        );
         assert!((once * 4 / 10..=once * 6 / 10).contains(&twice), "{model:?} {basis:?}: {once}, {twice}");
 
         reserving.config = Config::default();
@@ -54,8 +57,9 @@ fn a_small_cache_is_named_as_the_limit_and_a_sufficient_one_is_found() {
 
 #[test]
 fn capacity_follows_the_disks_and_the_rate() {
-    let count =
-        |drive: Drive, disks, rate| capacity(&vec![drive.profile(); disks], Bytes(16 * MIB), 1, Rate(rate));
+    let count = |drive: Drive, disks, rate| {
+        capacity(&vec![drive.profile(); disks], Bytes(16 * MIB), Protection::copies(1), Rate(rate))
+    };
     assert!((70..80).contains(&count(Drive::Hdd7200, 3, 5_000_000)));
     assert!((140..160).contains(&count(Drive::Hdd7200, 6, 5_000_000)));
     assert!((85..106).contains(&count(Drive::Ssd, 1, 5_000_000)));

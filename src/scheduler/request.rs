@@ -15,6 +15,8 @@ pub enum Flow {
     File(Ino),
     User(u32),
     Pool,
+    /// Work that restores lost protection, or makes room that writers will soon need.
+    Rebuild,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

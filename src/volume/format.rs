@@ -5,7 +5,8 @@ use crate::admission::Calibration;
 use crate::disk::buffer::aligned;
 use crate::disk::profile::Profile;
 use crate::disk::{Disk, PAGE, signature};
-use crate::layout::extent::{MAX_COPIES, Place};
+use crate::layout::extent::Place;
+use crate::layout::protection::MAX_COPIES;
 use crate::meta::error::PoolError;
 use crate::meta::inode::Timestamp;
 use crate::meta::page::Shape;
@@ -107,10 +108,11 @@ pub fn new_pool(
         new_member(&name, size, profile, rng.u64(..)).map(|member| Some(Member { generation: 1, ..member }))
     };
     let members: Vec<_> = disks.map(member).collect::<Result<_, _>>().map_err(PoolError::Invalid)?;
-    if !(usize::from(settings.copies)..=MAX_DISKS).contains(&members.len()) {
-        let (copies, count) = (settings.copies, members.len());
+    if !(usize::from(settings.protection.copy_count())..=MAX_DISKS).contains(&members.len()) {
+        let (protection, fewest, count) =
+            (settings.protection, settings.protection.copy_count(), members.len());
         return Err(PoolError::Invalid(format!(
-            "{copies} copies need {copies} to {MAX_DISKS} disks, not {count}; change --copies or the disks"
+            "a pool with {protection} has {fewest} to {MAX_DISKS} disks, not {count}; change that or the disks"
         )));
     }
     Ok(Pool {
@@ -156,7 +158,7 @@ pub(super) fn format_as(
     let mut pool = Pool { format, ..new_pool(described, settings, uuid)? };
     let mut payload = Vec::new();
     root_record(
-        pool.settings.copies,
+        pool.settings.protection,
         nix::unistd::geteuid().as_raw(),
         nix::unistd::getegid().as_raw(),
         Timestamp { nanos: 0, ..Timestamp::now() },
@@ -175,6 +177,6 @@ pub(super) fn format_as(
     }
     pool.log.push(segment);
     (0..).zip(disks).try_for_each(|(slot, (disk, _))| write_superblocks(&pool, DiskId(slot), &**disk))?;
-    let total = total_space(pool.each_member(), pool.settings.copies);
+    let total = total_space(pool.each_member(), pool.settings.protection);
     Ok(Space { total, available: total, files: 1, files_available: total.0 / PAGE })
 }

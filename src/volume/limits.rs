@@ -3,7 +3,8 @@
 use crate::units::Bytes;
 use std::time::Duration;
 
-pub use crate::layout::extent::{MAX_COPIES, MAX_FILE_SIZE};
+pub use crate::layout::extent::MAX_FILE_SIZE;
+pub use crate::layout::protection::{MAX_COPIES, MAX_PARITY};
 pub use crate::meta::directory::MAX_NAME;
 pub use crate::meta::tree::MAX_XATTRS;
 

@@ -117,7 +117,7 @@ pub fn simulated(
     let named =
         disks.into_iter().enumerate().map(|(slot, (size, profile))| (format!("disk{slot}"), size, profile));
     let (pool, mut tree) = (new_pool(named, settings.clone(), 0)?, Tree::new(0));
-    let root = root_record(settings.copies, 0, 0, Timestamp::default());
+    let root = root_record(settings.protection, 0, 0, Timestamp::default());
     tree.apply(root, &mut |_, _| {})
         .and_then(|()| tree.connect())
         .map_err(|flaw| PoolError::Damaged(flaw.into()))?;

@@ -75,8 +75,9 @@ impl<'a> Report<'a> {
         let (env, tree) = (self.0.env, self.0.catalog.tree());
         let (files, by_memory) =
             (tree.count(), env.options.metadata.0.saturating_sub(tree.weight().in_memory));
-        let total = total_space(self.0.disks.members(), env.settings.copies);
-        let available = self.0.blocks().available(env.settings.copies);
+        let protection = self.0.catalog.default_protection();
+        let total = total_space(self.0.disks.members(), protection);
+        let available = self.0.blocks().available(protection);
         Space {
             total,
             available: Bytes(available.min(total.0)),
@@ -100,6 +101,7 @@ impl<'a> Report<'a> {
         let ((damaged, damaged_count), unprotected_bytes) = (blocks.damaged_files(), blocks.unprotected());
         let damaged_files = damaged.take(MAX_LISTED).map(name).collect();
         let problems = self.problems(&disks, unprotected_bytes, damaged_count);
+        let protection = self.0.catalog.default_protection();
         Status {
             label: printable(&env.settings.label),
             uuid: uuid_text(self.0.catalog.pool().uuid),
@@ -109,7 +111,8 @@ impl<'a> Report<'a> {
                 false => Health::Degraded,
             },
             problems,
-            copies: env.settings.copies,
+            copies: protection.copy_count(),
+            parity: protection.parity_runs(),
             block_size: env.settings.block,
             admission: env.options.admission.policy.to_string(),
             load: self.streams().load(),
@@ -191,7 +194,8 @@ impl<'a> Report<'a> {
         });
         Ok(FileStatus {
             size,
-            copies: attributes.copies,
+            copies: attributes.protection.copy_count(),
+            parity: attributes.protection.parity_runs(),
             layout: attributes.layout.name().into(),
             format,
             duration_s: index.map(|index| index.duration().as_secs_f64()),

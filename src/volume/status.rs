@@ -1,6 +1,7 @@
 //! What a pool says about itself. These are the keys of `--json` output, so they may only grow.
 //! Every string is already safe to print.
 
+use crate::layout::protection::Protection;
 use crate::media::Origin;
 use crate::meta::superblock;
 use crate::meta::version::Format;
@@ -20,7 +21,10 @@ pub struct Status {
     pub health: Health,
     /// Why the pool is not healthy, each with its remedy.
     pub problems: Vec<String>,
+    /// The root directory's setting. With parity, the copies are those that bytes have until they are encoded.
     pub copies: u8,
+    #[serde(default)]
+    pub parity: u8,
     pub block_size: Bytes,
     pub admission: String,
     /// The part of the pool's capacity that streams have reserved.
@@ -69,7 +73,7 @@ pub enum Health {
     Failed,
 }
 
-/// In bytes of files at the pool's default number of copies.
+/// In bytes of files with the root directory's protection.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Space {
     pub total: Bytes,
@@ -240,6 +244,8 @@ pub struct RefusalStatus {
 pub struct FileStatus {
     pub size: Bytes,
     pub copies: u8,
+    #[serde(default)]
+    pub parity: u8,
     /// "fixed" or "ctl".
     pub layout: String,
     pub format: Option<String>,
@@ -270,6 +276,22 @@ pub struct CopyStatus {
     pub disk: DiskId,
     pub name: String,
     pub address: u64,
+}
+
+fn protection(copies: u8, parity: u8) -> Protection {
+    if parity > 0 { Protection::parity(parity) } else { Protection::copies(copies) }
+}
+
+impl Status {
+    pub fn protection(&self) -> Protection {
+        protection(self.copies, self.parity)
+    }
+}
+
+impl FileStatus {
+    pub fn protection(&self) -> Protection {
+        protection(self.copies, self.parity)
+    }
 }
 
 /// A daemon that does not say its format is the first release.

@@ -7,6 +7,7 @@ use crate::admission::Config;
 use crate::admission::chernoff::Criterion;
 use crate::disk::model::Model as Drive;
 use crate::disk::{Access, Device};
+use crate::layout::protection::Protection;
 use crate::plan::{MOST_DISKS, MOST_STREAMS, Model, Plan};
 use crate::text::printable;
 use crate::units::{Bytes, seconds};
@@ -124,9 +125,12 @@ fn hardware(args: &Args) -> Result<(Plan, String)> {
     let Identity { label, uuid, settings, profiles, calibration, .. } =
         volume::identify(&Device::open(path, Access::Peek)?)?;
     let profiles: Vec<_> = profiles.into_iter().map(|(_, profile)| profile).collect();
-    let Settings { block, round, copies, .. } = settings;
+    let Settings { block, round, protection, .. } = settings;
     let name = if label.is_empty() { volume::uuid_text(uuid) } else { printable(label) };
-    Ok((Plan { round, copies, calibration, ..Plan::new(&profiles, block, streams) }, format!("pool {name}")))
+    Ok((
+        Plan { round, protection, calibration, ..Plan::new(&profiles, block, streams) },
+        format!("pool {name}"),
+    ))
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
@@ -136,7 +140,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let plan = Plan {
         block: args.block_size.unwrap_or(plan.block),
         round: args.round.map_or(plan.round, seconds),
-        copies: args.copies.unwrap_or(plan.copies),
+        protection: args.copies.map_or(plan.protection, Protection::copies),
         fill: args.fill,
         cache: args.cache,
         config: Config { miss, reserve_read, reserve_write, reserve_disks, ..plan.config },
@@ -157,7 +161,8 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let report = if let Some(streams) = args.wanted {
         Report::disks_for(&plan, name, &models, streams)?
     } else {
-        let (disks, copies) = (args.disks.unwrap_or(plan.profiles.len() as u64), plan.copies);
+        let (disks, copies) =
+            (args.disks.unwrap_or(plan.profiles.len() as u64), plan.protection.copy_count());
         ensure!(
             u64::from(copies) <= disks,
             "{copies} copies need {copies} disks, not {disks}; raise --disks or lower --copies"

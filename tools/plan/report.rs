@@ -113,7 +113,7 @@ impl Report {
             disks: first.and_then(|answer| answer.disks).unwrap_or(0),
             wanted_streams,
             block_size: plan.block,
-            copies: plan.copies,
+            copies: plan.protection.copy_count(),
             miss: plan.config.miss,
             cache,
             streams: kinds

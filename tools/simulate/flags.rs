@@ -4,6 +4,7 @@ use super::library::{Library, TooLarge};
 use crate::admission::{Config, PolicyName};
 use crate::cache::rank::CachePolicy;
 use crate::disk::model::Model;
+use crate::layout::protection::Protection;
 use crate::media::{self, Probe};
 use crate::mkfs::geometry;
 use crate::scheduler::Order;
@@ -216,7 +217,7 @@ impl Flags {
         // An upper bound: a title may not fill its last block.
         let block = settings.block.0;
         let taken: f64 = titles.iter().map(|title| title.size().0.next_multiple_of(block) as f64).sum();
-        let on_each_disk = f64::from(settings.copies) / disks.count as f64;
+        let on_each_disk = f64::from(settings.protection.copy_count()) / disks.count as f64;
         let fullness = taken * on_each_disk / disks.size.as_f64();
         let options = Options {
             cache: self.cache,
@@ -252,7 +253,12 @@ impl Flags {
         ensure!(size.0 >= 64 * MIB, "--disk-size {size} is too small; give at least 64M");
         let size = Bytes(size.0 / MIB * MIB);
         let block = self.block_size.unwrap_or_else(|| geometry::block_size(&[(size, self.disk.profile())]));
-        let settings = Settings { label: String::new(), copies, block, round: geometry::round(block) };
+        let settings = Settings {
+            label: String::new(),
+            protection: Protection::copies(copies),
+            block,
+            round: geometry::round(block),
+        };
         settings.check().map_err(anyhow::Error::msg)?;
         ensure!(
             size.0 / block.0 >= 8,

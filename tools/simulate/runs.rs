@@ -52,7 +52,12 @@ fn describe(scenario: &Scenario, runs: &[Run]) {
     let library = Bytes(titles.iter().map(|title| title.size().0).sum());
     println!(
         "Disks: {} of {}, {}; blocks of {}; copies: {}; cache: {}",
-        disks.count, disks.size, disks.model, settings.block, settings.copies, options.cache
+        disks.count,
+        disks.size,
+        disks.model,
+        settings.block,
+        settings.protection.copy_count(),
+        options.cache
     );
     println!("Titles: {}, {library} in all; each run lasts {} s\n", titles.len(), length.as_secs());
     let heading = [

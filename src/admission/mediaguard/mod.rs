@@ -29,7 +29,8 @@ pub(super) fn cache_room(s: &Situation) -> Bytes {
 }
 
 fn price(s: &Situation, costs: &Costs, available: f64, stream: &Demand) -> Price {
-    let transfers = if stream.direction == Direction::Write { stream.copies.into() } else { 1.0 };
+    let transfers =
+        if stream.direction == Direction::Write { stream.protection.copy_count().into() } else { 1.0 };
     let measured = Price::calibrated(s.calibration, stream.mean).map_or(0.0, |price| price.disk * transfers);
     // Take the higher cost: calibration ran on other zones, and disks may have slowed or failed since.
     let disk = measured.max(costs.disk_time(stream)) / available;

@@ -14,6 +14,7 @@ use super::log;
 use super::record::Record;
 use super::replay::Replay;
 use super::tree::Tree;
+use crate::layout::protection::Protection;
 use crate::text::printable;
 use crate::units::Ino;
 use std::collections::{BTreeMap, BTreeSet};
@@ -53,7 +54,7 @@ pub struct Report {
 
 struct Salvage {
     tree: Tree,
-    default_copies: u8,
+    default_protection: Protection,
     doubts: BTreeMap<Ino, Doubt>,
     /// Inodes whose records all come after the last gap.
     complete: BTreeSet<Ino>,
@@ -66,7 +67,7 @@ struct Salvage {
 pub fn salvage(assembly: &Assembly, cause: String) -> Result<(Replay, Report), PoolError> {
     let mut salvage = Salvage {
         tree: Tree::new(assembly.pool.uuid),
-        default_copies: assembly.pool.settings.copies,
+        default_protection: assembly.pool.settings.protection,
         doubts: BTreeMap::new(),
         complete: BTreeSet::new(),
         stand_ins: BTreeSet::new(),

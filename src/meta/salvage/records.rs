@@ -131,7 +131,7 @@ impl Salvage {
             return;
         }
         let mode = if kind == Kind::Directory { 0o700 } else { 0o600 };
-        let private = Attributes { mode, copies: self.default_copies, ..Attributes::default() };
+        let private = Attributes { mode, protection: self.default_protection, ..Attributes::default() };
         let attributes = known.map_or(private, |inode| inode.attributes);
         if self.apply(Record::Create { ino, kind, attributes, rdev: 0, target: Box::default() }) {
             self.stand_ins.insert(ino);

@@ -10,6 +10,7 @@ use super::scenario::{Audience, Scenario};
 use super::stage::Disks;
 use super::title::Title;
 use crate::disk::model::Model;
+use crate::layout::protection::Protection;
 use crate::units::{Bytes, GIB, MIB, Rate};
 use crate::volume::{Options, Settings};
 use std::time::Duration;
@@ -30,7 +31,12 @@ fn pool(titles: u64, rate: Rate, viewers: usize) -> Scenario {
     let size = Bytes(title.size().0 * titles * 100 / 72 / 3 / MIB * MIB);
     Scenario {
         disks: Disks { model: Model::Hdd7200, count: 3, size, slowdown: 1.0 },
-        settings: Settings { label: String::new(), copies: 1, block: Bytes(16 * MIB), round: secs(3) },
+        settings: Settings {
+            label: String::new(),
+            protection: Protection::NONE,
+            block: Bytes(16 * MIB),
+            round: secs(3),
+        },
         options: Options { cache: Bytes(2 * GIB), seed, ..Options::default() },
         memory_rate: None,
         titles: vec![title; titles as usize],

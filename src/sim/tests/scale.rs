@@ -1,4 +1,5 @@
 use super::*;
+use crate::layout::protection::Protection;
 use crate::sim::stage::Stage;
 use crate::units::Ino;
 use crate::volume::ROOT;
@@ -8,7 +9,7 @@ use fastrand::Rng;
 fn two_thousand_songs_and_two_hundred_cameras_stay_within_the_cache() {
     let mut scenario = pool(2000, Rate(40_000), 2000);
     scenario.disks = Disks { count: 8, size: Bytes(16 * GIB), ..scenario.disks };
-    scenario.settings.copies = 2;
+    scenario.settings.protection = Protection::copies(2);
     scenario.audience =
         Audience { recorders: 200, record_rate: Rate(500_000), arrive_over: secs(60), ..scenario.audience };
     scenario.length = secs(120);

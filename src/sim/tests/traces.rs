@@ -8,6 +8,7 @@ use super::super::title::Title;
 use super::super::{random, trace};
 use super::{FILM, brief, pool, secs};
 use crate::admission::PolicyName;
+use crate::layout::protection::Protection;
 use crate::units::{Bytes, GIB, MIB, Rate};
 use fastrand::Rng;
 use std::fs::{self, File};
@@ -37,7 +38,7 @@ fn library(disks: usize, copies: u8, seconds: u64) -> Scenario {
     let stored = scenario.titles.iter().map(|title| title.size().0).sum::<u64>() * u64::from(copies);
     scenario.disks.count = disks;
     scenario.disks.size = Bytes(stored * 100 / 80 / disks as u64 / MIB * MIB);
-    scenario.settings.copies = copies;
+    scenario.settings.protection = Protection::copies(copies);
     scenario.memory_rate = Some(Rate(disks as u64 * 1_000_000_000));
     scenario.options.cache = Bytes(disks as u64 * 2 * GIB);
     scenario

@@ -4,7 +4,10 @@
 use super::BlocksCtx;
 use crate::layout::extent::Extent;
 use crate::layout::length;
+use crate::layout::protection::Protection;
+use crate::meta::inode::{Attributes, Inode};
 use crate::meta::superblock::Member;
+use crate::meta::tree::Tree;
 use crate::units::{Bytes, DiskId, Ino};
 use crate::volume::error::{Error, Result};
 use crate::volume::status::CopyStatus;
@@ -27,13 +30,13 @@ impl Need {
         }
     }
 
-    /// Adds what `extent` lacks of `copies`.
-    pub fn add_extent(&mut self, extent: &Extent, copies: u8) {
-        self.add(
-            extent.stored.into(),
-            u64::from(copies).saturating_sub(extent.places.len() as u64),
-            extent.disks(),
-        );
+    /// Adds what the file would take with the settings in `new`.
+    pub fn add_file(&mut self, _: &Tree, inode: &Inode, new: Attributes) {
+        let copies = u64::from(new.protection.copy_count());
+        let extents = inode.extents().filter(|_| new.protection != inode.attributes.protection);
+        for extent in extents.into_iter().flat_map(|all| all.from(0)) {
+            self.add(extent.stored.into(), copies.saturating_sub(extent.places.len() as u64), extent.disks());
+        }
     }
 }
 
@@ -44,17 +47,17 @@ fn mean(values: impl Iterator<Item = f64>) -> Option<f64> {
 
 impl BlocksCtx<'_> {
     pub(super) fn copies_of(&self, ino: Ino) -> u8 {
-        self.catalog.tree().get(ino).map_or(1, |inode| inode.attributes.copies)
+        self.catalog.tree().get(ino).map_or(1, |inode| inode.attributes.protection.copy_count())
     }
 
     /// The bytes that can still be promised to files with this setting.
-    pub fn available(&mut self, copies: u8) -> u64 {
+    pub fn available(&mut self, protection: Protection) -> u64 {
         let reserve = self.catalog().log_reserve();
-        self.space.available(self.disks, reserve, copies.into())
+        self.space.available(self.disks, reserve, protection.copy_count().into())
     }
 
     pub fn available_to(&mut self, ino: Ino) -> u64 {
-        self.available(self.copies_of(ino))
+        self.available(Protection::copies(self.copies_of(ino)))
     }
 
     /// Keeps space for `bytes` of the file that have no place yet, instead of what was kept before.
@@ -116,7 +119,7 @@ impl BlocksCtx<'_> {
 
     /// The seconds that one more small write adds to the pool's work.
     pub fn write_access_seconds(&self) -> f64 {
-        f64::from(self.env.settings.copies) * self.disks.access_seconds()
+        f64::from(self.catalog.default_protection().copy_count()) * self.disks.access_seconds()
     }
 
     /// How far in on the disks new blocks go, from 0 to 1.

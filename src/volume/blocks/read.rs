@@ -300,8 +300,10 @@ impl BlocksCtx<'_> {
     pub fn book_start(
         &mut self, ino: Ino, parts: &[Range<u64>], start: Start, recorded: u64, full: &mut Vec<DiskId>,
     ) -> bool {
-        let recorded =
-            Bytes(recorded * u64::from(self.env.settings.copies) / self.disks.slots().max(1) as u64);
+        let recorded = Bytes(
+            recorded * u64::from(self.catalog.default_protection().copy_count())
+                / self.disks.slots().max(1) as u64,
+        );
         let mut has_room = |place: &Place| {
             // Waiting would not help with a disk that does not answer.
             let (disk, slot) = (place.disk(), &self.disks[place.disk()]);

@@ -1,6 +1,6 @@
 //! How many bytes lie on each combination of disks, so that questions about the whole pool need no scan.
 
-use crate::layout::extent::MAX_COPIES;
+use crate::layout::protection::MAX_COPIES;
 use crate::meta::inode::ROOT;
 use crate::meta::record::Record;
 use crate::meta::tree::Tree;
@@ -44,7 +44,9 @@ impl Affected {
             Record::Clear { start, end, .. } => around(*start, *end),
             Record::Relocate { offset, .. } => around(*offset, *offset),
             Record::Attributes { ino, attributes }
-                if tree.get(*ino).is_some_and(|inode| inode.attributes.copies != attributes.copies) =>
+                if tree
+                    .get(*ino)
+                    .is_some_and(|inode| inode.attributes.protection != attributes.protection) =>
             {
                 WHOLE_INODE
             }
@@ -75,7 +77,7 @@ impl Census {
         else {
             return;
         };
-        let copies = inode.attributes.copies;
+        let copies = inode.attributes.protection.copy_count();
         let inodes = &mut self.inodes[usize::from(copies)];
         *inodes = apply(*inodes, (*range == WHOLE_INODE).into());
         for extent in inode.extents().into_iter().flat_map(|extents| extents.within(range)) {

@@ -18,6 +18,8 @@ use super::error::{Error, Result};
 use super::events::EventKind;
 use super::space::Space;
 use crate::admission::Calibration;
+use crate::layout::protection::Protection;
+use crate::meta::inode::ROOT;
 use crate::meta::record::Record;
 use crate::meta::salvage;
 use crate::meta::superblock::Pool;
@@ -94,6 +96,11 @@ impl Catalog {
 
     pub fn tree(&self) -> &Tree {
         &self.tree
+    }
+
+    /// The root directory's, which is the pool's default.
+    pub fn default_protection(&self) -> Protection {
+        self.tree.get(ROOT).map_or(self.pool.settings.protection, |root| root.attributes.protection)
     }
 
     pub fn census(&self) -> &Census {

@@ -2,9 +2,9 @@
 
 use super::{Catalog, CatalogCtx};
 use crate::disk::PAGE;
-use crate::layout::extent::MAX_COPIES;
 use crate::layout::free::FreeSpace;
 use crate::layout::placement::Ranking;
+use crate::layout::protection::{MAX_COPIES, Protection};
 use crate::layout::{length, round_down};
 use crate::meta::segment::{MAX_SEGMENT, Segment};
 use crate::meta::superblock::{Member, Role};
@@ -24,13 +24,13 @@ fn log_copies_a_disk(staying: usize) -> u64 {
 }
 
 /// What is left for files beside the log, if each byte takes `copies` disks.
-pub fn total_space<'a>(members: impl Iterator<Item = (DiskId, &'a Member)>, copies: u8) -> Bytes {
+pub fn total_space<'a>(members: impl Iterator<Item = (DiskId, &'a Member)>, protection: Protection) -> Bytes {
     let members: Vec<_> = members.collect();
     let smallest = members.iter().map(|(_, member)| member.size.0).min().unwrap_or(0);
     let staying = members.iter().filter(|(_, member)| !matches!(member.role, Role::Leaving { .. })).count();
     let areas: Ranking = members.iter().map(|&(disk, member)| (disk, length(&member.area()))).collect();
     let reserve = log_floor(smallest) * log_copies_a_disk(staying);
-    Bytes(round_down(areas.capacity(reserve, usize::from(copies).min(members.len())), PAGE))
+    Bytes(round_down(areas.capacity(reserve, usize::from(protection.copy_count()).min(members.len())), PAGE))
 }
 
 impl Catalog {

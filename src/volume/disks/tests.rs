@@ -4,6 +4,7 @@ use super::{DiskEvent, Disks, Purpose, Scratch, Slot};
 use crate::disk::memory::{Fault, Shelf};
 use crate::disk::profile::Profile;
 use crate::layout::extent::Place;
+use crate::layout::protection::Protection;
 use crate::meta::superblock::{Pool, SLOT, Settings};
 use crate::scheduler::request::{Flow, Haste, RequestId, Urgency};
 use crate::units::{Bytes, DiskId, MIB};
@@ -23,8 +24,12 @@ pub struct Rack {
 impl Rack {
     pub fn new(count: usize) -> Rack {
         let (shelf, size) = (Shelf::new(count, 64 * MIB), Bytes(64 * MIB));
-        let settings =
-            Settings { label: String::new(), copies: 2, block: Bytes(MIB), round: Duration::from_secs(1) };
+        let settings = Settings {
+            label: String::new(),
+            protection: Protection::copies(2),
+            block: Bytes(MIB),
+            round: Duration::from_secs(1),
+        };
         format(
             &Vec::from_iter(shelf.disks().into_iter().map(|disk| (disk, Profile::hard_disk()))),
             settings.clone(),

@@ -46,8 +46,8 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 pub enum FileEvent {
-    /// Stored files should now have more or fewer copies.
-    CopiesChanged,
+    /// Stored files should now be protected in another way.
+    ProtectionChanged,
     /// The file may not be cut as it should be.
     LayoutChanged(Ino),
 }

@@ -88,7 +88,7 @@ impl FilesCtx<'_> {
             atime: now,
             mtime: now,
             ctime: now,
-            copies: parent.copies,
+            protection: parent.protection,
             layout: parent.layout,
         };
         let ino = self.catalog.tree().ledger.next_ino;
@@ -115,7 +115,7 @@ impl FilesCtx<'_> {
         }
         self.attach(dir, name, ino);
         self.catalog().touch(ino, |_| {});
-        self.match_copies_of(dir, ino)?;
+        self.match_protection_of(dir, ino)?;
         self.catalog.check_recorded()?;
         self.stat(ino)
     }
@@ -162,8 +162,8 @@ impl FilesCtx<'_> {
 
     pub(super) fn check_room_for_metadata(&mut self) -> Result<()> {
         self.check_memory_for_metadata()?;
-        let copies = self.env.settings.copies;
-        let fits = self.has_room(|this| this.blocks().available(copies) > 0);
+        let protection = self.catalog.default_protection();
+        let fits = self.has_room(|this| this.blocks().available(protection) > 0);
         if fits && self.catalog.tree().ledger.next_ino.0 < MAX_INO { Ok(()) } else { Err(Error::NoSpace) }
     }
 }

@@ -1,14 +1,15 @@
-//! Passes a setting of copies or layout down to everything below a directory, a little in each turn.
+//! Passes a setting of protection or layout down to everything below a directory, a little in each turn.
 //!
 //! A file with names in several directories follows the safest of them. A change that takes more than one turn
 //! leaves a mark on its directory until it is through, so that the next mount finishes it after a crash.
 
 use super::types::XattrMode;
 use super::writeback::{RETRY, RETRY_WHEN_STUCK};
-use super::xattrs::{COPIES, LAYOUT, UNFINISHED, parse_copies, parse_layout};
+use super::xattrs::{COPIES, LAYOUT, PARITY, UNFINISHED, has_own, parse_layout, parse_protection, rival_of};
 use super::{FileEvent, FilesCtx};
 use crate::layout::cut::Layout;
 use crate::layout::extents::Extents;
+use crate::layout::protection::Protection;
 use crate::meta::inode::{Attributes, Inode, Kind, ROOT};
 use crate::meta::record::Record;
 use crate::meta::tree::Tree;
@@ -32,7 +33,7 @@ pub struct Request {
 
 #[derive(Clone, Copy, PartialEq)]
 enum Setting {
-    Copies(u8),
+    Protection(Protection),
     Layout(Layout),
 }
 
@@ -61,10 +62,10 @@ struct Pass {
 struct Scope {
     setting: Setting,
     directories: BTreeSet<Ino>,
-    /// The files with several names, each with the copies that it gets.
-    shared: BTreeMap<Ino, u8>,
-    /// The copies of other directories in which files have got a name since the pass began.
-    floors: BTreeMap<Ino, u8>,
+    /// The files with several names, each with the protection that it gets.
+    shared: BTreeMap<Ino, Protection>,
+    /// The protection of other directories in which files have got a name since the pass began.
+    floors: BTreeMap<Ino, Protection>,
     /// The search for the other directories of `shared` goes on after this entry, until it has ended.
     search: Option<(Ino, u64)>,
 }
@@ -84,7 +85,7 @@ impl Changes {
     pub fn note_name(&mut self, tree: &Tree, dir: Ino, ino: Ino) {
         let Some((pass, request)) = self.pass.as_mut().zip(self.queue.front()) else { return };
         let Some((inode, parent)) =
-            tree.get(ino).filter(|inode| inode.xattr(request.name).is_none()).zip(tree.get(dir))
+            tree.get(ino).filter(|inode| !has_own(inode, request.name)).zip(tree.get(dir))
         else {
             return;
         };
@@ -93,7 +94,7 @@ impl Changes {
             pass.walk.add(ino);
         } else if has_several_names(inode) && (ino != request.top || request.value.is_none()) {
             let floor = pass.scope.floors.entry(ino).or_default();
-            *floor = parent.attributes.copies.max(*floor);
+            *floor = parent.attributes.protection.max(*floor);
         }
     }
 }
@@ -104,10 +105,11 @@ impl Scope {
         match self.setting {
             _ if inode.directory().is_some() => self.directories.insert(ino),
             _ if self.shared.contains_key(&ino) => false,
-            Setting::Copies(copies) if has_several_names(inode) => {
+            Setting::Protection(protection) if has_several_names(inode) => {
                 // A file that comes too late for the search keeps at least what it has.
-                let least = if self.search == SEARCH_START { 0 } else { inode.attributes.copies };
-                self.shared.insert(ino, copies.max(least)).is_none()
+                let least =
+                    if self.search == SEARCH_START { Protection::NONE } else { inode.attributes.protection };
+                self.shared.insert(ino, protection.max(least)).is_none()
             }
             _ => true,
         }
@@ -115,10 +117,12 @@ impl Scope {
 
     fn wanted(&self, ino: Ino, attributes: Attributes) -> Attributes {
         match self.setting {
-            Setting::Copies(copies) => {
-                let copies =
-                    self.shared.get(&ino).unwrap_or(&copies).max(self.floors.get(&ino).unwrap_or(&0));
-                Attributes { copies: *copies, ..attributes }
+            Setting::Protection(protection) => {
+                let floor = self.floors.get(&ino).copied().unwrap_or_default();
+                Attributes {
+                    protection: floor.max(*self.shared.get(&ino).unwrap_or(&protection)),
+                    ..attributes
+                }
             }
             Setting::Layout(layout) => Attributes { layout, ..attributes },
         }
@@ -133,7 +137,9 @@ impl Scope {
                 if ino == first { after } else { 0 },
             );
             for (cookie, _, child) in directory.into_iter().flat_map(|directory| directory.after(after)) {
-                self.shared.entry(child).and_modify(|copies| *copies = inode.attributes.copies.max(*copies));
+                self.shared
+                    .entry(child)
+                    .and_modify(|safest| *safest = inode.attributes.protection.max(*safest));
                 self.search = Some((ino, cookie));
                 if !spend(budget) {
                     return false;
@@ -152,7 +158,7 @@ impl Scope {
 impl Pass {
     /// Finds out what is to change, and what room that takes. False if `budget` ran out first.
     fn survey(&mut self, tree: &Tree, name: &[u8], budget: &mut usize) -> bool {
-        let enter = |ino, inode: &Inode| inode.xattr(name).is_none() && self.scope.enter(ino, inode);
+        let enter = |ino, inode: &Inode| !has_own(inode, name) && self.scope.enter(ino, inode);
         if !self.walk.advance(tree, budget, enter) || !self.scope.search_directories(tree, budget) {
             return false;
         }
@@ -162,10 +168,7 @@ impl Pass {
             }
             self.measured += 1;
             let Some(inode) = tree.get(ino) else { continue };
-            let copies = self.scope.wanted(ino, inode.attributes).copies;
-            let extents =
-                tree.extents_within(ino, &(0..u64::MAX)).take_while(|_| copies != inode.attributes.copies);
-            extents.for_each(|extent| self.need.add_extent(extent, copies));
+            self.need.add_file(tree, inode, self.scope.wanted(ino, inode.attributes));
         }
         true
     }
@@ -196,7 +199,8 @@ impl FilesCtx<'_> {
     /// For an inode that is found at mount.
     pub(super) fn resume_setting(&mut self, top: Ino) {
         let Some(inode) = self.catalog.tree().get(top) else { return };
-        let names = [COPIES, LAYOUT].into_iter().filter(|&name| inode.xattr(UNFINISHED) == Some(name));
+        let names =
+            [COPIES, PARITY, LAYOUT].into_iter().filter(|&name| inode.xattr(UNFINISHED) == Some(name));
         self.files.settings.queue.extend(names.map(|name| Request {
             top,
             name,
@@ -236,12 +240,14 @@ impl FilesCtx<'_> {
         let setting = match (name, value) {
             (LAYOUT, Some(value)) => Setting::Layout(parse_layout(value)?),
             (LAYOUT, None) => Setting::Layout(parent.map(|parent| parent.layout).unwrap_or_default()),
-            (_, Some(value)) => Setting::Copies(parse_copies(value, u8::MAX)?),
+            (_, Some(value)) => Setting::Protection(parse_protection(name, value, usize::MAX)?),
             // The parent is only a hint, which may be out of date once a file has had several names.
             (_, None) if inode.links > 0 && (has_several_names(inode) || tree.path(top).is_none()) => {
-                Setting::Copies(*shared.entry(top).or_insert(1))
+                Setting::Protection(*shared.entry(top).or_default())
             }
-            (_, None) => Setting::Copies(parent.map_or(self.env.settings.copies, |parent| parent.copies)),
+            (_, None) => {
+                Setting::Protection(parent.map_or(self.env.settings.protection, |parent| parent.protection))
+            }
         };
         let scope = Scope {
             setting,
@@ -270,6 +276,7 @@ impl FilesCtx<'_> {
         if !std::mem::replace(&mut pass.is_accepted, true) && request.reply.is_some() {
             self.blocks().check_room(&pass.need)?;
             request.value.iter().try_for_each(|value| self.check_xattr(top, name, value, XattrMode::Any))?;
+            rival_of(name).into_iter().for_each(|rival| self.catalog().keep_attribute(top, rival, None));
             self.record_xattr(top, name, request.value.as_deref())?;
         }
         while let Some(&ino) = pass.walk.found().get(pass.applied) {
@@ -283,7 +290,7 @@ impl FilesCtx<'_> {
             }
         }
         self.mark_unfinished(top, None);
-        self.files.events.extend(pass.moves_data.then_some(FileEvent::CopiesChanged));
+        self.files.events.extend(pass.moves_data.then_some(FileEvent::ProtectionChanged));
         self.catalog.check_recorded().map(|()| true)
     }
 
@@ -300,13 +307,13 @@ impl FilesCtx<'_> {
         }
     }
 
-    /// Gives the inode the settings in `new`. True if stored bytes now need other copies.
+    /// Gives the inode the settings in `new`. True if stored bytes now need another form.
     fn apply_setting(&mut self, ino: Ino, new: Attributes) -> bool {
         let Some(inode) = self.catalog.tree().get(ino).filter(|inode| inode.attributes != new) else {
             return false;
         };
         let (old, is_stored) = (inode.attributes, inode.extents().map_or(0, Extents::count) > 0);
-        let moves_data = old.copies != new.copies && (is_stored || self.files.has_unwritten(ino));
+        let moves_data = old.protection != new.protection && (is_stored || self.files.has_unwritten(ino));
         if moves_data {
             self.blocks().mark_for_resync();
         }
@@ -319,11 +326,11 @@ impl FilesCtx<'_> {
     }
 
     /// `ino` has got one more name, in `dir`. If there is no room for the copies, `status` counts them as lacking.
-    pub(super) fn match_copies_of(&mut self, dir: Ino, ino: Ino) -> Result<()> {
-        let (copies, file) = (self.catalog.inode(dir)?.attributes.copies, self.catalog.inode(ino)?);
-        let raised = Attributes { copies: copies.max(file.attributes.copies), ..file.attributes };
-        if file.xattr(COPIES).is_none() && self.apply_setting(ino, raised) {
-            self.files.events.push_back(FileEvent::CopiesChanged);
+    pub(super) fn match_protection_of(&mut self, dir: Ino, ino: Ino) -> Result<()> {
+        let (wanted, file) = (self.catalog.inode(dir)?.attributes.protection, self.catalog.inode(ino)?);
+        let raised = Attributes { protection: wanted.max(file.attributes.protection), ..file.attributes };
+        if !has_own(file, COPIES) && self.apply_setting(ino, raised) {
+            self.files.events.push_back(FileEvent::ProtectionChanged);
         }
         Ok(())
     }

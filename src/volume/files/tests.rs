@@ -13,7 +13,7 @@ fn only_a_change_in_the_copies_of_stored_bytes_is_reported_upwards() {
     let mut ctx = FilesCtx { env, disks, space, catalog, blocks, buffers, streams, files };
     for (copies, is_change) in [(3, true), (3, false), (1, true)] {
         ctx.set_xattr(film, COPIES, copies.to_string().as_bytes(), XattrMode::Any, Box::new(drop));
-        assert_eq!(ctx.catalog.inode(film).unwrap().attributes.copies, copies);
-        assert_eq!(matches!(ctx.files.next_event(), Some(FileEvent::CopiesChanged)), is_change);
+        assert_eq!(ctx.catalog.inode(film).unwrap().attributes.protection.copy_count(), copies);
+        assert_eq!(matches!(ctx.files.next_event(), Some(FileEvent::ProtectionChanged)), is_change);
     }
 }

@@ -1,24 +1,27 @@
-//! Extended attributes, among them the three that steer cmfs.
+//! Extended attributes, among them the four that steer cmfs.
 
 use super::FilesCtx;
 use super::reindexing::INDEXED_BY;
 use super::settings::Request;
 use super::types::XattrMode;
 use crate::layout::cut::Layout;
+use crate::layout::protection::Protection;
 use crate::meta::inode::Inode;
 use crate::meta::record::Record;
+use crate::meta::version::Format;
 use crate::text::printable;
 use crate::units::{Ino, Rate};
 use crate::volume::env::Reply;
 use crate::volume::error::{Error, Result};
 use crate::volume::limits::{
-    MAX_COPIES, MAX_XATTR_BYTES, MAX_XATTR_LIST, MAX_XATTR_NAME, MAX_XATTR_VALUE, MAX_XATTRS,
+    MAX_COPIES, MAX_PARITY, MAX_XATTR_BYTES, MAX_XATTR_LIST, MAX_XATTR_NAME, MAX_XATTR_VALUE, MAX_XATTRS,
 };
 use crate::volume::streams::RECORDING_LOAD;
 
 const OURS: &[u8] = b"user.cmfs.";
 const RATE: &[u8] = b"user.cmfs.rate";
 pub const COPIES: &[u8] = b"user.cmfs.copies";
+pub const PARITY: &[u8] = b"user.cmfs.parity";
 pub const LAYOUT: &[u8] = b"user.cmfs.layout";
 /// Names the setting that has yet to reach all that lies below. It is never listed.
 pub const UNFINISHED: &[u8] = b"trusted.cmfs.unfinished";
@@ -44,11 +47,36 @@ pub(super) fn own_rate(inode: &Inode) -> Option<Rate> {
     parse_rate(inode.xattr(RATE)?).ok()
 }
 
-pub fn parse_copies(value: &[u8], most: u8) -> Result<u8> {
-    text(value).parse().ok().filter(|copies| (1..=most.min(MAX_COPIES)).contains(copies)).ok_or_else(|| {
-        let value = printable(value);
-        Error::Invalid(format!("user.cmfs.copies: this pool cannot keep \"{value}\"; choose 1 to {most}"))
-    })
+/// `name` is that of copies or of parity, for a pool of this many `disks`.
+pub fn parse_protection(name: &[u8], value: &[u8], disks: usize) -> Result<Protection> {
+    let (most, of): (_, fn(u8) -> Protection) = match name {
+        PARITY => (disks.saturating_sub(1).min(MAX_PARITY.into()), Protection::parity),
+        _ => (disks.min(MAX_COPIES.into()), Protection::copies),
+    };
+    text(value).parse().ok().filter(|&count| (1..=most).contains(&usize::from(count))).map(of).ok_or_else(
+        || {
+            let remedy = if most == 0 { "add a disk first".into() } else { format!("choose 1 to {most}") };
+            Error::Invalid(format!(
+                "{}: this pool cannot keep \"{}\"; {remedy}",
+                printable(name),
+                printable(value)
+            ))
+        },
+    )
+}
+
+/// Copies and parity are two ways to give one setting, so each displaces the other.
+pub fn rival_of(name: &[u8]) -> Option<&'static [u8]> {
+    match name {
+        COPIES => Some(PARITY),
+        PARITY => Some(COPIES),
+        _ => None,
+    }
+}
+
+/// Whether the inode has that setting itself, and so does not inherit it.
+pub fn has_own(inode: &Inode, name: &[u8]) -> bool {
+    inode.xattr(name).or_else(|| inode.xattr(rival_of(name)?)).is_some()
 }
 
 impl FilesCtx<'_> {
@@ -100,7 +128,7 @@ impl FilesCtx<'_> {
     fn change_xattr(
         &mut self, top: Ino, name: &[u8], value: Option<&[u8]>, checked: Result<()>, reply: Reply<()>,
     ) {
-        match [COPIES, LAYOUT].into_iter().find(|&setting| setting == name && checked.is_ok()) {
+        match [COPIES, PARITY, LAYOUT].into_iter().find(|&setting| setting == name && checked.is_ok()) {
             Some(name) => {
                 self.change_setting(Request { top, name, value: value.map(Box::from), reply: Some(reply) })
             }
@@ -129,9 +157,12 @@ impl FilesCtx<'_> {
             _ if value.len() > MAX_XATTR_NAME => Err(Error::AttributeTooLarge),
             RATE => parse_rate(value).map(drop),
             LAYOUT => parse_layout(value).map(drop),
-            COPIES => parse_copies(value, self.disks.counts().members.min(MAX_COPIES.into()) as u8).map(drop),
+            PARITY if self.catalog.pool().format == Format::V1 => Err(Error::Invalid(
+                "user.cmfs.parity: a pool of format 1 cannot hold parity; run `cmfs upgrade` first".into(),
+            )),
+            COPIES | PARITY => parse_protection(name, value, self.disks.counts().members).map(drop),
             _ => Err(Error::Invalid(format!(
-                "{} is unknown; use user.cmfs.rate, .copies or .layout",
+                "{} is unknown; use user.cmfs.rate, .copies, .parity or .layout",
                 printable(name)
             ))),
         }

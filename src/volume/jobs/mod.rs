@@ -288,7 +288,7 @@ impl JobsCtx<'_> {
 
     pub(super) fn on_file_event(&mut self, event: &FileEvent) {
         match *event {
-            FileEvent::CopiesChanged => self.resync_soon("copies", Notice::IfItFails),
+            FileEvent::ProtectionChanged => self.resync_soon("copies", Notice::IfItFails),
             FileEvent::LayoutChanged(ino) => self.restripe_soon(ino),
         }
     }

@@ -52,7 +52,7 @@ impl StreamsCtx<'_> {
             position: Bytes(stream.position()),
             swing: index.mean().bytes_in(stream.swing(self.env.now)),
             file_size: fastest.map(|map| map.mean_file_size()),
-            copies: inode.map_or(self.env.settings.copies, |inode| inode.attributes.copies),
+            protection: inode.map_or(self.catalog.default_protection(), |inode| inode.attributes.protection),
             zone: if reads { stream.zone.0 } else { write_zone },
             service: stream.service,
             started: stream.started,
@@ -92,7 +92,8 @@ impl StreamsCtx<'_> {
     /// A disk's share is of the bytes stored; of its size too while the pool is nearly empty.
     fn disk_views(&self) -> Vec<DiskView> {
         // A disk that hangs counts as lost only where others can stand in for it.
-        let is_indispensable = self.env.settings.copies == 1 || self.disks.counts().answering == 0;
+        let is_indispensable =
+            self.catalog.default_protection().tolerance() == 0 || self.disks.counts().answering == 0;
         let view = |(disk, member): (DiskId, &Member)| {
             let slot = Some(&self.disks[disk])
                 .filter(|slot| slot.answers() || (is_indispensable && slot.is_online()))?;

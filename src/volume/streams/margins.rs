@@ -23,7 +23,7 @@ impl StreamsCtx<'_> {
             position: Bytes(0),
             swing: Bytes(0),
             file_size: None,
-            copies: self.env.settings.copies,
+            protection: self.catalog.default_protection(),
             zone: 0.0,
             service: None,
             started: self.env.now,
@@ -71,8 +71,8 @@ impl StreamsCtx<'_> {
         {
             let mut camera = Demand { zone, ..self.steady_demand(Direction::Write, folder.load.each()) };
             if let Some(inode) = self.catalog.tree().get(ino) {
-                (camera.copies, camera.service) =
-                    (inode.attributes.copies, self.service_of(ino, inode.attributes.uid));
+                (camera.protection, camera.service) =
+                    (inode.attributes.protection, self.service_of(ino, inode.attributes.uid));
             }
             demands.extend(std::iter::repeat_n(camera, absent as usize));
         }

@@ -5,6 +5,7 @@ use super::pool::{Pool, degraded, formatted, rot, some, stocked};
 use crate::disk::PAGE;
 use crate::disk::memory::{Fault, Shelf};
 use crate::layout::CELL;
+use crate::layout::protection::Protection;
 use crate::units::{DiskId, MIB};
 use crate::volume::status::{DiskState, Health};
 use crate::volume::{Access, Change, Error, EventKind, ROOT, Task};
@@ -162,7 +163,7 @@ fn copies_that_found_no_room_are_made_by_a_scrub_once_there_is_some() {
     assert_eq!(pool.put("hog", &noise(2, 64 * MIB)), Err(Error::NoSpace));
     pool.with(|e| {
         (
-            e.jobs().catalog().amend(film, |attributes| attributes.copies = 2),
+            e.jobs().catalog().amend(film, |attributes| attributes.protection = Protection::copies(2)),
             e.jobs().blocks().mark_for_resync(),
         )
     });

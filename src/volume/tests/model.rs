@@ -44,7 +44,7 @@ impl Model {
             let mut entry = Entry::new(
                 stat.kind,
                 stat.mode,
-                pool.with(|e| e.files().catalog.inode(ino).unwrap().attributes.copies),
+                pool.with(|e| e.files().catalog.inode(ino).unwrap().attributes.protection.copy_count()),
                 Vec::new(),
             );
             match stat.kind {

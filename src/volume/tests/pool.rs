@@ -6,6 +6,7 @@ use crate::disk::Disk;
 use crate::disk::memory::Shelf;
 use crate::disk::profile::Profile;
 use crate::layout::extent::{Extent, Place};
+use crate::layout::protection::Protection;
 use crate::layout::{CELL, split};
 use crate::meta::version::Format;
 use crate::units::{Bytes, DiskId, Ino, MIB};
@@ -40,8 +41,12 @@ pub fn format(shelf: &Shelf, copies: u8, uuid: u128) {
 
 fn format_as(version: Format, shelf: &Shelf, copies: u8, uuid: u128) {
     let disks: Vec<_> = shelf.disks().into_iter().map(|disk| (disk, Profile::hard_disk())).collect();
-    let settings =
-        Settings { label: "test".into(), copies, block: Bytes(BLOCK), round: Duration::from_secs(1) };
+    let settings = Settings {
+        label: "test".into(),
+        protection: Protection::copies(copies),
+        block: Bytes(BLOCK),
+        round: Duration::from_secs(1),
+    };
     volume::format::format_as(version, &disks, settings, uuid).unwrap();
 }
 
@@ -206,7 +211,7 @@ impl Pool {
             let e = e.files();
             let extents = e.catalog.tree().from(ROOT).flat_map(|(_, inode)| {
                 let all = inode.extents().into_iter().flat_map(|all| all.from(0));
-                all.map(|extent| (extent, usize::from(inode.attributes.copies)))
+                all.map(|extent| (extent, usize::from(inode.attributes.protection.copy_count())))
             });
             let working =
                 |extent: &Extent| extent.places.iter().filter(|at| e.disks.is_online(at.disk())).count();

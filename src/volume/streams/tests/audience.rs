@@ -250,7 +250,7 @@ impl Show {
         };
         let settings = Settings {
             label: String::new(),
-            copies: 1,
+            protection: Default::default(),
             block: Bytes(2 * MIB),
             round: Duration::from_secs(1),
         };

@@ -3,6 +3,7 @@
 
 use super::theatre::node;
 use crate::disk::profile::Profile;
+use crate::layout::protection::Protection;
 use crate::media::RateIndex;
 use crate::units::{Bytes, GIB, MIB};
 use crate::volume::Source;
@@ -18,8 +19,12 @@ fn resident() -> u64 {
 }
 
 fn pool(disks: u64) -> Harness {
-    let settings =
-        Settings { label: String::new(), copies: 2, block: Bytes(16 * MIB), round: Duration::from_secs(3) };
+    let settings = Settings {
+        label: String::new(),
+        protection: Protection::copies(2),
+        block: Bytes(16 * MIB),
+        round: Duration::from_secs(3),
+    };
     let options = Options { metadata: Bytes(64 * GIB), ..Options::default() };
     let disks = vec![(Bytes(24 * TB), Profile::hard_disk()); disks as usize];
     Harness::simulated(disks, settings, options, Box::new(|_, _, _| Duration::from_millis(1))).unwrap()

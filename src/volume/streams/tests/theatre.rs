@@ -1,6 +1,7 @@
 //! A simulated pool with viewers and cameras that keep real time.
 
 use crate::disk::model::{Arm, Model};
+use crate::layout::protection::Protection;
 use crate::media::RateIndex;
 use crate::stream::segments::{Segment, SegmentMap};
 use crate::units::{Bytes, Direction, GIB, Ino, MIB, Rate, Time, seconds};
@@ -85,8 +86,12 @@ impl Theatre {
             };
             time.mul_f64(factors.lock()[disk.index()])
         };
-        let settings =
-            Settings { label: String::new(), copies, block: Bytes(16 * MIB), round: Duration::from_secs(3) };
+        let settings = Settings {
+            label: String::new(),
+            protection: Protection::copies(copies),
+            block: Bytes(16 * MIB),
+            round: Duration::from_secs(3),
+        };
         let options = Options { cache: Bytes(2 * GIB), ..options };
         let pool =
             Harness::simulated(vec![(Bytes(size), model.profile()); 3], settings, options, Box::new(timing))
