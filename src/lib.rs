@@ -15,6 +15,7 @@ mod meta;
 #[path = "../mkfs/mod.rs"]
 mod mkfs;
 mod panics;
+mod parity;
 mod plan;
 mod promises;
 mod scheduler;
