@@ -12,7 +12,7 @@ pub use geometry::block_size;
 use crate::disk::model::Model;
 use crate::disk::profile::Profile;
 use crate::disk::{self, Device, Disk};
-use crate::layout::protection::Protection;
+use crate::layout::protection::{MAX_PARITY, Protection};
 use crate::units::Bytes;
 use crate::volume::{self, Settings};
 use anyhow::{Context, Result, ensure};
@@ -26,6 +26,7 @@ use target::Targets;
 
 const EXAMPLE: &str = "Examples:
   cmfs mkfs --label media /dev/sdb /dev/sdc /dev/sdd
+  cmfs mkfs --label media --parity 1 /dev/sdb /dev/sdc /dev/sdd /dev/sde
   cmfs mkfs --size 4GiB --emulate hdd-7200 a.img b.img";
 
 /// Measure disks and format them as one pool, erasing what they hold
@@ -38,6 +39,10 @@ pub struct Args {
     /// Keep each block on this many disks [default: 2, or 1 on a single disk]
     #[arg(long, value_name = "N")]
     copies: Option<u8>,
+    /// Outlive this many dead disks, 1 to 3, by parity instead of copies
+    #[arg(long, value_name = "N", conflicts_with = "copies")]
+    #[arg(value_parser = clap::value_parser!(u8).range(1..=i64::from(MAX_PARITY)))]
+    parity: Option<u8>,
     /// Stripe files in blocks of this size, a multiple of 512KiB [default: from the measurements]
     #[arg(long, value_name = "SIZE")]
     block_size: Option<Bytes>,
@@ -58,25 +63,38 @@ pub struct Args {
     disks: Vec<PathBuf>,
 }
 
+impl Args {
+    fn protection(&self) -> Result<Protection> {
+        let count = self.disks.len();
+        if let Some(parity) = self.parity {
+            let fewest = parity + 1;
+            let remedy = if count == 1 { "leave out" } else { "lower" };
+            ensure!(
+                usize::from(fewest) <= count,
+                "parity {parity} needs {fewest} disks, not {count}; name more disks or {remedy} --parity"
+            );
+            return Ok(Protection::parity(parity));
+        }
+        let copies = self.copies.unwrap_or(if count == 1 { 1 } else { 2 });
+        ensure!(
+            usize::from(copies) <= count,
+            "{copies} copies need {copies} disks, not {count}; name more disks or lower --copies"
+        );
+        Ok(Protection::copies(copies))
+    }
+}
+
 pub fn run(args: Args) -> Result<ExitCode> {
     let count = args.disks.len();
-    let copies = args.copies.unwrap_or(if count == 1 { 1 } else { 2 });
     ensure!(
         count <= volume::MAX_DISKS,
         "{count} disks are too many; a pool has at most {}",
         volume::MAX_DISKS
     );
-    ensure!(
-        usize::from(copies) <= count,
-        "{copies} copies need {copies} disks, not {count}; name more disks or lower --copies"
-    );
+    let protection = args.protection()?;
     let label = args.label.unwrap_or_default();
-    let settings = |block| Settings {
-        label: label.clone(),
-        protection: Protection::copies(copies),
-        block,
-        round: geometry::round(block),
-    };
+    let settings =
+        |block| Settings { label: label.clone(), protection, block, round: geometry::round(block) };
     settings(args.block_size.unwrap_or(geometry::ON_FLASH)).check().map_err(anyhow::Error::msg)?;
 
     let mut targets = Targets::claim(&args.disks, args.force, args.size)?;
@@ -92,14 +110,14 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let space = volume::format(&disks, settings.clone(), uuid)?;
     targets.keep();
 
-    if copies == 1 && args.copies.is_none() {
+    if count == 1 && args.copies.is_none() {
         eprintln!(
             "cmfs: warning: with one disk there is one copy, and losing the disk loses every file; \
              `cmfs disk add` adds another"
         );
     }
     if !args.quiet {
-        summary::print(uuid, &settings, space, &disks);
+        summary::print(uuid, &settings, space, &disks)?;
     }
     Ok(ExitCode::SUCCESS)
 }

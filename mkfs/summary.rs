@@ -2,14 +2,20 @@
 
 use crate::disk::Disk;
 use crate::disk::profile::Profile;
+use crate::layout::protection::{MAX_PARITY, Protection};
 use crate::plan;
 use crate::text::printable;
 use crate::units::{Bytes, Direction};
 use crate::volume::status::COMMON_RATES;
-use crate::volume::{Settings, Space, uuid_text};
+use crate::volume::{self, PoolError, Settings, Space, uuid_text};
 use std::sync::Arc;
 
-pub fn print(uuid: u128, settings: &Settings, space: Space, disks: &[(Arc<dyn Disk>, Profile)]) {
+/// On fewer disks, parity saves too little to be worth a line.
+const PARITY_PAYS_FROM: usize = 4;
+
+pub fn print(
+    uuid: u128, settings: &Settings, space: Space, disks: &[(Arc<dyn Disk>, Profile)],
+) -> Result<(), PoolError> {
     let Settings { label, protection, block, round } = settings;
     if !label.is_empty() {
         println!("Label    {}", printable(label));
@@ -19,12 +25,26 @@ pub fn print(uuid: u128, settings: &Settings, space: Space, disks: &[(Arc<dyn Di
     for (number, (disk, profile)) in disks.iter().enumerate() {
         println!("Disk {number:<3} {:width$}  {}, {}", disk.name(), Bytes(disk.size()), timing(profile));
     }
-    println!("Holds    {} of files, in {protection}", space.available);
+    println!(
+        "Holds    {} of files, {} {protection}",
+        space.available,
+        if protection.is_parity() { "with" } else { "in" }
+    );
+    if !protection.is_parity() && disks.len() >= PARITY_PAYS_FROM {
+        let parity = protection.tolerance().clamp(1, MAX_PARITY);
+        let settings = Settings { protection: Protection::parity(parity), ..settings.clone() };
+        let dead = if parity == 1 { "a dead disk".into() } else { format!("{parity} dead disks") };
+        println!(
+            "Parity   would hold {} and outlive {dead}; `cmfs set --parity {parity} MOUNTPOINT` changes to it",
+            volume::would_hold(disks, settings)?
+        );
+    }
     println!("Blocks   {block}, in rounds of {} s", round.as_secs());
     let profiles: Vec<Profile> = disks.iter().map(|(_, profile)| profile.clone()).collect();
     let [low, middle, high] = COMMON_RATES
         .map(|rate| format!("{} of {rate}", plan::capacity(&profiles, *block, *protection, rate)));
     println!("Streams  about {low}, {middle} or {high}, given enough cache (see `cmfs plan`)");
+    Ok(())
 }
 
 fn timing(profile: &Profile) -> String {

@@ -3,6 +3,7 @@
 use super::progress;
 use crate::control::{Client, Task, word};
 use crate::disk::model::Model;
+use crate::disk::profile::Profile;
 use crate::text::printable_path;
 use crate::units::DiskId;
 use crate::volume::status::{DiskState, DiskStatus};
@@ -11,7 +12,10 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-/// Add, remove or replace a disk, or clear its errors, while the pool is mounted
+/// A rebalance brings a disk a whole share besides what it has, so one with this much of a share is left alone.
+const NEARLY: f64 = 0.75;
+
+/// Add, remove, replace or rebalance a disk, or clear its errors, while the pool is mounted
 ///
 /// Blocks move from slack, so streams play on. Interrupting the command leaves the move running, and a move
 /// that an unmount or a crash cut short goes on at the next mount.
@@ -34,8 +38,19 @@ enum Change {
         mountpoint: PathBuf,
         /// A block device or an image file; whatever it holds is lost
         disk: PathBuf,
+        /// Move nothing: the disk fills with new files, and `cmfs disk rebalance` can give it old ones later
+        #[arg(long)]
+        no_rebalance: bool,
         #[command(flatten)]
         intake: Intake,
+    },
+    /// Give a disk that was added with --no-rebalance its share of the stored files
+    #[command(after_help = "Example:\n  cmfs disk rebalance /srv/media /dev/sde")]
+    Rebalance {
+        /// The pool's mountpoint
+        mountpoint: PathBuf,
+        /// Its path, or its ID or DRIVE in `cmfs status`
+        disk: PathBuf,
     },
     /// Move everything off a disk and take it out of the pool
     #[command(after_help = "Example:\n  cmfs disk remove /srv/media /dev/sdc")]
@@ -81,6 +96,7 @@ struct Intake {
 
 pub fn run(args: Args) -> Result<ExitCode> {
     let (Change::Add { mountpoint, .. }
+    | Change::Rebalance { mountpoint, .. }
     | Change::Remove { mountpoint, .. }
     | Change::Replace { mountpoint, .. }
     | Change::Clear { mountpoint, .. }) = &args.change;
@@ -88,8 +104,13 @@ pub fn run(args: Args) -> Result<ExitCode> {
     client.require_privilege()?;
     let members = client.status()?.disks;
     let (job, outcome) = match &args.change {
-        Change::Add { disk, intake, .. } => {
-            (take_in(&client, &members, disk, intake, None)?, format!("Added {}", printable_path(disk)))
+        Change::Add { disk, intake, no_rebalance, .. } => {
+            let (path, profile) = prepare(&client, &members, disk, intake)?;
+            let job = match no_rebalance {
+                true => client.add_disk_without_rebalancing(&path, profile)?,
+                false => client.add_disk(&path, profile, None)?,
+            };
+            (job, format!("Added {}", printable_path(disk)))
         }
         Change::Remove { disk, .. } => {
             let old = member(&members, disk)?;
@@ -97,8 +118,13 @@ pub fn run(args: Args) -> Result<ExitCode> {
         }
         Change::Replace { old, new, intake, .. } => {
             let old = member(&members, old)?;
-            let job = take_in(&client, &members, new, intake, Some(old.id))?;
+            let (path, profile) = prepare(&client, &members, new, intake)?;
+            let job = client.add_disk(&path, profile, Some(old.id))?;
             (job, format!("Replaced {} with {}", describe(old), printable_path(new)))
+        }
+        Change::Rebalance { disk, .. } => {
+            return rebalance(&client, &members, member(&members, disk)?, args.detach)
+                .map(|()| ExitCode::SUCCESS);
         }
         Change::Clear { disk, .. } => {
             let disk = member(&members, disk)?;
@@ -114,9 +140,22 @@ pub fn run(args: Args) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn take_in(
-    client: &Client, members: &[DiskStatus], path: &Path, intake: &Intake, replaces: Option<DiskId>,
-) -> Result<u64> {
+fn rebalance(client: &Client, members: &[DiskStatus], disk: &DiskStatus, detach: bool) -> Result<()> {
+    let sum = |of: fn(&DiskStatus) -> f64| members.iter().map(of).sum::<f64>();
+    let pool_fullness = sum(|disk| disk.used.as_f64()) / sum(|disk| disk.size.as_f64());
+    if disk.state.works() && disk.used.as_f64() / disk.size.as_f64() >= pool_fullness * NEARLY {
+        println!("{} has its share already.", describe(disk));
+    } else if let Some(job) = progress::finish(client, client.rebalance(disk.id)?, detach)? {
+        progress::ensure_nothing_lost(client, &job)?;
+        println!("Gave {} its share.", describe(disk));
+    }
+    Ok(())
+}
+
+/// Returns the path for the daemon to open, and the disk's timing.
+fn prepare(
+    client: &Client, members: &[DiskStatus], path: &Path, intake: &Intake,
+) -> Result<(PathBuf, Profile)> {
     if let Some(held) = members.iter().find(|disk| is_at(disk, path) && disk.state.works()) {
         bail!("{} is already disk {} of this pool; name another disk", printable_path(path), held.id.0);
     }
@@ -127,7 +166,7 @@ fn take_in(
     let (disk, profile) = crate::mkfs::prepare(path, intake.force, emulate)?;
     // Its lock passes to the daemon.
     drop(disk);
-    Ok(client.add_disk(&std::path::absolute(path)?, profile, replaces)?)
+    Ok((std::path::absolute(path)?, profile))
 }
 
 fn describe(disk: &DiskStatus) -> String {

@@ -12,7 +12,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-/// Show the rate, copies and layout that apply to files or directories, and where each comes from
+/// Show the rate, copies or parity, and layout that apply to files or directories, and where each comes from
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  cmfs get /srv/media/cameras")]
 pub struct Args {
@@ -30,8 +30,12 @@ struct Report {
     rate: Option<Rate>,
     /// "container", "ffprobe", "viewers", "default", "moved", or the path that holds the setting.
     rate_from: String,
+    /// With parity, those that new bytes have until they are encoded.
     copies: u8,
     copies_from: String,
+    /// Zero for copies. The two are one setting, so they come from the same place.
+    parity: u8,
+    parity_from: String,
     layout: String,
     layout_from: String,
 }
@@ -48,7 +52,10 @@ pub fn run(args: Args) -> Result<ExitCode> {
                     report.rate.map_or("none".into(), |rate| rate.to_string()),
                     &report.rate_from,
                 );
-                print_row("copies", report.copies, &report.copies_from);
+                match report.parity {
+                    0 => print_row("copies", report.copies, &report.copies_from),
+                    parity => print_row("parity", parity, &report.parity_from),
+                }
                 print_row("layout", report.layout, &report.layout_from);
             }
             Err(error) => {
@@ -73,29 +80,35 @@ fn print_row(name: &str, value: impl Display, from: &str) {
 fn report(path: &Path) -> Result<Report> {
     let (client, name) = (Client::connect(path)?, printable_path(path));
     let real = path.canonicalize().with_context(|| name.clone())?;
-    let [rate, copies, layout] =
-        [Setting::Rate, Setting::Copies, Setting::Layout].map(|setting| setting.find(&real));
-    let (rate, copies, layout) = (rate?, copies?, layout?);
     let file = client.describe(Ino(real.metadata()?.ino())).with_context(|| name.clone())?;
-    // A file keeps its copies and layout when it is moved, so the setting above it may not be the source.
-    let origin = |found: Option<(String, PathBuf)>, actual: &str, usual: &str| match found {
-        Some((value, holder)) if value.eq_ignore_ascii_case(actual) => printable_path(&holder),
-        None if actual == usual => "default".into(),
-        _ => "moved".into(),
+    // A file keeps its protection and layout when it is moved, so the setting above it may not be the source.
+    let origin = |setting: Setting, actual: &str, is_usual: bool| {
+        setting.find(&real).map(|found| match found {
+            Some(found) if found.setting == setting && found.value.eq_ignore_ascii_case(actual) => {
+                printable_path(&found.holder)
+            }
+            None if is_usual => "default".into(),
+            _ => "moved".into(),
+        })
     };
+    let (setting, count) = Setting::of(file.protection());
+    let protection_from =
+        origin(setting, &count.to_string(), file.protection() == client.status()?.protection())?;
     Ok(Report {
         path: name,
         rate: file.mean_rate,
-        rate_from: match rate {
-            Some((_, holder)) if file.declared => printable_path(&holder),
+        rate_from: match Setting::Rate.find(&real)? {
+            Some(found) if file.declared => printable_path(&found.holder),
             _ if file.rate_source == Some(Origin::Ffprobe) => "ffprobe".into(),
             _ if file.rate_source == Some(Origin::Viewers) => "viewers".into(),
             _ if file.mean_rate.is_some() => "container".into(),
             _ => "default".into(),
         },
         copies: file.copies,
-        copies_from: origin(copies, &file.copies.to_string(), &client.status()?.copies.to_string()),
-        layout_from: origin(layout, &file.layout, "fixed"),
+        copies_from: protection_from.clone(),
+        parity: file.parity,
+        parity_from: protection_from,
+        layout_from: origin(Setting::Layout, &file.layout, file.layout == "fixed")?,
         layout: file.layout,
     })
 }

@@ -24,6 +24,7 @@ mod stat;
 mod status;
 mod top;
 mod upgrade;
+mod wait;
 
 use clap::Parser;
 use std::ffi::OsString;
@@ -61,6 +62,7 @@ enum Command {
     Get(get::Args),
     Scrub(scrub::Args),
     Disk(disk::Args),
+    Wait(wait::Args),
     Upgrade(upgrade::Args),
     Erase(erase::Args),
     Fsck(fsck::Args),
@@ -125,6 +127,7 @@ fn dispatch(command: Command) -> anyhow::Result<ExitCode> {
         Command::Get(args) => get::run(args),
         Command::Scrub(args) => scrub::run(args),
         Command::Disk(args) => disk::run(args),
+        Command::Wait(args) => wait::run(args),
         Command::Upgrade(args) => upgrade::run(args),
         Command::Erase(args) => erase::run(args),
         Command::Fsck(args) => fsck::run(args),

@@ -3,6 +3,8 @@
 use super::progress;
 use super::setting::Setting;
 use crate::control::{Client, Task};
+use crate::layout::protection::MAX_PARITY;
+use crate::meta::version::Format;
 use crate::text::printable_path;
 use crate::units::Rate;
 use crate::volume::status::JobStatus;
@@ -13,13 +15,15 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-/// Set the rate, copies or layout of files or directories
+/// Set the rate, copies, parity or layout of files or directories
 ///
-/// A directory's settings hold for everything under it that has none of its own. When copies or layout
-/// change, the pool rewrites the stored files from slack, and the command waits for that.
+/// A directory's settings hold for everything under it that has none of its own. Those of the mountpoint are
+/// the pool's default, which `df` follows. Copies and parity replace each other. When they or the layout change, the
+/// pool rewrites the stored files from slack, and the command waits for that.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   cmfs set --rate 8Mbit --copies 1 /srv/media/cameras
+  cmfs set --parity 1 /srv/media
   cmfs set --unset copies /srv/media/cameras")]
 pub struct Args {
     #[command(flatten)]
@@ -41,6 +45,10 @@ struct Changes {
     /// How many disks hold each block
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..))]
     copies: Option<u8>,
+    /// Outlive this many dead disks, 1 to 3, by parity instead of copies
+    #[arg(long, value_name = "N", conflicts_with = "copies")]
+    #[arg(value_parser = clap::value_parser!(u8).range(1..=i64::from(MAX_PARITY)))]
+    parity: Option<u8>,
     /// Cut files into blocks of equal size (fixed) or of equal playing time (ctl)
     #[arg(long, value_parser = ["fixed", "ctl"], ignore_case = true)]
     layout: Option<String>,
@@ -50,17 +58,20 @@ struct Changes {
 }
 
 impl Changes {
-    /// Copies come first, since only they can be refused for lack of space.
+    /// Protection comes first, since only it can be refused for lack of space. Unsetting what is displaced anyway
+    /// is left out, so that the files are not given the inherited setting in between.
     fn list(self) -> Result<Vec<(Setting, Option<String>)>> {
         let mut list = Vec::new();
         for (setting, value) in [
             (Setting::Copies, self.copies.map(|copies| copies.to_string())),
+            (Setting::Parity, self.parity.map(|parity| parity.to_string())),
             (Setting::Layout, self.layout.map(|layout| layout.to_lowercase())),
             (Setting::Rate, self.rate.map(|rate| rate.0.to_string())),
         ] {
             let unset = self.unset.contains(&setting);
             ensure!(!(unset && value.is_some()), "{} is both set and unset; choose one", setting.name());
-            if unset || value.is_some() {
+            let is_displaced = setting.rival().is_some() && self.copies.or(self.parity).is_some();
+            if value.is_some() || (unset && !is_displaced) {
                 list.push((setting, value));
             }
         }
@@ -78,9 +89,12 @@ pub fn run(args: Args) -> Result<ExitCode> {
     }
     let mut code = ExitCode::SUCCESS;
     for path in &args.paths {
-        if let Err(error) =
-            changes.iter().try_for_each(|(setting, value)| apply(path, *setting, value.as_deref()))
-        {
+        let changed = changes.iter().try_for_each(|(setting, value)| apply(path, *setting, value.as_deref()));
+        let checked = changed.and_then(|()| {
+            let unset = changes.iter().filter(|(_, value)| value.is_none());
+            unset.map(|change| change.0).try_for_each(|setting| ensure_no_rival(path, setting))
+        });
+        if let Err(error) = checked {
             eprintln!("cmfs: {}: {error}", printable_path(path));
             code = ExitCode::FAILURE;
         }
@@ -99,6 +113,7 @@ fn apply(path: &Path, setting: Setting, value: Option<&str>) -> Result<()> {
     let Err(error) = outcome else { return Ok(()) };
     let cause = match Errno::from_raw(error.raw_os_error().unwrap_or(0)) {
         Errno::ENODATA => return Ok(()),
+        Errno::EINVAL if setting == Setting::Parity => why_no_parity(path, value.unwrap_or_default())?,
         Errno::ENOSPC => anyhow!("the pool has no room for that; delete files or add a disk"),
         Errno::EINVAL if setting == Setting::Copies => {
             anyhow!("the pool cannot keep that many; ask for fewer or add a disk")
@@ -108,6 +123,29 @@ fn apply(path: &Path, setting: Setting, value: Option<&str>) -> Result<()> {
         _ => error.into(),
     };
     bail!("cannot change its {}: {cause}", setting.name())
+}
+
+fn why_no_parity(path: &Path, parity: &str) -> Result<anyhow::Error> {
+    let status = Client::connect(path)?.status()?;
+    let (disks, fewest) = (status.disks.len(), parity.parse::<usize>()? + 1);
+    Ok(if status.format == Format::V1 as u32 {
+        anyhow!("a pool of format 1 cannot hold parity; run `cmfs upgrade` first")
+    } else if disks < fewest {
+        let or_less = if disks > 1 { " or ask for less" } else { "" };
+        anyhow!("parity {parity} needs {fewest} disks, and the pool has {disks}; add a disk{or_less}")
+    } else {
+        anyhow!("the pool's daemon does not know parity; mount the pool again with this release")
+    })
+}
+
+/// Whoever unsets copies on something that has parity expects it to inherit again, and it would not.
+fn ensure_no_rival(path: &Path, setting: Setting) -> Result<()> {
+    let is_set =
+        |rival: &Setting| xattr::get_deref(path, rival.attribute()).is_ok_and(|value| value.is_some());
+    if let Some(rival) = setting.rival().filter(is_set).map(Setting::name) {
+        bail!("it has {rival} set, not {}; use --unset {rival}", setting.name());
+    }
+    Ok(())
 }
 
 /// The pool starts the work by itself. Asking for it too, where allowed, takes up what an earlier try left.

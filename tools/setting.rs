@@ -1,5 +1,6 @@
 //! The settings of a file or directory, each an extended attribute that directories pass down.
 
+use crate::layout::protection::Protection;
 use crate::text::printable_path;
 use anyhow::{Context, Result};
 use std::os::unix::fs::MetadataExt;
@@ -9,7 +10,14 @@ use std::path::{Path, PathBuf};
 pub enum Setting {
     Rate,
     Copies,
+    Parity,
     Layout,
+}
+
+pub struct Found {
+    pub setting: Setting,
+    pub value: String,
+    pub holder: PathBuf,
 }
 
 impl Setting {
@@ -17,7 +25,16 @@ impl Setting {
         match self {
             Setting::Rate => "user.cmfs.rate",
             Setting::Copies => "user.cmfs.copies",
+            Setting::Parity => "user.cmfs.parity",
             Setting::Layout => "user.cmfs.layout",
+        }
+    }
+
+    /// The setting and the number that ask for this protection.
+    pub fn of(protection: Protection) -> (Setting, u8) {
+        match protection.parity_runs() {
+            0 => (Setting::Copies, protection.copy_count()),
+            parity => (Setting::Parity, parity),
         }
     }
 
@@ -25,15 +42,30 @@ impl Setting {
         self.attribute().trim_start_matches("user.cmfs.")
     }
 
+    /// Copies and parity are two ways to give one setting, so each displaces the other.
+    pub fn rival(self) -> Option<Setting> {
+        match self {
+            Setting::Copies => Some(Setting::Parity),
+            Setting::Parity => Some(Setting::Copies),
+            Setting::Rate | Setting::Layout => None,
+        }
+    }
+
     /// The value set on `path`, which is canonical, or on the nearest directory above it in the same pool.
-    pub fn find(self, path: &Path) -> Result<Option<(String, PathBuf)>> {
+    /// The search ends at its rival too, so the answer says which of the two it found.
+    pub fn find(self, path: &Path) -> Result<Option<Found>> {
         let device = path.metadata()?.dev();
         for holder in
             path.ancestors().take_while(|above| above.metadata().is_ok_and(|found| found.dev() == device))
         {
-            let value = xattr::get(holder, self.attribute());
-            if let Some(value) = value.with_context(|| format!("cannot read {}", printable_path(holder)))? {
-                return Ok(Some((String::from_utf8_lossy(&value).trim().to_owned(), holder.to_owned())));
+            for setting in std::iter::once(self).chain(self.rival()) {
+                let value = xattr::get(holder, setting.attribute());
+                if let Some(value) =
+                    value.with_context(|| format!("cannot read {}", printable_path(holder)))?
+                {
+                    let value = String::from_utf8_lossy(&value).trim().to_owned();
+                    return Ok(Some(Found { setting, value, holder: holder.to_owned() }));
+                }
             }
         }
         Ok(None)

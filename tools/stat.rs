@@ -2,6 +2,7 @@
 
 use super::columns::counted;
 use super::probe::playing_time;
+use super::setting::Setting;
 use crate::control::Client;
 use crate::media::Origin;
 use crate::text::printable_path;
@@ -39,7 +40,8 @@ pub fn run(args: Args) -> Result<ExitCode> {
     }
     file.format.iter().for_each(|format| println!("format     {format}"));
     file.duration_s.iter().for_each(|&seconds| println!("duration   {}", playing_time(seconds)));
-    println!("rate       {}\nlayout     {}\ncopies     {}", rate(&file), file.layout, file.copies);
+    let (setting, count) = Setting::of(file.protection());
+    println!("rate       {}\nlayout     {}\n{:10} {count}", rate(&file), file.layout, setting.name());
     if !file.blocks.is_empty() {
         println!("\n{:>14}  {:>10}  {:>8}  DISK@ADDRESS", "OFFSET", "LENGTH", "PLAYS");
         file.blocks.iter().for_each(|block| println!("{}", row(block)));

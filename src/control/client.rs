@@ -113,6 +113,20 @@ impl Client {
         self.ask(&Request::AddDisk { path: path.into(), profile, replaces })
     }
 
+    /// The same for a disk that gets only new files.
+    pub fn add_disk_without_rebalancing(&self, path: &Path, profile: Profile) -> Result<u64> {
+        self.ask(&Request::AddDiskWithoutRebalancing { path: path.into(), profile })
+    }
+
+    pub fn rebalance(&self, disk: DiskId) -> Result<u64> {
+        self.ask(&Request::Rebalance(disk))
+    }
+
+    /// Returns once everything written so far is durable.
+    pub fn sync(&self) -> Result<()> {
+        self.ask(&Request::Sync)
+    }
+
     pub fn clear_errors(&self, disk: DiskId) -> Result<()> {
         self.ask(&Request::ClearErrors(disk))
     }

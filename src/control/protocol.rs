@@ -12,12 +12,27 @@ pub enum Request {
     Greet,
     Status,
     Describe(Ino),
-    DeclareIndex { ino: Ino, format: String, index: RateIndex },
+    DeclareIndex {
+        ino: Ino,
+        format: String,
+        index: RateIndex,
+    },
     SetCalibration(Vec<Calibration>),
     Start(Task),
     Job(u64),
-    AddDisk { path: OsString, profile: Profile, replaces: Option<DiskId> },
+    AddDisk {
+        path: OsString,
+        profile: Profile,
+        replaces: Option<DiskId>,
+    },
+    /// Not a field of `AddDisk`, which an older daemon would overlook.
+    AddDiskWithoutRebalancing {
+        path: OsString,
+        profile: Profile,
+    },
     ClearErrors(DiskId),
+    Rebalance(DiskId),
+    Sync,
     Upgrade,
 }
 

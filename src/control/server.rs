@@ -5,10 +5,11 @@ use super::listener::{self, Acceptor, Caller};
 use super::protocol::{Failure, Greeting, Request, Task};
 use super::{http, metrics};
 use crate::disk::model::Model;
+use crate::disk::profile::Profile;
 use crate::disk::{self, Access};
 use crate::text::printable_path;
 use crate::units::Ino;
-use crate::volume::{self, Volume};
+use crate::volume::{self, Joining, Volume};
 use parking_lot::Mutex;
 use serde::Serialize;
 use serde_json::Value;
@@ -100,16 +101,25 @@ impl Desk {
                 encode(volume.wait(|e, reply| e.files().sync_metadata(reply)).map_err(failure)?)
             }
             Request::Upgrade => encode(volume.wait(|e, reply| e.jobs().upgrade(reply)).map_err(failure)?),
-            Request::AddDisk { path, profile, replaces } => {
-                if !profile.is_sane() {
-                    return Err(failure("the disk's measured timing is out of range; measure it again"));
-                }
-                let device = disk::Device::open(Path::new(&path), Access::ReadWrite).map_err(failure)?;
-                encode(
-                    volume.add_disk(disk::paced(device, self.emulate), profile, replaces).map_err(failure)?,
-                )
+            Request::Rebalance(disk) => encode(volume.with(|e| e.jobs().rebalance(disk)).map_err(failure)?),
+            Request::Sync => encode(volume.wait(|e, reply| e.files().sync(reply)).map_err(failure)?),
+            Request::AddDisk { path, profile, replaces } => self.add_disk(
+                Path::new(&path),
+                profile,
+                replaces.map_or(Joining::Rebalanced, Joining::Replaces),
+            ),
+            Request::AddDiskWithoutRebalancing { path, profile } => {
+                self.add_disk(Path::new(&path), profile, Joining::Empty)
             }
         }
+    }
+
+    fn add_disk(&self, path: &Path, profile: Profile, joining: Joining) -> Result<Value, Failure> {
+        if !profile.is_sane() {
+            return Err(failure("the disk's measured timing is out of range; measure it again"));
+        }
+        let device = disk::Device::open(path, Access::ReadWrite).map_err(failure)?;
+        encode(self.volume.add_disk(disk::paced(device, self.emulate), profile, joining).map_err(failure)?)
     }
 
     /// Other users may look at the pool, look at files that they can read, and recut files that they own.
@@ -127,7 +137,10 @@ impl Desk {
             Request::Start(_)
             | Request::SetCalibration(_)
             | Request::AddDisk { .. }
+            | Request::AddDiskWithoutRebalancing { .. }
             | Request::ClearErrors(_)
+            | Request::Rebalance(_)
+            | Request::Sync
             | Request::Upgrade => false,
         }
     }
@@ -156,7 +169,6 @@ fn encode(answer: impl Serialize) -> Result<Value, Failure> {
 mod tests {
     use super::*;
     use crate::disk::memory::Shelf;
-    use crate::disk::profile::Profile;
     use crate::units::{Bytes, MIB};
     use crate::volume::{Options, Settings, format};
 

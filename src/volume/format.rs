@@ -128,6 +128,13 @@ pub fn new_pool(
     })
 }
 
+/// The bytes of files that [`format`] would make room for.
+pub fn would_hold(disks: &[(Arc<dyn Disk>, Profile)], settings: Settings) -> Result<Bytes, PoolError> {
+    let described = disks.iter().map(|(disk, profile)| (String::new(), Bytes(disk.size()), profile.clone()));
+    let pool = new_pool(described, settings, 0)?;
+    Ok(total_space(pool.each_member(), pool.settings.protection))
+}
+
 fn write_at(
     disk: &dyn Disk, addresses: impl IntoIterator<Item = u64>, bytes: &[u8],
 ) -> Result<(), PoolError> {

@@ -129,6 +129,7 @@ impl<'a> Report<'a> {
                 waiting: self.0.files.files_to_probe(),
                 again: self.0.files.reindexed(),
             },
+            pending_settings: self.0.files.pending_settings(),
             damaged_files,
             unprotected_bytes,
             format: self.0.catalog.pool().format as u32,

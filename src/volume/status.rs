@@ -53,6 +53,9 @@ pub struct Status {
     pub recording_folders: Vec<FolderStatus>,
     #[serde(default)]
     pub indexing: IndexingStatus,
+    /// Changes of a setting that have yet to reach every file below their directory.
+    #[serde(default)]
+    pub pending_settings: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -216,7 +219,7 @@ pub struct Room {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct JobStatus {
     pub id: u64,
-    /// "scrub", "add", "remove", "replace", "copies", "restripe", "resync" or "recheck".
+    /// "scrub", "add", "rebalance", "remove", "replace", "copies", "restripe", "resync" or "recheck".
     pub kind: String,
     pub done: Bytes,
     pub total: Bytes,

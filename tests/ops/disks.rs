@@ -185,3 +185,37 @@ fn the_hook_hears_of_a_missing_disk_damage_and_a_finished_job() {
     fs::read(pool.path(name)).unwrap_err();
     hears(&pool, "damage", name);
 }
+
+#[test]
+fn a_disk_added_without_rebalancing_gets_old_files_only_when_asked() {
+    let mut pool = pool_with_film(1, "1");
+    let (new, free) = (pool.image("new.img", DISK), pool.available());
+    let places = |pool: &Pool| stat(&pool.path("film"))["blocks"].clone();
+    let before = places(&pool);
+    succeeds(disk(&pool, "add").arg("--no-rebalance").arg(&new));
+    assert!(pool.available() > free + DISK * 3 / 4);
+
+    // Nothing is left for the next mount to take up, even after a crash.
+    pool.stop(nix::sys::signal::Signal::SIGKILL);
+    pool.disks.push(new.clone());
+    pool.mount("");
+    succeeds(&mut on(&pool, &["wait"]));
+    assert_eq!(places(&pool), before);
+
+    assert_mentions(&succeeds(on(&pool, &["disk", "rebalance"]).arg(&new)), &["Gave", "new.img"]);
+    let after = places(&pool);
+    let moved = after.as_array().unwrap().iter().filter(|block| block["copies"][0]["disk"] == 1).count();
+    assert!((10..=14).contains(&moved), "{moved} of 24 blocks moved");
+    assert_mentions(&succeeds(on(&pool, &["disk", "rebalance"]).arg(&new)), &["already"]);
+    assert_whole(&mut pool);
+}
+
+#[test]
+fn a_rebuild_that_meets_lost_data_names_the_files() {
+    let mut pool = pool_with_film(3, "1");
+    pool.disks.remove(1);
+    pool.remount("degraded");
+    let new = pool.image("new.img", DISK);
+    assert_mentions(&fails(disk(&pool, "replace").arg("1").arg(&new)), &["no good copy", "\n  /film"]);
+    assert_mentions(&fails(disk(&pool, "remove").arg("1")), &["no good copy", "\n  /film"]);
+}

@@ -18,6 +18,7 @@ mod simulate;
 mod status;
 mod top;
 mod users;
+mod wait;
 
 use common::*;
 use std::fs::File;

@@ -132,3 +132,22 @@ fn a_block_device_is_formatted_unless_it_or_its_image_is_in_use() {
     pool.remount("");
     assert!(fs::read(pool.path("file")).unwrap() == noise(1, MIB));
 }
+
+#[test]
+fn parity_needs_its_disks_and_holds_what_was_offered() {
+    let mut pool = Pool::blank(&[GIB; 4]);
+    assert!(fails(mkfs(&["--parity", "3"]).args(&pool.disks[..3])).contains("needs 4 disks"));
+    assert!(fails(mkfs(&["--parity", "4"]).args(&pool.disks)).contains("1..=3"));
+    assert!(
+        fails(mkfs(&["--parity", "1", "--copies", "2"]).args(&pool.disks)).contains("cannot be used with")
+    );
+    assert!(pool.disks.iter().all(|image| is_untouched(image)));
+
+    assert!(!succeeds(mkfs(&[]).args(&pool.disks[..3])).contains("Parity"));
+    let said = succeeds(mkfs(&["--force"]).args(&pool.disks));
+    let offered = said.split_once("would hold ").unwrap().1.split_once(" and").unwrap().0;
+    let said = succeeds(mkfs(&["--force", "--parity", "1"]).args(&pool.disks));
+    assert!(said.contains(&format!("{offered} of files, with parity 1")), "not {offered}:\n{said}");
+    pool.mount("");
+    assert_eq!(pool.status()["parity"], 1);
+}

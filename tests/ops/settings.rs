@@ -78,3 +78,35 @@ fn refuses_what_cannot_be_with_the_remedy() {
     assert_mentions(&fails(&mut set(&big, &[])), &["--rate"]);
     assert_mentions(&fails(&mut set(&pool.disks[0], &["--rate", "1Mbit"])), &["not in a mounted cmfs pool"]);
 }
+
+#[test]
+fn parity_and_copies_replace_each_other() {
+    let mut pool = Pool::format(&[64 * MIB; 3], &["--block-size", "1M"]);
+    pool.mount("");
+    let (root, films, extras) = (&pool.mountpoint, pool.path("films"), pool.path("films/extras"));
+    fs::create_dir_all(&extras).unwrap();
+    let shown = |path: &Path| {
+        let found = get(path);
+        (found["parity"].as_u64().unwrap(), found["parity_from"].as_str().unwrap().to_owned())
+    };
+    let from = |path: &Path| path.to_str().unwrap().to_owned();
+    succeeds(&mut set(root, &["--copies", "2"]));
+    succeeds(&mut set(&films, &["--parity", "1"]));
+    assert_eq!(shown(&extras), (1, from(&films)));
+    assert_mentions(&succeeds(cmfs().arg("get").arg(&extras)), &["parity  1", "set on"]);
+    assert_mentions(&succeeds(cmfs().arg("stat").arg(&extras)), &["parity     1"]);
+    assert_mentions(&fails(&mut set(&films, &["--unset", "copies"])), &["--unset parity"]);
+
+    succeeds(&mut set(&films, &["--copies", "1"]));
+    assert_eq!(shown(&extras), (0, from(&films)));
+    succeeds(&mut set(root, &["--parity", "2"]));
+    assert_eq!((shown(&extras).0, &pool.status()["parity"]), (0, &2.into()));
+    succeeds(&mut set(&films, &["--unset", "parity,copies"]));
+    assert_eq!(shown(&extras), (2, from(root)));
+    succeeds(&mut set(root, &["--unset", "parity"]));
+    assert_eq!(shown(&extras), (0, "default".into()));
+
+    assert_mentions(&fails(&mut set(root, &["--parity", "3"])), &["needs 4 disks", "add a disk"]);
+    assert_mentions(&fails(&mut set(root, &["--parity", "0"])), &["1..=3"]);
+    assert_mentions(&fails(&mut set(root, &["--parity", "1", "--copies", "2"])), &["cannot be used with"]);
+}

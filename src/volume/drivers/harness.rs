@@ -201,9 +201,11 @@ impl Harness {
     pub fn add_disk(
         &mut self, disk: Arc<dyn crate::disk::Disk>, profile: Profile, replaces: Option<DiskId>,
     ) -> Result<u64> {
+        use crate::volume::Joining;
+        let joining = replaces.map_or(Joining::Rebalanced, Joining::Replaces);
         let invitation = self.with(|engine| {
             let serial = engine.jobs().disks.slots() as u64;
-            engine.jobs().invite(&*disk, profile, serial, replaces)
+            engine.jobs().invite(&*disk, profile, serial, joining)
         })?;
         invitation.label(&*disk)?;
         self.with(|engine| engine.jobs().welcome(invitation, disk))

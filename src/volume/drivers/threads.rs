@@ -16,7 +16,7 @@ use crate::volume::limits::LONGEST_WAIT;
 use crate::volume::mounting;
 use crate::volume::report::count_room;
 use crate::volume::status::Status;
-use crate::volume::{Engine, Error, Options, PoolError, Reply, Result};
+use crate::volume::{Engine, Error, Joining, Options, PoolError, Reply, Result};
 use crossbeam_channel::{Receiver, Sender};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -240,10 +240,10 @@ impl Volume {
 
     /// Returns the job that fills the disk.
     pub fn add_disk(
-        self: &Arc<Self>, disk: Arc<dyn Disk>, profile: Profile, replaces: Option<DiskId>,
+        self: &Arc<Self>, disk: Arc<dyn Disk>, profile: Profile, joining: Joining,
     ) -> Result<u64> {
         let invitation =
-            self.with(|engine| engine.jobs().invite(&*disk, profile, fastrand::u64(..), replaces))?;
+            self.with(|engine| engine.jobs().invite(&*disk, profile, fastrand::u64(..), joining))?;
         invitation.label(&*disk)?;
         let id = invitation.id;
         let job = self.with(|engine| engine.jobs().welcome(invitation, disk))?;

@@ -76,6 +76,12 @@ fn has_several_names(inode: &Inode) -> bool {
     inode.links > 1 && inode.kind() != Kind::Directory
 }
 
+impl super::Files {
+    pub fn pending_settings(&self) -> u64 {
+        self.settings.queue.len() as u64
+    }
+}
+
 impl Changes {
     pub fn next_timer(&self) -> Time {
         self.next_step.unwrap_or(Time::NEVER)

@@ -1,7 +1,7 @@
 //! Disks joining and leaving. The superblock records the intent, and a resync moves the blocks, so a crash
 //! midway only means that the next mount goes on.
 
-use super::{JobsCtx, Notice, Then};
+use super::{Goal, JobsCtx, Notice, Phase, Then};
 use crate::admission::Calibration;
 use crate::disk::Disk;
 use crate::disk::profile::Profile;
@@ -18,10 +18,21 @@ use std::sync::Arc;
 
 const MAX_CALIBRATIONS: usize = 64;
 
+/// What a new disk is given.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Joining {
+    /// Its share of what is stored.
+    Rebalanced,
+    /// Only what is written from now on.
+    Empty,
+    /// All that another disk holds.
+    Replaces(DiskId),
+}
+
 /// A disk that may join, once it carries the pool's superblock.
 pub struct Invitation {
     pub id: DiskId,
-    replaces: Option<DiskId>,
+    joining: Joining,
     /// As it will be, but older than any other disk's view of it.
     pool: Pool,
 }
@@ -43,7 +54,7 @@ impl Invitation {
 impl JobsCtx<'_> {
     /// `serial` is random, to tell the disk from any other that has had its slot.
     pub(in crate::volume) fn invite(
-        &mut self, disk: &dyn Disk, profile: Profile, serial: u64, replaces: Option<DiskId>,
+        &mut self, disk: &dyn Disk, profile: Profile, serial: u64, joining: Joining,
     ) -> Result<Invitation> {
         self.catalog().check_writable()?;
         let member = new_member(disk.name(), Bytes(disk.size()), profile, serial).map_err(Error::Invalid)?;
@@ -51,7 +62,7 @@ impl JobsCtx<'_> {
         let id = free_slot.ok_or_else(|| {
             Error::Invalid(format!("a pool has at most {MAX_DISKS} disks; remove one first"))
         })?;
-        if let Some(old) = replaces {
+        if let Joining::Replaces(old) = joining {
             self.blocks().check_can_leave(old, Some(&member))?;
         }
         let mut pool = Pool {
@@ -61,14 +72,14 @@ impl JobsCtx<'_> {
             ..self.catalog.pool().clone()
         };
         pool.members.resize(pool.members.len().max(id.index() + 1), None);
-        pool.members[id.index()] =
-            Some(Member { role: if replaces.is_some() { Role::Active } else { Role::Filling }, ..member });
-        Ok(Invitation { id, replaces, pool })
+        let role = if joining == Joining::Rebalanced { Role::Filling } else { Role::Active };
+        pool.members[id.index()] = Some(Member { role, ..member });
+        Ok(Invitation { id, joining, pool })
     }
 
     /// Returns the job that gives the disk its blocks.
     pub(in crate::volume) fn welcome(
-        &mut self, Invitation { id, replaces, pool }: Invitation, device: Arc<dyn Disk>,
+        &mut self, Invitation { id, joining, pool }: Invitation, device: Arc<dyn Disk>,
     ) -> Result<u64> {
         let busy = || Error::Invalid("another disk is joining just now; try again".into());
         let member = pool.member(id).filter(|_| self.disks.get(id).is_none()).ok_or_else(busy)?.clone();
@@ -77,9 +88,39 @@ impl JobsCtx<'_> {
             FreeSpace::around(member.area(), pool.settings.block.0, Vec::new()).map_err(|_| busy())?,
         );
         self.disks.add(id, Slot::new(self.env, member, Some(device)));
-        replaces.into_iter().for_each(|old| self.set_role(old, Role::Leaving { successor: Some(id) }));
         self.catalog().roll_soon();
-        Ok(self.begin_resync(if replaces.is_some() { "replace" } else { "add" }, Notice::Always).0)
+        let job = match joining {
+            Joining::Rebalanced => self.begin_resync("add", Notice::Always),
+            Joining::Empty => self.spread_log(),
+            Joining::Replaces(old) => {
+                self.set_role(old, Role::Leaving { successor: Some(id) });
+                self.begin_resync("replace", Notice::Always)
+            }
+        };
+        Ok(job.0)
+    }
+
+    /// A job that walks no files. The log is written anew, since it may have had too few disks for its copies.
+    fn spread_log(&mut self) -> JobId {
+        let job = self.begin_job("add", Goal::Resync { roles: Vec::new(), marks: 0 }, Notice::Always);
+        self.jobs.get(job).phase = Phase::Committing;
+        self.after_checkpoint(Then::Finish(job));
+        self.resync_if_needed();
+        job
+    }
+
+    /// Gives a disk that joined empty its share of what is stored after all. Returns the job.
+    pub fn rebalance(&mut self, disk: DiskId) -> Result<u64> {
+        self.catalog().check_writable()?;
+        let slot = self.disks.get(disk).ok_or_else(|| Error::no_such_disk(disk))?;
+        if !slot.takes_data() {
+            return Err(Error::Invalid(format!(
+                "{} is leaving or does not work; name another disk",
+                slot.name()
+            )));
+        }
+        self.set_role(disk, Role::Filling);
+        Ok(self.begin_resync("rebalance", Notice::Always).0)
     }
 
     pub(super) fn remove_disk(&mut self, disk: DiskId) -> Result<JobId> {

@@ -7,6 +7,8 @@ mod resync;
 mod scrub;
 mod walk;
 
+pub use members::Joining;
+
 use super::blocks::{BlockEvent, Blocks, BlocksCtx, JobId, Progress};
 use super::buffers::{Buffers, BuffersCtx};
 use super::catalog::{Catalog, CatalogCtx};
