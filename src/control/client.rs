@@ -127,6 +127,11 @@ impl Client {
         self.ask(&Request::Sync)
     }
 
+    /// Has the next reads of a file that has been synced go to the disks.
+    pub fn drop_cached(&self, ino: Ino) -> Result<()> {
+        self.ask(&Request::DropCached(ino))
+    }
+
     pub fn clear_errors(&self, disk: DiskId) -> Result<()> {
         self.ask(&Request::ClearErrors(disk))
     }

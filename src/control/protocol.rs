@@ -33,6 +33,7 @@ pub enum Request {
     ClearErrors(DiskId),
     Rebalance(DiskId),
     Sync,
+    DropCached(Ino),
     Upgrade,
 }
 

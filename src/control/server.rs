@@ -102,6 +102,7 @@ impl Desk {
             }
             Request::Upgrade => encode(volume.wait(|e, reply| e.jobs().upgrade(reply)).map_err(failure)?),
             Request::Rebalance(disk) => encode(volume.with(|e| e.jobs().rebalance(disk)).map_err(failure)?),
+            Request::DropCached(ino) => encode(volume.with(|e| e.files().drop_cached(ino))),
             Request::Sync => encode(volume.wait(|e, reply| e.files().sync(reply)).map_err(failure)?),
             Request::AddDisk { path, profile, replaces } => self.add_disk(
                 Path::new(&path),
@@ -122,7 +123,7 @@ impl Desk {
         encode(self.volume.add_disk(disk::paced(device, self.emulate), profile, joining).map_err(failure)?)
     }
 
-    /// Other users may look at the pool, look at files that they can read, and recut files that they own.
+    /// Other users may look at the pool, look at files that they can read, and recut or verify files that they own.
     fn is_open_to(&self, caller: Caller, request: &Request) -> bool {
         let stat = |ino: Ino| self.volume.with(|e| e.files().stat(ino));
         match *request {
@@ -131,9 +132,9 @@ impl Desk {
                 let readable = if file.gid == caller.gid { 0o040 } else { 0o004 };
                 file.uid == caller.uid || file.mode & readable != 0
             }),
-            Request::DeclareIndex { ino, .. } | Request::Start(Task::Restripe(ino)) => {
-                stat(ino).is_ok_and(|file| file.uid == caller.uid)
-            }
+            Request::DeclareIndex { ino, .. }
+            | Request::Start(Task::Restripe(ino))
+            | Request::DropCached(ino) => stat(ino).is_ok_and(|file| file.uid == caller.uid),
             Request::Start(_)
             | Request::SetCalibration(_)
             | Request::AddDisk { .. }

@@ -11,6 +11,7 @@ mod media;
 mod metrics;
 mod mkfs;
 mod mount;
+mod moving;
 mod names;
 mod plan;
 mod settings;

@@ -1,7 +1,8 @@
 //! Copies one entry so that an interruption never leaves part of a file under its name.
 
-use super::Progress;
-use super::list::Entry;
+use super::list::{Entry, Identity};
+use super::verify::{self, Verdict};
+use super::{Args, Progress};
 use crate::control::Client;
 use crate::media::{self, ProbeError, RateIndex};
 use crate::meta::inode::Title;
@@ -31,15 +32,16 @@ pub enum Outcome {
     AlreadyThere,
     /// A directory or a link.
     Made,
+    /// A device, a pipe or a socket.
+    LeftOut,
     Interrupted,
 }
 
 pub struct Copier<'a> {
     client: &'a Client,
-    layout: Layout,
-    rate: Option<Rate>,
-    /// Where each file that has several names was put, by its device and inode.
-    linked: HashMap<(u64, u64), PathBuf>,
+    args: &'a Args,
+    /// Where each file that has several names was put.
+    linked: HashMap<Identity, PathBuf>,
     buffer: Vec<u8>,
 }
 
@@ -73,49 +75,100 @@ impl Drop for Temporary {
 }
 
 impl<'a> Copier<'a> {
-    pub fn new(client: &'a Client, layout: Layout, rate: Option<Rate>) -> Copier<'a> {
-        Copier { client, layout, rate, linked: HashMap::new(), buffer: vec![0; MIB as usize] }
+    pub fn new(client: &'a Client, args: &'a Args) -> Copier<'a> {
+        Copier { client, args, linked: HashMap::new(), buffer: vec![0; MIB as usize] }
     }
 
     pub fn copy(&mut self, entry: &Entry, progress: &mut Progress) -> Result<Outcome> {
-        let Entry { target, metadata, .. } = entry;
+        let Entry { source, target, metadata } = entry;
         if metadata.is_dir() {
             return open_directory(target);
         }
         if metadata.is_symlink() {
-            return copy_symlink(entry);
+            return self.copy_symlink(entry);
         }
         if !metadata.is_file() {
-            progress
-                .warn(&format!("skipped {}: it is a device, pipe or socket", printable_path(&entry.source)));
-            return Ok(Outcome::Made);
+            progress.warn(&format!("skipped {}: it is a device, pipe or socket", printable_path(source)));
+            return Ok(Outcome::LeftOut);
         }
-        let identity = (metadata.dev(), metadata.ino());
+        progress.bar.set_message(printable_path(source));
+        let first = self.linked.get(&Identity::of(metadata)).cloned();
         let outcome = if entry.is_whole() {
-            Outcome::AlreadyThere
-        } else if let Some(first) = self.linked.get(&identity) {
-            let temporary = Temporary::claim(target)?;
-            fs::hard_link(first, &temporary.0)?;
-            temporary.publish(target)?;
-            progress.advance(metadata.len());
-            Outcome::Made
+            self.keep_file(entry, first.as_deref(), progress)?
         } else {
-            self.copy_file(entry, progress)?
+            self.ensure_replaceable(target)?;
+            match first {
+                Some(first) => self.link(&first, entry, progress)?,
+                None => self.copy_file(entry, progress)?,
+            }
         };
         if metadata.nlink() > 1 {
-            self.linked.entry(identity).or_insert_with(|| target.clone());
+            self.linked.entry(Identity::of(metadata)).or_insert_with(|| target.clone());
         }
         Ok(outcome)
     }
 
+    /// What is there may have come from another disk by an earlier move, and so be the only copy.
+    fn ensure_replaceable(&self, target: &Path) -> Result<()> {
+        let Ok(found) = target.symlink_metadata() else { return Ok(()) };
+        let name = printable_path(target);
+        ensure!(!found.is_dir(), "{name} is a directory; move it away");
+        ensure!(
+            !self.args.moves,
+            "{name} is another file, which --move does not replace; delete or rename one of them"
+        );
+        Ok(())
+    }
+
+    fn link(&self, first: &Path, entry: &Entry, progress: &mut Progress) -> Result<Outcome> {
+        let temporary = Temporary::claim(&entry.target)?;
+        fs::hard_link(first, &temporary.0)?;
+        temporary.publish(&entry.target)?;
+        progress.advance(entry.metadata.len() * (1 + u64::from(self.args.verifies())));
+        Ok(Outcome::Made)
+    }
+
+    /// For a file that an earlier import finished. `first` is where another of its names has just been put.
+    fn keep_file(&mut self, entry: &Entry, first: Option<&Path>, progress: &mut Progress) -> Result<Outcome> {
+        let Entry { source, target, metadata } = entry;
+        if !self.args.verifies() {
+            return Ok(Outcome::AlreadyThere);
+        }
+        if first.map(fs::metadata).transpose()?.map(|first| first.ino()) == Some(target.metadata()?.ino()) {
+            progress.advance(metadata.len());
+            return Ok(Outcome::AlreadyThere);
+        }
+        let (from, name) = (open_regular(source)?, printable_path(target));
+        match verify::compare(self.client, &from, target, progress)? {
+            Verdict::Same => {}
+            Verdict::Interrupted => return Ok(Outcome::Interrupted),
+            // The pool's checksums hold, so it may well be the source that has rotted.
+            Verdict::DiffersAt(at) => {
+                bail!(
+                    "{name} has its size and time but differs at byte {at}; look at both, and delete the wrong one"
+                )
+            }
+            Verdict::Unreadable(error) => {
+                progress.warn(&format!("{name} cannot be read ({error}), so it is copied again"));
+                progress.bar.inc_length(metadata.len());
+                return match first {
+                    Some(first) => self.link(first, entry, progress),
+                    None => self.copy_file(entry, progress),
+                };
+            }
+        }
+        // Owner, mode and attributes can change without moving the file's time.
+        if self.args.moves {
+            let to = File::open(target)?;
+            copy_attributes(&from, &to)?;
+            self.declare_rate(&to)?;
+            keep_metadata(&to, metadata)?;
+        }
+        Ok(Outcome::AlreadyThere)
+    }
+
     fn copy_file(&mut self, entry: &Entry, progress: &mut Progress) -> Result<Outcome> {
         let Entry { source, target, metadata } = entry;
-        ensure!(
-            !target.symlink_metadata().is_ok_and(|found| found.is_dir()),
-            "{} is a directory; move it away",
-            printable_path(target)
-        );
-        progress.bar.set_message(printable_path(source));
         let from = open_regular(source)?;
         let temporary = Temporary::claim(target)?;
         let to = File::options().write(true).create_new(true).mode(0o600).open(&temporary.0);
@@ -143,17 +196,51 @@ impl<'a> Copier<'a> {
             entry.matches(&from.metadata()?),
             "it changed meanwhile; import it again once it is complete"
         );
+        if self.args.verifies() {
+            match verify::compare(self.client, &from, &temporary.0, progress)? {
+                Verdict::Same => {}
+                Verdict::Interrupted => return Ok(Outcome::Interrupted),
+                Verdict::DiffersAt(at) => {
+                    bail!(
+                        "its copy differs at byte {at}; unless it was being written, test the memory and its disk"
+                    )
+                }
+                Verdict::Unreadable(error) => {
+                    bail!("its copy cannot be read back ({error}); see `cmfs status`")
+                }
+            }
+        }
         keep_metadata(&to, metadata)?;
         to.sync_all().context("writing failed")?;
         temporary.publish(target)?;
         Ok(Outcome::Copied { has_rate })
     }
 
+    fn copy_symlink(&self, Entry { source, target, metadata }: &Entry) -> Result<Outcome> {
+        let points_to = fs::read_link(source)?;
+        if fs::read_link(target).is_ok_and(|found| found == points_to) {
+            return Ok(Outcome::Made);
+        }
+        self.ensure_replaceable(target)?;
+        let temporary = Temporary::claim(target)?;
+        unix::symlink(points_to, &temporary.0)?;
+        if nix::unistd::geteuid().is_root() {
+            unix::lchown(&temporary.0, Some(metadata.uid()), Some(metadata.gid()))?;
+        }
+        let accessed = TimeSpec::new(metadata.atime(), metadata.atime_nsec());
+        let modified = TimeSpec::new(metadata.mtime(), metadata.mtime_nsec());
+        utimensat(AT_FDCWD, &temporary.0, &accessed, &modified, UtimensatFlags::NoFollowSymlink)?;
+        temporary.publish(target).map(|()| Outcome::Made)
+    }
+
+    fn declare_rate(&self, to: &File) -> Result<()> {
+        let Some(rate) = self.args.rate else { return Ok(()) };
+        to.set_xattr(RATE, rate.0.to_string().as_bytes()).context("cannot set its rate")
+    }
+
     /// Tells the pool the rate and layout of the empty file `to`. Returns whether it has a rate.
     fn declare(&self, from: &File, to: &File, entry: &Entry, progress: &Progress) -> Result<bool> {
-        if let Some(rate) = self.rate {
-            to.set_xattr(RATE, rate.0.to_string().as_bytes()).context("cannot set its rate")?;
-        }
+        self.declare_rate(to)?;
         let declared =
             to.get_xattr(RATE)?.and_then(|text| String::from_utf8(text).ok()?.parse::<Rate>().ok());
         let size = entry.metadata.len();
@@ -167,7 +254,8 @@ impl<'a> Copier<'a> {
                 return Ok(false);
             }
         };
-        to.set_xattr(Layout::ATTRIBUTE, self.layout.name().as_bytes()).context("cannot set its layout")?;
+        to.set_xattr(Layout::ATTRIBUTE, self.args.layout.name().as_bytes())
+            .context("cannot set its layout")?;
         self.client.declare_index(Ino(to.metadata()?.ino()), &label, index)?;
         Ok(true)
     }
@@ -177,10 +265,11 @@ fn copy_attributes(from: &File, to: &File) -> Result<()> {
     // A filesystem that has no attributes fails to list them.
     for name in from.list_xattr().into_iter().flatten() {
         let is_users = name.as_bytes().starts_with(b"user.");
-        // The source's copies and layout attributes are skipped, so that the destination's settings apply.
+        // The source's copies, parity and layout are skipped, so that the destination's settings apply.
         if is_users
             && (name == RATE || !name.as_bytes().starts_with(b"user.cmfs."))
             && let Some(value) = from.get_xattr(&name)?
+            && to.get_xattr(&name)?.as_ref() != Some(&value)
         {
             let shown = crate::text::printable(name.as_bytes());
             to.set_xattr(&name, &value).with_context(|| format!("cannot keep its attribute {shown}"))?;
@@ -216,7 +305,7 @@ fn open_directory(target: &Path) -> Result<Outcome> {
     Ok(Outcome::Made)
 }
 
-pub fn close_directory(entry: &Entry) -> Result<Outcome> {
+pub fn close_directory(entry: &Entry) -> Result<()> {
     let directory =
         File::options().read(true).custom_flags(libc::O_DIRECTORY | libc::O_NOFOLLOW).open(&entry.target)?;
     let user = nix::unistd::geteuid();
@@ -225,21 +314,5 @@ pub fn close_directory(entry: &Entry) -> Result<Outcome> {
         File::open(&entry.source).map_or(Ok(()), |from| copy_attributes(&from, &directory))?;
         keep_metadata(&directory, &entry.metadata)?;
     }
-    Ok(Outcome::Made)
-}
-
-fn copy_symlink(Entry { source, target, metadata }: &Entry) -> Result<Outcome> {
-    let points_to = fs::read_link(source)?;
-    if fs::read_link(target).is_ok_and(|found| found == points_to) {
-        return Ok(Outcome::Made);
-    }
-    let temporary = Temporary::claim(target)?;
-    unix::symlink(points_to, &temporary.0)?;
-    if nix::unistd::geteuid().is_root() {
-        unix::lchown(&temporary.0, Some(metadata.uid()), Some(metadata.gid()))?;
-    }
-    let accessed = TimeSpec::new(metadata.atime(), metadata.atime_nsec());
-    let modified = TimeSpec::new(metadata.mtime(), metadata.mtime_nsec());
-    utimensat(AT_FDCWD, &temporary.0, &accessed, &modified, UtimensatFlags::NoFollowSymlink)?;
-    temporary.publish(target).map(|()| Outcome::Made)
+    Ok(())
 }

@@ -15,6 +15,16 @@ pub struct Entry {
     pub metadata: Metadata,
 }
 
+/// Tells files apart. Size and time are part of it, since some FUSE and network filesystems make inode numbers up.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Identity(u64, u64, u64, i64, i64);
+
+impl Identity {
+    pub fn of(file: &Metadata) -> Identity {
+        Identity(file.dev(), file.ino(), file.len(), file.mtime(), file.mtime_nsec())
+    }
+}
+
 impl Entry {
     /// Whether an earlier import finished this file. Partial files never appear under their final name.
     pub fn is_whole(&self) -> bool {
@@ -36,7 +46,7 @@ pub struct Plan {
 
 /// Checks the command line before anything is written. Unlike with `cp`, a directory's target does not depend
 /// on whether `dest` exists, so that a rerun after an interruption uses the same paths.
-pub fn plan(sources: &[PathBuf], dest: &Path) -> Result<Plan> {
+pub fn plan(sources: &[PathBuf], dest: &Path, moves: bool) -> Result<Plan> {
     let ends_with = |path: &Path, end: &[u8]| path.as_os_str().as_bytes().ends_with(end);
     let renames = matches!(sources, [only] if !only.is_dir()) && !dest.is_dir() && !ends_with(dest, b"/");
     let dest = std::path::absolute(dest).context("cannot find the destination")?;
@@ -48,12 +58,23 @@ pub fn plan(sources: &[PathBuf], dest: &Path) -> Result<Plan> {
     let mut roots: Vec<Entry> = Vec::new();
     for source in sources {
         let name = printable_path(source);
-        let metadata = source.metadata().with_context(|| format!("cannot import {name}"))?;
         let target = match source.file_name().filter(|_| !ends_with(source, b"/.")) {
             Some(_) if renames => dest.clone(),
             Some(name) => directory.join(name),
             None => directory.clone(),
         };
+        if moves
+            && source.symlink_metadata().is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
+            && target != directory
+            && target.exists()
+        {
+            eprintln!(
+                "cmfs: {name} is gone and {} is there, so it was moved before",
+                printable_path(&target)
+            );
+            continue;
+        }
+        let metadata = source.metadata().with_context(|| format!("cannot import {name}"))?;
         let real = source.canonicalize().with_context(|| format!("cannot import {name}"))?;
         if existing.canonicalize().is_ok_and(|inside| inside.starts_with(&real)) {
             bail!("cannot import {name} into itself; choose a destination outside it");
@@ -67,9 +88,29 @@ pub fn plan(sources: &[PathBuf], dest: &Path) -> Result<Plan> {
                 printable_path(&other.source)
             );
         }
+        if moves {
+            ensure_movable(source, &real, &target, &roots)?;
+        }
         roots.push(Entry { source: source.clone(), target, metadata });
     }
     Ok(Plan { roots, directory, existing })
+}
+
+fn ensure_movable(source: &Path, real: &Path, target: &Path, others: &[Entry]) -> Result<()> {
+    let name = printable_path(source);
+    if source.components().as_path().is_symlink() {
+        bail!("{name} is a symbolic link; to move what it points to, name that");
+    }
+    if target.canonicalize().is_ok_and(|target| real.starts_with(target)) {
+        bail!("{name} lies inside its destination; `mv` moves files within a pool");
+    }
+    let overlaps = |other: &&Entry| {
+        other.source.canonicalize().is_ok_and(|other| other.starts_with(real) || real.starts_with(other))
+    };
+    if let Some(other) = others.iter().find(overlaps) {
+        bail!("{} and {name} overlap; name only one of them", printable_path(&other.source));
+    }
+    Ok(())
 }
 
 fn is_missing(path: &Path) -> bool {

@@ -147,6 +147,12 @@ impl BuffersCtx<'_> {
         blocks.read(requester, range, urgency, |part| buffers.has(requester.ino, part));
     }
 
+    pub fn drop_cached(&mut self, ino: Ino) {
+        self.buffers.cache.remove(ino, &(0..u64::MAX));
+        // A read may have had a part of its bytes in the cache.
+        self.wake(ino, &(0..u64::MAX));
+    }
+
     /// Drops the read-ahead that `owner` asked for and nobody waits for. Returns where that began.
     pub fn cancel_read_ahead(&mut self, ino: Ino, owner: StreamId) -> Option<u64> {
         let (buffers, mut blocks) = self.split();

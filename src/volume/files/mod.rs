@@ -22,6 +22,7 @@ mod sync;
 mod tests;
 mod throttle;
 pub mod types;
+mod uncache;
 mod write;
 mod writeback;
 mod xattrs;

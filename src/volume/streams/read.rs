@@ -29,7 +29,7 @@ fn requester(stream: &Stream, ino: Ino) -> Requester {
 
 impl Streams {
     /// Bytes from `offset` on that readers counted on have gone, so they must ask again.
-    pub(super) fn rewind(&mut self, file: Ino, offset: u64) {
+    pub fn rewind(&mut self, file: Ino, offset: u64) {
         let located = self.titles.locate(file);
         for (ino, base) in [(file, 0)].into_iter().chain((located.0 != file).then_some(located)) {
             for id in self.by_file.get(&ino).into_iter().flatten() {
