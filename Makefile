@@ -89,8 +89,8 @@ demo: $(CMFS) ## Play real clips from modelled disks until a player is refused
 
 bench: $(CMFS) ## Measure beside mergerfs and btrfs, as root; ARGS=--help shows the choices
 	@scripts/setup bench
-	$(CARGO) build --release --locked --example rig
-	CMFS="$(CMFS)" RIG="$(RELEASE)/examples/rig" python3 -m bench $(ARGS)
+	$(CARGO) build --release --locked --example rig --example code
+	CMFS="$(CMFS)" RIG="$(RELEASE)/examples/rig" CODE="$(RELEASE)/examples/code" python3 -m bench $(ARGS)
 
 install: $(CMFS) ## Install under PREFIX (/usr/local), staged in DESTDIR if that is set
 	@packaging/install "$(CMFS)"

@@ -10,12 +10,12 @@ import time
 from dataclasses import asdict, fields
 from pathlib import Path
 
-from . import audience, cameras, faults, memory, patterns, scale, streams
+from . import audience, cameras, coding, faults, memory, parity, patterns, scale, streams
 from .programs import BenchError
 from .report import report
 from .settings import FULL_TITLE_SECONDS, Audience, Settings
 from .shelf import TRACK_RATES
-from .systems import SYSTEMS
+from .systems import PARITY, SNAPRAID, SYSTEMS
 
 MEASURE = {
     "streams": streams.measure,
@@ -24,6 +24,8 @@ MEASURE = {
     "patterns": patterns.measure,
     "scale": scale.measure,
     "faults": faults.measure,
+    "parity": parity.measure,
+    "code": coding.measure,
 }
 POOLS = ("cmfs", "mergerfs-tuned")
 STREAMING = (*POOLS, "btrfs-tuned")
@@ -39,6 +41,8 @@ GROUPS: dict[str, tuple[str, tuple[str, ...], tuple[str, ...]]] = {
     "patterns": ("patterns", tuple(patterns.LOADS), POOLS),
     "scale": ("scale", scale.LOADS, ("cmfs",)),
     "faults": ("faults", tuple(faults.LOADS), ("cmfs-2copies",)),
+    "parity": ("parity", parity.LOADS, ("cmfs-parity", "cmfs", SNAPRAID)),
+    "code": ("code", coding.LOADS, ("cmfs",)),
 }
 
 
@@ -58,7 +62,7 @@ def parse() -> argparse.Namespace:
     add("--rate", type=int, default=5_000_000, help="bytes a second of titles and recordings (%(default)s)")
     add("--model", choices=TRACK_RATES, help="the disks' timing (nas; x15 for audience)")
     add("--files", type=int, default=1_000_000, help="for `files`; `create` makes a fiftieth (%(default)s)")
-    add("--turnovers", type=float, default=10, help="times that `aged` replaces the library (%(default)s)")
+    add("--turnovers", type=float, default=10, help="for `aged` and `space-turnover` (%(default)s)")
     add("--mkfs", default="", help="more options for cmfs mkfs, as --mkfs='--block-size 8M'")
     add("-o", dest="options", help="options for cmfs mount (cache=2G; cache=1G for audience)")
     add("--results", type=Path, help="file of JSON lines to add to (default: a new one in target/bench)")
@@ -103,7 +107,13 @@ def settings_for(suite: str, args: argparse.Namespace) -> Settings:
     )
 
 
-def can_run(group: str, system: str) -> bool:
+def can_run(group: str, load: str, system: str) -> bool:
+    if group == "parity":
+        return parity.can_run(load, system)
+    if group == "code":
+        return system == "cmfs"
+    if system in PARITY:
+        return False
     if group == "faults":
         return system == "cmfs-2copies"
     if group == "policies":
@@ -120,12 +130,15 @@ def plan(names: list[str], systems: list[str] | None) -> dict[tuple[str, str], l
         if group is None:
             raise BenchError(f"no group or load is named {name}; --help lists them")
         suite, loads, usual = GROUPS[group]
-        fit = [system for system in systems or usual if can_run(group, system)]
+        named = loads if name == group else [name]
+        fit = [
+            (system, load) for system in systems or usual for load in named if can_run(group, load, system)
+        ]
         if not fit:
             raise BenchError(f"{name} cannot run on those systems; it usually runs on {', '.join(usual)}")
-        for system in fit:
-            chosen = runs.setdefault((suite, system), [])
-            chosen += [load for load in (loads if name == group else [name]) if load not in chosen]
+        for system, load in fit:
+            if load not in (chosen := runs.setdefault((suite, system), [])):
+                chosen.append(load)
     return runs
 
 
@@ -135,7 +148,7 @@ def main() -> None:
         print(report(args.report))
         return
     runs = plan(args.what, args.systems)
-    if os.geteuid() != 0:
+    if os.geteuid() != 0 and any(suite != "code" for suite, _ in runs):
         raise BenchError("loop devices need root; run it with sudo")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)

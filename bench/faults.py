@@ -2,24 +2,28 @@
 
 import json
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 from .programs import CMFS, BenchError, Json, rig, run, status, timed
 from .settings import Settings
 from .shelf import shelf
-from .systems import Filesystem, Mount, discard_recordings
+from .systems import Filesystem, Mount, discard_recordings, spare_disks
 
 VIEWERS, RECORDERS = 24, 4
 ROTTEN_PAGES = 200
 JOB_PATIENCE_S = 1800
 
 
-def under_load(filesystem: Filesystem, pool: Mount, fault: Callable[[], Json | None]) -> Json:
-    """Calls `fault` once everyone has arrived."""
+def under_load(
+    filesystem: Filesystem, pool: Mount, fault: Callable[[], Json | None], **flags: object
+) -> Json:
+    """Calls `fault` once everyone has arrived. `flags` change the load."""
     with ThreadPoolExecutor() as threads:
         load = {"viewers": VIEWERS, "recorders": RECORDERS, "record_dir": filesystem.recordings(pool)}
-        playing = threads.submit(filesystem.play, pool, **load)
+        playing = threads.submit(filesystem.play, pool, **(load | flags))
         time.sleep(filesystem.settings.seconds / 2)
         found = fault() or {}
         return playing.result() | found | {"health": status(pool.path)["health"]}
@@ -35,6 +39,16 @@ def await_jobs(pool: Mount) -> None:
 
 def victim(filesystem: Filesystem) -> int:
     return filesystem.disks.devices.index(filesystem.disks.members[1])
+
+
+def check_degraded(filesystem: Filesystem, folders: list[Path], keep: str | None = None) -> Json:
+    """Kills as many disks as the pool should survive, other than `keep`, and checks every byte."""
+    disks, found = filesystem.disks, Counter[str]()
+    for device in [device for device in disks.members if device != keep][: spare_disks(filesystem.system)]:
+        disks.order(f"fail {disks.devices.index(device)}")
+    for folder in folders:
+        found.update(json.loads(rig("check", folder)))
+    return dict(found)
 
 
 def slow(filesystem: Filesystem) -> Json:
@@ -93,6 +107,7 @@ def swap_in_spare(filesystem: Filesystem, pool: Mount) -> Json:
     written, taken = disks.stats()[spare]["written_bytes"] - before, time.monotonic() - began
     return {
         "rebuild_s": round(taken, 1),
+        "rebuilt_mib": int(written) >> 20,
         "rebuild_mb_s": round(written / taken / 1e6),
         "of_sequential": round(written / taken / disks.sequential_write_rate(max(written, 1 << 20)), 2),
     }

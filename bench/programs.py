@@ -11,6 +11,7 @@ Json = dict[str, Any]
 
 CMFS = Path(os.environ.get("CMFS", "target/release/cmfs")).resolve()
 RIG = Path(os.environ.get("RIG", "target/release/examples/rig")).resolve()
+CODE = Path(os.environ.get("CODE", "target/release/examples/code")).resolve()
 MOUNT_PATIENCE_S = 120
 
 

@@ -19,6 +19,8 @@ BOOKKEEPING = (
     "disks",
     "counters",
     "copy_mb_s",
+    "postponed_viewers",
+    "stalled_viewers",
 )
 AUDIENCE_COLUMNS = {
     "Offered": "offered",
@@ -122,6 +124,30 @@ def detail_row(result: Json) -> list[object]:
     return [result["load"], result["system"], streams, shown]
 
 
+def parity_row(result: Json, results: list[Json]) -> list[object]:
+    def figures(result: Json) -> dict[str, float]:
+        if result["load"] == "parity-streams":
+            return {"clean": count(result, "clean")}
+        return {key: result[key] for key in ("write_mb_s", "finished_mb_s") if key in result}
+
+    is_ours = result["system"].startswith("cmfs-")
+    peers = [
+        r for r in results if is_ours and r["load"] == result["load"] and not r["system"].startswith("cmfs-")
+    ]
+    ratios = (
+        f"{key} {figures(result)[key] / theirs:.2f}x {peer['system']}"
+        for peer in peers
+        for key, theirs in figures(peer).items()
+        if theirs
+    )
+    return [*detail_row(result), ", ".join(ratios)]
+
+
+def code_row(result: Json) -> list[object]:
+    speed = ratio(result["gb_s"], [result["isal_gb_s"]])
+    return [result["load"], speed, result["isal_gb_s"], result["isal_at_once_gb_s"], result["factors_us"]]
+
+
 def report(path: Path) -> str:
     """Also writes the plot beside `path`, if a sweep is among the results."""
     saved = [json.loads(line) for line in path.read_text().splitlines()]
@@ -145,9 +171,12 @@ def report(path: Path) -> str:
         *table("From memory", ["Load", "System", "Speed", "Ratio"], speeds),
         *table("Patterns", ["Load", "System", "Cost", "In order", "Ratio"], map(pattern_row, of("patterns"))),
     ]
+    heads = ["Load", "System", "Offered / admitted / clean", "Measured"]
     for suite in ("scale", "faults"):
-        heads = ["Load", "System", "Offered / admitted / clean", "Measured"]
         lines += table(suite.title(), heads, map(detail_row, of(suite)))
+    lines += table("Parity", [*heads, "Ratios"], (parity_row(r, of("parity")) for r in of("parity")))
+    heads = ["Load", "cmfs", "ISA-L", "ISA-L, all runs at once", "Finding the factors, µs"]
+    lines += table("The parity code, GB/s on one core", heads, map(code_row, of("code")))
 
     curves: dict[str, list[tuple[int, int]]] = {}
     for result in (result for result in of("streams") if result["load"].isdigit()):

@@ -4,7 +4,7 @@ import json
 import math
 import subprocess
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,6 +20,7 @@ WRITE_RATIOS = {"nas": 1.0, "x15": 0.69}
 class Shelf:
     root: Path
     model: str
+    # Of the last disk, which is a spare if there is one.
     size: int
     devices: list[str]
     # Those that hold the filesystem; the rest are spares.
@@ -53,11 +54,13 @@ def set_queue(device: str, **settings: object) -> None:
 
 
 @contextmanager
-def shelf(gib: int, model: str, count: int = 3, spares: int = 0) -> Iterator[Shelf]:
+def shelf(gib: int | Sequence[int], model: str, count: int = 3, spares: int = 0) -> Iterator[Shelf]:
+    """`gib` is the size of all disks, or of each."""
+    sizes = [gib] * (count + spares) if isinstance(gib, int) else gib
     with ExitStack() as undo:
         root = Path(undo.enter_context(tempfile.TemporaryDirectory(prefix="rig-")))
         (root / "disks").mkdir()
-        flags = [f"--count={count + spares}", f"--gib={gib}", f"--model={model}"]
+        flags = [f"--gib={','.join(map(str, sizes))}", f"--model={model}"]
         # In a session of its own, so that Ctrl-C leaves the disks up while the rest is unmounted.
         daemon = subprocess.Popen([RIG, "disks", root / "disks", *flags], start_new_session=True)
         undo.callback(reap, daemon)
@@ -69,4 +72,4 @@ def shelf(gib: int, model: str, count: int = 3, spares: int = 0) -> Iterator[She
             undo.callback(run, "losetup", "--detach", device)
             set_queue(device, rotational=1, scheduler="mq-deadline", read_ahead_kb=128)
             devices.append(device)
-        yield Shelf(root, model, gib << 30, devices, devices[:count])
+        yield Shelf(root, model, sizes[-1] << 30, devices, devices[:count])

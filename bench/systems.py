@@ -14,13 +14,24 @@ from .programs import CMFS, Json, await_mount, reap, rig, run, status, unmount
 from .settings import Settings
 from .shelf import Shelf, set_queue
 
-SYSTEMS = ("cmfs", "cmfs-2copies", "mergerfs", "mergerfs-tuned", "btrfs", "btrfs-tuned", "tmpfs")
+SNAPRAID = "mergerfs-snapraid"
+PARITY = {"cmfs-parity": 1, "cmfs-parity2": 2, "cmfs-parity3": 3, SNAPRAID: 1}
+SYSTEMS = ("cmfs", "cmfs-2copies", "mergerfs", "mergerfs-tuned", "btrfs", "btrfs-tuned", "tmpfs", *PARITY)
 TUNED_READ_AHEAD_KB = 16384
 UNDECLARED, DECLARED = "recordings", "declared"
 
 
 def copies(system: str) -> int:
     return 2 if system == "cmfs-2copies" else 1
+
+
+def parity(system: str) -> int:
+    return PARITY.get(system, 0)
+
+
+def spare_disks(system: str) -> int:
+    """How many disks may die without loss."""
+    return parity(system) or copies(system) - 1
 
 
 def stolen_seconds() -> float:
@@ -57,18 +68,14 @@ class Filesystem:
     disks: Shelf
     settings: Settings
 
-    def format(self, *, many_files: bool = False) -> None:
+    def format(self, *options: str, many_files: bool = False) -> None:
+        """`options` are for cmfs."""
         members = self.disks.members
         if self.system.startswith("cmfs"):
-            run(
-                CMFS,
-                "mkfs",
-                "--force",
-                "--copies",
-                copies(self.system),
-                *self.settings.mkfs_options,
-                *members,
+            protection = (
+                f"--parity={runs}" if (runs := parity(self.system)) else f"--copies={copies(self.system)}"
             )
+            run(CMFS, "mkfs", "--force", protection, *options, *self.settings.mkfs_options, *members)
             return
         with self.disks.untimed():
             if self.system.startswith("btrfs"):
@@ -118,22 +125,43 @@ class Filesystem:
                 str(TUNED_READ_AHEAD_KB * len(members))
             )
 
+    def _branches(self) -> list[Path]:
+        """Where each disk's ext4 is mounted. SnapRAID's parity has the last to itself."""
+        return [self.disks.root / f"branch{i}" for i in range(len(self.disks.members))]
+
     def _start_mergerfs(self, pool: Path, undo: ExitStack) -> subprocess.Popen[bytes]:
-        tuned = self.system.endswith("-tuned")
-        branches = [self.disks.root / f"branch{i}" for i in range(len(self.disks.members))]
+        tuned, branches = self.system != "mergerfs", self._branches()
         for device, branch in zip(self.disks.members, branches, strict=True):
             branch.mkdir(exist_ok=True)
             set_queue(device, read_ahead_kb=TUNED_READ_AHEAD_KB if tuned else 128)
             run("mount", "-o", "noatime", device, branch)
             undo.callback(unmount, branch)
         options = "cache.files=off,category.create=mfs,minfreespace=0" + (",threads=128" if tuned else "")
-        return subprocess.Popen(["mergerfs", "-f", "-o", options, ":".join(map(str, branches)), pool])
+        pooled = branches[: len(branches) - parity(self.system)]
+        return subprocess.Popen(["mergerfs", "-f", "-o", options, ":".join(map(str, pooled)), pool])
+
+    def finish(self, pool: Mount) -> None:
+        """Returns when no background work is left, and all that was written has its parity."""
+        if self.system.startswith("cmfs"):
+            run(CMFS, "wait", pool.path)
+        elif self.system == SNAPRAID:
+            *data, last = self._branches()
+            lines = [
+                f"parity {last}/snapraid.parity",
+                *(f"content {branch}/snapraid.content" for branch in data[:2]),
+                *(f"data {branch.name} {branch}" for branch in data),
+            ]
+            config = self.disks.root / "snapraid.conf"
+            config.write_text("\n".join(lines) + "\n")
+            run("snapraid", "--conf", config, "sync")
 
     def fill(self, titles: int, **flags: object) -> None:
         """Stores a library with the disks' timing switched off."""
         flags = {"rate": self.settings.rate, "seconds": self.settings.title_seconds, **flags}
         with self.disks.untimed(), self.mounted() as pool:
             rig("fill", pool.path, titles=titles, **flags)
+            if parity(self.system):
+                self.finish(pool)
 
     def recordings(self, pool: Mount, declared_rate: int | None = None) -> Path:
         """A directory to record into. Only cmfs can be told a rate."""

@@ -7,6 +7,7 @@ mod media;
 mod micro;
 mod platter;
 mod play;
+mod turnover;
 
 use clap::Parser;
 
@@ -18,6 +19,8 @@ enum Command {
     Fill(media::Args),
     /// Play and record in real time; print one line of JSON.
     Play(play::Args),
+    /// Record in segments, deleting the oldest for room; print one line of JSON.
+    Turnover(turnover::Args),
     /// Check every byte of the titles and recordings; print one line of JSON.
     Check(media::CheckArgs),
     /// Time one handle's first pass over a file that another has just read; print the MB/s.
@@ -31,6 +34,7 @@ fn main() -> std::io::Result<()> {
         Command::Disks(args) => disks::serve(&args),
         Command::Fill(args) => media::fill(&args),
         Command::Play(args) => play::run(&args),
+        Command::Turnover(args) => turnover::run(&args),
         Command::Check(args) => media::check(&args),
         Command::FirstPass(args) => micro::first_pass(&args),
         Command::Create(args) => micro::create(&args),

@@ -56,6 +56,9 @@ pub struct Args {
     /// this many seconds. Those who pause are reported apart.
     #[arg(long)]
     scatter: Option<f64>,
+    /// Also print the numbers of the viewers who stalled.
+    #[arg(long, conflicts_with = "scatter")]
+    list_stalled: bool,
 }
 
 #[derive(Default)]
@@ -217,6 +220,12 @@ fn summary(sessions: &[Result<Session>]) -> String {
     )
 }
 
+fn stalled_viewers(sessions: &[Result<Session>]) -> String {
+    let stalled =
+        (0..sessions.len()).filter(|&i| sessions[i].as_ref().is_ok_and(|session| session.stalls > 0));
+    format!(r#","stalled_viewers":{:?}"#, Vec::from_iter(stalled))
+}
+
 pub fn run(args: &Args) -> Result<()> {
     let show = &Show { args, start: Instant::now() };
     let titles = args.titles.unwrap_or(args.viewers);
@@ -244,12 +253,14 @@ pub fn run(args: &Args) -> Result<()> {
         let recorders: Vec<_> = (0..args.recorders).map(record).collect();
         let copies: Vec<_> = (0..args.readers).map(read).chain((0..args.writers).map(write)).collect();
 
-        let [viewers, pausers, recorders] = [viewers, pausers, recorders]
-            .map(|threads| summary(&threads.into_iter().map(|t| t.join().unwrap()).collect::<Vec<_>>()));
+        let sessions = [viewers, pausers, recorders]
+            .map(|threads| threads.into_iter().map(|t| t.join().unwrap()).collect::<Vec<_>>());
+        let stalled = if args.list_stalled { stalled_viewers(&sessions[0]) } else { String::new() };
+        let [viewers, pausers, recorders] = sessions.map(|sessions| summary(&sessions));
         let copied: u64 = copies.into_iter().map(|t| t.join().unwrap()).sum::<Result<_>>()?;
         let rate = copied as f64 / show.now() / 1e6;
         println!(
-            r#"{{"viewers":{viewers},"pausers":{pausers},"recorders":{recorders},"copy_mb_s":{rate:.1}}}"#
+            r#"{{"viewers":{viewers},"pausers":{pausers},"recorders":{recorders},"copy_mb_s":{rate:.1}{stalled}}}"#
         );
         Ok(())
     })
