@@ -10,6 +10,9 @@ const fn before(deadline: Duration, millis: u64) -> Duration {
 /// The part of every disk's time that background work keeps, however many streams there are.
 pub const BACKGROUND_FLOOR: f64 = 0.05;
 
+/// The part of every disk's time that newcomers leave to the rebuild of a dead disk, on top of that floor.
+pub const REBUILD_SHARE: f64 = 0.2;
+
 /// Streams keep this much lead before memory is spent on followers.
 pub const GOOD_LEAD: Duration = Duration::from_millis(2500);
 

@@ -1,11 +1,12 @@
 //! Decides what a disk does next. Requests with a near deadline go first. The rest of the time is slack, which
-//! goes to small waiting requests, then evenly to whoever wants more, then to read-ahead.
+//! goes to small waiting requests, then to a rebuild as far as its share, then evenly to whoever wants more, then
+//! to read-ahead.
 
 use super::order::{self, Order};
 use super::request::{Flow, Haste, Piece, Request, RequestId, Urgency};
 use crate::disk::profile::Profile;
 use crate::layout::{CELL, round_down};
-use crate::promises::{BACKGROUND_FLOOR, WRITE_GRACE};
+use crate::promises::{BACKGROUND_FLOOR, REBUILD_SHARE, WRITE_GRACE};
 use crate::units::{Bytes, Direction, Time};
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::collections::BTreeSet;
@@ -26,6 +27,11 @@ pub const BEHIND_BELOW: f64 = 0.5;
 const FLOOR_BURST: f64 = 0.05;
 /// While a burst would make a stream late, only one in five is served: enough that nothing waits for ever.
 const FLOOR_OVERDUE: f64 = 5.0 * FLOOR_BURST;
+/// A rebuild that is short of its share has this many bursts of the floor for each one of other background work.
+const REBUILD_BURSTS: u32 = 4;
+/// The most seconds that a rebuild may be ahead of its share, and behind it. It catches up after a busy stretch.
+const REBUILD_AHEAD: f64 = 0.25;
+const REBUILD_BEHIND: f64 = 1.0;
 /// How many requests are compared to find the shortest seek.
 const CHOICES: usize = 128;
 /// The arm's usual travel when requests are served in order, for estimates.
@@ -75,6 +81,9 @@ pub struct Queue {
     floor_went_to_bulk: bool,
     /// The flow that had the floor last.
     floor_flow: Flow,
+    /// Seconds owed to a rebuild, as of `floor_at`, and the bursts of the floor that it has had in a row.
+    rebuild_credit: f64,
+    rebuild_bursts: u32,
 }
 
 impl Queue {
@@ -106,6 +115,8 @@ impl Queue {
             floor_at: Time(0),
             floor_went_to_bulk: true,
             floor_flow: Flow::Pool,
+            rebuild_credit: 0.0,
+            rebuild_bursts: 0,
         }
     }
 
@@ -180,9 +191,7 @@ impl Queue {
 
     /// The next piece for the device. The disk is never left idle while there is work.
     pub fn next(&mut self, now: Time) -> Option<Piece> {
-        self.floor_credit = (self.floor_credit + now.since(self.floor_at).as_secs_f64() * BACKGROUND_FLOOR)
-            .min(FLOOR_OVERDUE);
-        self.floor_at = now;
+        self.earn_credit(now);
         let (id, claim) = self.choose(now)?;
         let mut rest = self.remove(id)?;
         let len = rest.len.min(round_down(rest.offset, self.piece) + self.piece - rest.offset);
@@ -193,9 +202,14 @@ impl Queue {
             self.current.is_some_and(|(last, _)| last == id),
         );
         let piece = Piece { id, part, positioning, transfer, begins_access: !resumed };
-        // Commits are background work too, though they cannot wait.
-        if claim != Claim::Prompt && (rest.urgency.due.is_none() || rest.urgency.flow == Flow::Pool) {
-            let spent = (piece.positioning + piece.transfer).as_secs_f64() * self.slowdown;
+        let spent = (piece.positioning + piece.transfer).as_secs_f64() * self.slowdown;
+        let is_rebuild = rest.urgency.flow == Flow::Rebuild;
+        if is_rebuild {
+            self.rebuild_credit = (self.rebuild_credit - spent).max(-REBUILD_AHEAD);
+        }
+        // Commits are background work too, though they cannot wait. A rebuild's share comes on top of the floor.
+        let is_background = rest.urgency.due.is_none() || rest.urgency.flow == Flow::Pool;
+        if claim == Claim::Floor || (claim != Claim::Prompt && is_background && !is_rebuild) {
             let owed = if claim == Claim::Floor { -1.0 } else { self.floor_credit.min(0.0) };
             self.floor_credit = (self.floor_credit - spent).max(owed);
         }
@@ -210,6 +224,21 @@ impl Queue {
             self.push(id, rest);
         }
         Some(piece)
+    }
+
+    fn earn_credit(&mut self, now: Time) {
+        let elapsed = now.since(std::mem::replace(&mut self.floor_at, now)).as_secs_f64();
+        // A rebuild gets the whole floor, so the other work's turns come on top of it.
+        let turns =
+            if self.owed_to_rebuild().is_some() { 1.0 + 1.0 / f64::from(REBUILD_BURSTS) } else { 1.0 };
+        self.floor_credit = (self.floor_credit + elapsed * BACKGROUND_FLOOR * turns).min(FLOOR_OVERDUE);
+        self.rebuild_credit = (self.rebuild_credit + elapsed * REBUILD_SHARE).min(REBUILD_BEHIND);
+    }
+
+    /// A rebuild's oldest request, while it has had less than its share.
+    fn owed_to_rebuild(&self) -> Option<RequestId> {
+        let &(flow, id) = self.by_flow.range((Flow::Rebuild, RequestId(0))..).next()?;
+        (flow == Flow::Rebuild && self.rebuild_credit > 0.0).then_some(id)
     }
 
     /// Each request with a deadline, earliest first, and the seconds that it has to spare in that order.
@@ -287,7 +316,8 @@ impl Queue {
             Some((_, Claim::Deadline)) => current,
             Some((id, Claim::Slack | Claim::Floor)) if self.may_finish(id, spare) => Some((id, Claim::Slack)),
             _ if spare > for_bulk => {
-                let id = self.next_in_pass(now).or_else(|| self.next_by_deadline(now, f64::INFINITY))?;
+                let id = self.owed_to_rebuild().or_else(|| self.next_in_pass(now));
+                let id = id.or_else(|| self.next_by_deadline(now, f64::INFINITY))?;
                 Some((id, Claim::Slack))
             }
             _ => Some((self.next_by_deadline(now, for_bulk)?, Claim::Deadline)),
@@ -310,6 +340,11 @@ impl Queue {
     }
 
     fn next_for_floor(&mut self) -> Option<RequestId> {
+        if let Some(id) = self.owed_to_rebuild().filter(|_| self.rebuild_bursts < REBUILD_BURSTS) {
+            self.rebuild_bursts += 1;
+            return Some(id);
+        }
+        self.rebuild_bursts = 0;
         let prompt = self.next_prompt();
         let bulk = if prompt.is_none() || !self.floor_went_to_bulk { self.next_in_rotation() } else { None };
         self.floor_went_to_bulk = bulk.is_some();
@@ -453,6 +488,58 @@ mod tests {
     fn background_work_keeps_its_floor_on_a_full_disk_and_creeps_on_an_overloaded_one() {
         let (full, overloaded) = (background_shares(1, 0.55)[0], background_shares(1, 0.0)[0]);
         assert!((0.04..0.06).contains(&full) && (0.008..0.02).contains(&overloaded), "{full} {overloaded}");
+    }
+
+    /// The parts of five minutes that a rebuild gets, and eight copies together, beside streams that take `busy` of
+    /// the disk's time and ask `lead` seconds ahead. Then the number of the streams' pieces that were late.
+    fn rebuild_beside(busy: f64, lead: f64) -> (f64, f64, u32) {
+        const SECONDS: f64 = 300.0;
+        let mut queue = queue(&[]);
+        queue.assured_lead = seconds(lead * 0.8);
+        let (mut now, mut shares, mut late) = (Time(0), [0.0; 2], 0);
+        let (mut id, mut streamed) = (0, 0.0);
+        while now.as_secs_f64() < SECONDS {
+            for (gib, flow) in (0..).zip((1..=8).map(Flow::User).chain([Flow::Rebuild])) {
+                if queue.by_flow.iter().all(|&(queued, _)| queued != flow) {
+                    id += 1;
+                    add(&mut queue, id, (gib, 16, Urgency::bulk(flow)));
+                }
+            }
+            let queued: f64 = queue.by_due.iter().map(|(_, id)| queue.entries[id].cost).sum();
+            if streamed + queued < busy * now.as_secs_f64() {
+                id += 1;
+                add(&mut queue, id, (id % 8, 16, due(now.as_secs_f64() + lead)));
+            }
+            let piece = queue.next(now).unwrap();
+            let took = piece.positioning + piece.transfer;
+            now += took;
+            late += u32::from(piece.part.urgency.due.is_some_and(|due| due < now));
+            match piece.part.urgency.flow {
+                Flow::User(0) => streamed += took.as_secs_f64(),
+                flow => shares[usize::from(flow != Flow::Rebuild)] += took.as_secs_f64() / SECONDS,
+            }
+        }
+        (shares[0], shares[1], late)
+    }
+
+    #[test]
+    fn a_rebuild_has_its_share_ahead_of_copies_and_behind_deadlines() {
+        for (busy, for_rebuild, for_copies) in [
+            (0.0, 0.19..0.3, 0.7..0.81),
+            (0.5, 0.19..0.25, 0.25..0.31),
+            (0.75, 0.19..0.22, 0.03..0.07),
+            (0.9, 0.05..0.11, 0.005..0.05),
+        ] {
+            let (rebuild, copies, late) = rebuild_beside(busy, 2.5);
+            let is_right = for_rebuild.contains(&rebuild) && for_copies.contains(&copies);
+            assert!(is_right && late == 0, "beside {busy}: {rebuild} and {copies}, {late} late");
+        }
+    }
+
+    #[test]
+    fn a_rebuild_has_the_whole_floor_where_there_is_no_slack_and_copies_still_move() {
+        let (rebuild, copies, _) = rebuild_beside(0.93, 0.6);
+        assert!(rebuild >= 0.048 && copies > 0.005, "{rebuild} {copies}");
     }
 
     #[test]
