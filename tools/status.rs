@@ -88,6 +88,14 @@ fn print_summary(status: &Status) {
     }
     println!("\nLoad     {} reserved (admission={})", percent(status.load), status.admission);
     println!("Room     {}", columns::room(status));
+    match status.if_a_disk_dies.map(|forecast| forecast.postponed) {
+        Some(0) => println!("Outlook  if a disk dies, every stream plays on"),
+        Some(count) => println!(
+            "Outlook  if a disk dies, {} would be postponed; reserve_disks=1 prevents that",
+            counted(count, "stream")
+        ),
+        None => {}
+    }
     let hits =
         share(Bytes(counters.hit_bytes), Bytes(counters.hit_bytes.saturating_add(counters.miss_bytes)));
     println!("Cache    {} of {}, {} unwritten, {hits} hits", cache.used, cache.budget, cache.unwritten);

@@ -2,8 +2,9 @@
 //! disks keep up at their observed service times. All streams must also fit the copy bandwidth.
 
 use super::backlog::{Backlog, Burstiness, Source};
-use super::cost::{Costs, Route, access_size};
+use super::cost::Costs;
 use super::mediaguard::memory_cost;
+use super::redundancy::Route;
 use super::stats::{Moments, fullness};
 use super::{Demand, Policy, Refusal, Situation, foresight};
 use crate::media::RateIndex;
@@ -71,10 +72,10 @@ impl Auto {
         let jitter = costs.positioning().deviation * costs.slowdown();
         let mut backlog = Backlog::default();
         for stream in streams {
-            let access = access_size(stream, s.block);
+            let access = costs.access(stream);
             backlog.add(&Source {
                 part: costs.part(stream),
-                imbalance: if Route::of(stream) == Route::AnyCopy { IMBALANCE_WITH_CHOICE } else { 1.0 },
+                imbalance: if costs.route(stream) == Route::AnyCopy { IMBALANCE_WITH_CHOICE } else { 1.0 },
                 block_time: s.block.as_f64().max(access) / stream.mean.as_f64(),
                 access_time: access / stream.mean.as_f64(),
                 service: Moments::new(costs.service(stream), jitter).times(doubt),

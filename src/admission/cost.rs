@@ -3,6 +3,7 @@
 //! The papers assume equal disks under equal load. A pool is brought to that form by finding its
 //! busiest disk and the part of each stream that falls on it.
 
+use super::redundancy::{Redundancy, Repeats, Route};
 use super::stats::Moments;
 use super::{COMMIT_COST, Demand, DiskView, Situation};
 use crate::disk::profile::Profile;
@@ -11,34 +12,9 @@ use crate::units::{Bytes, Direction};
 
 /// Streams are pooled into this many bands of the disk's surface.
 const BANDS: usize = 32;
+const ROUTES: usize = Route::ALL.len();
 /// A disk that seems much faster than its profile is hitting its own cache, which cannot be relied on.
 pub const LEAST_SLOWDOWN: f64 = 0.9;
-
-/// How the disk for each of a stream's accesses is chosen.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Route {
-    OnlyCopy,
-    AnyCopy,
-    Write,
-}
-
-impl Route {
-    pub const ALL: [Route; 3] = [Route::OnlyCopy, Route::AnyCopy, Route::Write];
-
-    pub fn of(stream: &Demand) -> Route {
-        match stream.direction {
-            Direction::Write => Route::Write,
-            Direction::Read if !stream.protection.is_parity() && stream.protection.tolerance() > 0 => {
-                Route::AnyCopy
-            }
-            Direction::Read => Route::OnlyCopy,
-        }
-    }
-
-    fn direction(self) -> Direction {
-        if self == Route::Write { Direction::Write } else { Direction::Read }
-    }
-}
 
 /// Bytes for each positioning of an arm.
 pub fn access_size(stream: &Demand, block: Bytes) -> f64 {
@@ -70,26 +46,53 @@ fn band_rate(profile: &Profile, direction: Direction, band: usize) -> f64 {
     profile.rate(direction, (band as f64 + 0.5) / BANDS as f64).as_f64()
 }
 
-/// Each second's traffic to the whole pool by route, every copy counted.
+/// Turns a stream's bytes into work for the disks.
+#[derive(Clone, Copy)]
+struct Tariff {
+    redundancy: Redundancy,
+    block: Bytes,
+    counts_encoding: bool,
+}
+
+impl Tariff {
+    fn repeats(&self, stream: &Demand) -> Repeats {
+        let repeats = self.redundancy.repeats(stream.direction, stream.protection);
+        if self.counts_encoding { repeats } else { Repeats { encoding: 0.0, ..repeats } }
+    }
+
+    /// The mean size of the accesses. Encoding moves whole blocks, however slowly they were recorded.
+    fn access(&self, stream: &Demand, repeats: Repeats) -> f64 {
+        let own = access_size(stream, self.block);
+        if repeats.encoding <= 0.0 {
+            return own;
+        }
+        repeats.total() / (repeats.by_deadline / own + repeats.encoding / self.block.as_f64())
+    }
+}
+
+/// Each second's traffic to the whole pool by route, every repeat counted.
 struct Traffic {
-    bytes: [[f64; BANDS]; 3],
-    accesses: [f64; 3],
-    /// Bytes written for each byte recorded.
+    bytes: [[f64; BANDS]; ROUTES],
+    accesses: [f64; ROUTES],
+    /// Copies in which a recorded byte lands.
     copies: f64,
 }
 
 impl Traffic {
-    fn of<'d>(s: &Situation, streams: impl Iterator<Item = &'d Demand>) -> Traffic {
-        let (mut bytes, mut accesses, mut recorded) = ([[0.0; BANDS]; 3], [0.0; 3], 0.0);
+    fn of<'d>(tariff: &Tariff, streams: impl Iterator<Item = &'d Demand>) -> Traffic {
+        let (mut bytes, mut accesses) = ([[0.0; BANDS]; ROUTES], [0.0; ROUTES]);
+        let (mut recorded, mut landed) = (0.0, 0.0);
         for stream in streams {
-            let route = Route::of(stream);
-            let rate = stream.mean.as_f64() * repeats(stream, s.disks.len());
+            let (route, repeats) = (tariff.redundancy.route(stream), tariff.repeats(stream));
+            let rate = stream.mean.as_f64() * repeats.total();
             bytes[route as usize][band_of(stream.zone)] += rate;
-            accesses[route as usize] += rate / access_size(stream, s.block);
-            recorded += if route == Route::Write { stream.mean.as_f64() } else { 0.0 };
+            accesses[route as usize] += rate / tariff.access(stream, repeats);
+            if route == Route::Write {
+                recorded += stream.mean.as_f64();
+                landed += stream.mean.as_f64() * repeats.by_deadline;
+            }
         }
-        let written: f64 = bytes[Route::Write as usize].iter().sum();
-        Traffic { bytes, accesses, copies: if recorded > 0.0 { written / recorded } else { 1.0 } }
+        Traffic { bytes, accesses, copies: if recorded > 0.0 { landed / recorded } else { 1.0 } }
     }
 
     /// The part of the surface that the arms range over.
@@ -108,13 +111,6 @@ impl Traffic {
     }
 }
 
-fn repeats(stream: &Demand, disks: usize) -> f64 {
-    match stream.direction {
-        Direction::Read => 1.0,
-        Direction::Write => usize::from(stream.protection.copy_count()).min(disks).max(1) as f64,
-    }
-}
-
 /// One disk's service times and its share of the traffic.
 #[derive(Clone, Copy)]
 struct Member<'a> {
@@ -122,9 +118,9 @@ struct Member<'a> {
     slowdown: f64,
     positioning: Moments,
     /// Its utilisation if it took all of a route's traffic.
-    whole: [f64; 3],
+    whole: [f64; ROUTES],
     /// The part of each route's traffic that it does take.
-    parts: [f64; 3],
+    parts: [f64; ROUTES],
 }
 
 impl<'a> Member<'a> {
@@ -138,16 +134,16 @@ impl<'a> Member<'a> {
             let transfer: f64 = traffic.bands(&disk.profile, route).map(|(bytes, rate)| bytes / rate).sum();
             slowdown * (transfer + traffic.accesses[route as usize] * positioning.mean)
         });
-        Member { disk, slowdown, positioning, whole, parts: [disk.share; 3] }
+        Member { disk, slowdown, positioning, whole, parts: [disk.share; ROUTES] }
     }
 
     fn taken_by(&self, route: Route) -> f64 {
         self.whole[route as usize] * self.parts[route as usize]
     }
 
-    /// The utilisation that cannot move to another disk: writes, and reads of single-copy files.
+    /// The utilisation that cannot move to another disk: writes, and reads of files without a second copy.
     fn bound(&self) -> f64 {
-        self.taken_by(Route::OnlyCopy) + self.taken_by(Route::Write)
+        self.taken_by(Route::OnlyCopy) + self.taken_by(Route::AroundSlow) + self.taken_by(Route::Write)
     }
 
     fn utilisation(&self) -> f64 {
@@ -166,6 +162,13 @@ fn spread_writes(members: &mut [Member], copies: f64) {
         left -= part;
         weights -= weight(member);
     }
+}
+
+/// Divides the reads that parity keeps off the slow disks among the others.
+fn spare_slow_disks(members: &mut [Member]) {
+    let weight = |member: &Member| if member.disk.is_slow { 0.0 } else { member.disk.share.max(1e-9) };
+    let weights = members.iter().map(weight).sum::<f64>().max(1e-9);
+    members.iter_mut().for_each(|member| member.parts[Route::AroundSlow as usize] = weight(member) / weights);
 }
 
 /// The busiest disk after reads of replicated files have been balanced. However they are balanced, each set
@@ -202,8 +205,7 @@ fn busiest<'a>(members: &mut [Member<'a>]) -> Member<'a> {
 pub struct Costs<'a> {
     busiest: Member<'a>,
     traffic: Traffic,
-    disks: usize,
-    block: Bytes,
+    tariff: Tariff,
     /// The mean over the disks of slowdown, weighted by their work.
     pool_slowdown: f64,
 }
@@ -216,12 +218,25 @@ impl<'a> Costs<'a> {
 
     /// The pool must have a disk in service.
     pub fn of<'d>(s: &Situation<'a>, streams: impl Iterator<Item = &'d Demand>) -> Costs<'a> {
-        let traffic = Traffic::of(s, streams);
+        Costs::counting(s, streams, true)
+    }
+
+    /// Leaves out encoding, which can wait.
+    pub fn by_deadline<'d>(s: &Situation<'a>, streams: impl Iterator<Item = &'d Demand>) -> Costs<'a> {
+        Costs::counting(s, streams, false)
+    }
+
+    fn counting<'d>(
+        s: &Situation<'a>, streams: impl Iterator<Item = &'d Demand>, counts_encoding: bool,
+    ) -> Costs<'a> {
+        let tariff = Tariff { redundancy: Redundancy::of(s), block: s.block, counts_encoding };
+        let traffic = Traffic::of(&tariff, streams);
         let span = traffic.span();
         let mut members: Vec<_> = s.disks.iter().map(|disk| Member::new(disk, &traffic, span)).collect();
         spread_writes(&mut members, traffic.copies);
+        spare_slow_disks(&mut members);
         let pool_slowdown = members.iter().map(|member| member.slowdown * member.disk.share).sum();
-        Costs { busiest: busiest(&mut members), traffic, disks: s.disks.len(), block: s.block, pool_slowdown }
+        Costs { busiest: busiest(&mut members), traffic, tariff, pool_slowdown }
     }
 
     pub fn disk(&self) -> &'a DiskView {
@@ -257,20 +272,34 @@ impl<'a> Costs<'a> {
         1.0 - BACKGROUND_FLOOR - self.commits()
     }
 
+    pub fn route(&self, stream: &Demand) -> Route {
+        self.tariff.redundancy.route(stream)
+    }
+
+    /// Bytes that all disks together move for each byte of `stream`.
+    pub fn repeats(&self, stream: &Demand) -> f64 {
+        self.tariff.repeats(stream).total()
+    }
+
+    /// The mean size of the accesses that `stream` causes.
+    pub fn access(&self, stream: &Demand) -> f64 {
+        self.tariff.access(stream, self.tariff.repeats(stream))
+    }
+
     /// Bytes that the disk moves for each byte of `stream`.
     pub fn part(&self, stream: &Demand) -> f64 {
-        self.busiest.parts[Route::of(stream) as usize] * repeats(stream, self.disks)
+        self.busiest.parts[self.route(stream) as usize] * self.repeats(stream)
     }
 
     /// The time for one of the stream's accesses.
     pub fn service(&self, stream: &Demand) -> f64 {
         let rate = band_rate(&self.disk().profile, stream.direction, band_of(stream.zone));
-        self.slowdown() * (self.positioning().mean + access_size(stream, self.block) / rate)
+        self.slowdown() * (self.positioning().mean + self.access(stream) / rate)
     }
 
     /// The stream's accesses to the disk.
     pub fn accesses_of(&self, stream: &Demand) -> f64 {
-        self.part(stream) * stream.mean.as_f64() / access_size(stream, self.block)
+        self.part(stream) * stream.mean.as_f64() / self.access(stream)
     }
 
     /// The mean part of the disk's time that one stream takes.

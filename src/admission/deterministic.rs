@@ -1,6 +1,6 @@
 //! The worst-case test of Vin, Goyal, Goyal and Goyal (Eq. 1, 2 and 4).
 
-use super::cost::{Costs, access_size};
+use super::cost::Costs;
 use super::stats::fullness;
 use super::{Demand, Policy, Refusal, Situation};
 use crate::disk::profile::Profile;
@@ -44,7 +44,7 @@ fn worst_round<'d>(s: &Situation, streams: impl Iterator<Item = &'d Demand> + Cl
     let mut work = Work::default();
     for stream in streams {
         let bytes = stream.peak.max(stream.mean).as_f64() * round * costs.part(stream);
-        work.add(stream.direction, bytes, access_size(stream, s.block));
+        work.add(stream.direction, bytes, costs.access(stream));
     }
     let allowed = round * costs.available() / costs.slowdown().max(1.0);
     move |scale| work.times(scale).longest(&costs.disk().profile) / allowed

@@ -2,16 +2,16 @@
 
 use super::auto::Auto;
 use super::chernoff::Chernoff;
-use super::cost::{access_size, random_positioning};
+use super::cost::{Costs, access_size};
 use super::deterministic::{self, Deterministic};
+use super::loss::Survivors;
 use super::mediaguard::MediaGuard;
 use super::observed::Observed;
 use super::spac::Spac;
 use super::trac::Trac;
-use super::{Config, Demand, DiskView, Policy, PolicyName, Refusal, Served, Situation, postpone};
-use crate::units::{Bytes, Direction, StreamId, seconds};
-use std::borrow::Cow;
-use std::cmp::Reverse;
+use super::{Config, Demand, Policy, PolicyName, Refusal, Served, Situation, postpone};
+use crate::promises::{BACKGROUND_FLOOR, REBUILD_SHARE};
+use crate::units::{Bytes, Direction, StreamId};
 use std::time::Duration;
 
 /// With less read-ahead than this, a brief burst of work on one disk would starve a stream.
@@ -20,6 +20,8 @@ const SHORTEST_LEAD: Duration = Duration::from_secs(1);
 pub const WARNINGS: [f64; 2] = [0.70, 0.95];
 /// The load must fall this far below a level before that is reported again.
 const REARM: f64 = 0.05;
+/// The part of a disk's time that newcomers may fill during a rebuild.
+const BESIDE_REBUILD: f64 = 1.0 - BACKGROUND_FLOOR - REBUILD_SHARE;
 
 pub struct Gate {
     config: Config,
@@ -42,22 +44,24 @@ fn policy(config: &Config) -> Box<dyn Policy> {
     }
 }
 
-/// The disks that are left after losing the `lost` fastest. One is always left.
-fn survivors<'a>(s: &Situation<'a>, lost: usize) -> Cow<'a, [DiskView]> {
-    if lost == 0 {
-        return Cow::Borrowed(s.disks);
+fn disk_time<'d>(s: &Situation, streams: impl Iterator<Item = &'d Demand>) -> f64 {
+    Costs::of(s, streams.filter(|stream| stream.needs_disks())).utilisation()
+}
+
+fn rebuild_keeps_its_share(s: &Situation, newcomer: &Demand) -> Result<(), Refusal> {
+    if !s.is_rebuilding || !newcomer.needs_disks() {
+        return Ok(());
     }
-    let mut disks = s.disks.to_vec();
-    disks.sort_by_cached_key(|disk| {
-        let transfer = disk.profile.rate(Direction::Read, 0.5).time_for(s.block).as_secs_f64();
-        Reverse(seconds((random_positioning(&disk.profile, 1.0).mean + transfer) * disk.slowdown))
-    });
-    disks.truncate(disks.len().saturating_sub(lost).max(1));
-    let (stored, count) = (disks.iter().map(|disk| disk.share).sum::<f64>(), disks.len() as f64);
-    for disk in &mut disks {
-        disk.share = if stored > 0.0 { disk.share / stored } else { 1.0 / count };
-    }
-    Cow::Owned(disks)
+    let why = format!(
+        "a rebuild has {:.0}% of the disks' time until it ends; of the busiest disk's, streams would take",
+        REBUILD_SHARE * 100.0
+    );
+    Refusal::unless_within(
+        BESIDE_REBUILD,
+        disk_time(s, s.streams.iter().chain([newcomer])),
+        "disk time",
+        &why,
+    )
 }
 
 fn buffers_fit(s: &Situation, newcomer: &Demand) -> Result<(), Refusal> {
@@ -90,14 +94,28 @@ impl Gate {
             return Err(Refusal { short: "disk time", detail: "no disk is in service".into() });
         }
         buffers_fit(s, newcomer)?;
-        let disks = survivors(s, self.config.reserve_disks);
-        let lost = s.disks.len() - disks.len();
-        self.disks_carry(&Situation { disks: &disks, ..*s }, newcomer).map_err(|mut refusal| {
-            if lost > 0 {
-                refusal.detail += &format!(", with {lost} of the disks held in reserve");
-            }
+        rebuild_keeps_its_share(s, newcomer)?;
+        let Some(survivors) = self.without_reserve(s, s.streams.iter().chain([newcomer])) else {
+            return self.disks_carry(s, newcomer);
+        };
+        let reduced = survivors.situation(s);
+        self.disks_carry(&reduced, newcomer).map_err(|mut refusal| {
+            let reserved = s.disks.len() - reduced.disks.len();
+            refusal.detail += &format!(", with {reserved} of the disks held in reserve");
             refusal
         })
+    }
+
+    /// None if no disk is held in reserve. Once disks are lost, none is held for a loss that no title would survive.
+    fn without_reserve<'d>(
+        &self, s: &Situation, streams: impl Iterator<Item = &'d Demand> + Clone,
+    ) -> Option<Survivors> {
+        let mut count = self.config.reserve_disks;
+        if count > 0 && s.lost.disks > 0 {
+            let tolerance = streams.clone().map(|stream| stream.protection.tolerance()).max()?;
+            count = count.min(usize::from(tolerance).saturating_sub(s.lost.disks));
+        }
+        Survivors::of_worst_loss(s, streams, count)
     }
 
     fn disks_carry(&mut self, s: &Situation, newcomer: &Demand) -> Result<(), Refusal> {
@@ -171,7 +189,9 @@ impl Gate {
         } else if s.disks.is_empty() {
             return 1.0;
         }
-        self.policy.load(&Situation { disks: &survivors(s, self.config.reserve_disks), ..*s })
+        let survivors = self.without_reserve(s, s.streams.iter());
+        let load = self.policy.load(&survivors.as_ref().map_or(*s, |survivors| survivors.situation(s)));
+        if s.is_rebuilding { load.max(disk_time(s, s.streams.iter()) / BESIDE_REBUILD) } else { load }
     }
 
     /// Whether the disks can carry all of `s.streams`. This demands less headroom than admission does.
@@ -185,5 +205,16 @@ impl Gate {
             return Vec::new();
         }
         postpone::choose(s, self.config.miss, cushion)
+    }
+
+    /// The streams that the worst loss of one disk would postpone at once. None if no disk would be left, or if
+    /// nothing is ever postponed.
+    pub fn postpone_if_a_disk_dies(&self, s: &Situation) -> Option<Vec<StreamId>> {
+        if self.config.policy == PolicyName::None {
+            return None;
+        }
+        let survivors =
+            Survivors::of_worst_loss(s, s.streams.iter().filter(|stream| !stream.supply.from_memory), 1)?;
+        Some(self.postpone(&survivors.situation(s), Duration::ZERO))
     }
 }

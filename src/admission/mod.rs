@@ -8,9 +8,11 @@ pub mod cost;
 pub mod deterministic;
 mod foresight;
 mod gate;
+mod loss;
 pub mod mediaguard;
 pub mod observed;
 mod postpone;
+mod redundancy;
 mod refusal;
 mod situation;
 pub mod spac;
@@ -22,6 +24,7 @@ pub mod trac;
 pub use config::{Config, PolicyName};
 pub use cost::LEAST_SLOWDOWN;
 pub use gate::{Gate, WARNINGS};
+pub use redundancy::{Redundancy, Subset};
 pub use situation::*;
 
 /// The part of each disk's time that commits take while anything records.

@@ -18,9 +18,9 @@ const RIDDEN_OUT: Duration = Duration::from_secs(10);
 /// A loss budget is a fraction of the time played, or of this interval if that is longer.
 const SHORTEST_INTERVAL: Duration = Duration::from_secs(20 * 60);
 
-/// The part of the busiest disk's time that `streams` take, commits included.
+/// The part of the busiest disk's time that `streams` need by deadline, commits included.
 pub fn utilisation<'d>(s: &Situation, streams: impl Iterator<Item = &'d Demand>) -> f64 {
-    let costs = Costs::of(s, streams.filter(|stream| !stream.supply.from_memory));
+    let costs = Costs::by_deadline(s, streams.filter(|stream| !stream.supply.from_memory));
     costs.utilisation() + costs.commits()
 }
 
@@ -41,7 +41,7 @@ pub fn choose(s: &Situation, miss: f64, cushion: Duration) -> Vec<StreamId> {
         return Vec::new();
     }
     // Spare readers that can avoid the overloaded disk, since postponing them would not relieve it.
-    let costs = Costs::of(s, s.streams.iter().filter(|stream| !stream.supply.from_memory));
+    let costs = Costs::by_deadline(s, s.streams.iter().filter(|stream| !stream.supply.from_memory));
     let safe = |stream: &Demand| stream.guaranteed || stream.supply.from_memory;
     let elsewhere = |stream: &Demand| safe(stream) || costs.part(stream) <= 0.0;
     let enough = utilisation(s, s.streams.iter().filter(|stream| elsewhere(stream))) <= RELIEVED;

@@ -1,5 +1,6 @@
 //! What a policy is told, and what it answers.
 
+use super::Subset;
 use crate::disk::profile::Profile;
 use crate::layout::protection::Protection;
 use crate::media::RateIndex;
@@ -27,7 +28,7 @@ pub struct Demand {
     pub swing: Bytes,
     /// For a title in many files, their mean size. No access is longer.
     pub file_size: Option<Bytes>,
-    /// The file's. A recording writes all of its copies; a reader may use any one.
+    /// The file's. It decides which disks may move the bytes, and how many times they are moved.
     pub protection: Protection,
     /// Where on the disks the rest of the file lies, or will be written: 0 is outermost, 1 innermost.
     pub zone: f64,
@@ -76,6 +77,8 @@ pub struct DiskView {
     pub positioning: Option<Duration>,
     /// Its part of the stored bytes. The parts of all disks in service add up to 1.
     pub share: f64,
+    /// Reads avoid it where they can.
+    pub is_slow: bool,
 }
 
 /// One rate's results from `cmfs calibrate`. Part of the on-disk format.
@@ -92,6 +95,12 @@ pub struct Calibration {
 pub struct Situation<'a> {
     pub now: Time,
     pub disks: &'a [DiskView],
+    /// The members that are not in service.
+    pub lost: Subset,
+    /// How many disks there were to spread the stored parity groups over, those lost since included.
+    pub width: usize,
+    /// What a dead disk held is being made anew.
+    pub is_rebuilding: bool,
     /// Those that hold a reservation, oldest first.
     pub streams: &'a [Demand],
     pub block: Bytes,

@@ -9,7 +9,7 @@ use std::ffi::OsString;
 use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::os::unix::ffi::OsStringExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 /// A FUSE mount, as the kernel lists it.
@@ -18,6 +18,8 @@ pub struct Mount {
     pub device: u64,
     pub point: PathBuf,
     pub owner: u32,
+    /// For a pool, its disks with colons between them.
+    pub source: PathBuf,
 }
 
 impl Mount {
@@ -42,7 +44,14 @@ impl Mount {
             device: makedev(major.parse().ok()?, minor.parse().ok()?),
             point: unescape(fields.get(4)?),
             owner: owner.parse().ok()?,
+            source: unescape(fields.get(dash + 2)?),
         })
+    }
+
+    /// `disk` has no symbolic link in it. A disk that joined since the pool was mounted is not in the table.
+    pub fn lists(&self, disk: &Path) -> bool {
+        std::env::split_paths(&self.source)
+            .any(|path| path.is_absolute() && path.canonicalize().is_ok_and(|path| path == disk))
     }
 
     fn prefix(&self) -> String {
@@ -88,7 +97,12 @@ mod tests {
     #[test]
     fn reads_the_mount_table() {
         let line = br"61 25 0:55 / /srv/my\040films rw shared:3 - fuse.cmfs pool rw,user_id=1000,group_id=7";
-        let expected = Mount { device: makedev(0, 55), point: "/srv/my films".into(), owner: 1000 };
+        let expected = Mount {
+            device: makedev(0, 55),
+            point: "/srv/my films".into(),
+            owner: 1000,
+            source: "pool".into(),
+        };
         assert_eq!(Mount::parse(line), Some(expected));
         assert_eq!(Mount::parse(b"25 1 254:0 / / rw - ext4 /dev/vda rw"), None);
     }

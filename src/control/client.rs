@@ -160,6 +160,12 @@ pub fn own_pools() -> io::Result<Vec<PathBuf>> {
     Ok(points)
 }
 
+/// Where the pool of this disk is mounted, if the mount table says.
+pub fn mountpoint_of_disk(disk: &Path) -> Option<PathBuf> {
+    let disk = disk.canonicalize().ok()?;
+    Some(Mount::find(|mount| mount.lists(&disk)).ok()??.point)
+}
+
 impl Mount {
     /// A connection to this mount's daemon, and the name of its socket.
     fn reach(&self) -> io::Result<Option<(UnixStream, String)>> {

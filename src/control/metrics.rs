@@ -96,8 +96,14 @@ fn streams(page: &mut Page, status: &Status) {
     );
     let room = status.room.iter().map(|room| (label("rate", &room.rate.to_string()), room.streams as f64));
     page.family("room_streams", "How many more streams of a rate would be admitted.", room);
+    page.family(
+        "postponed_if_a_disk_dies",
+        "Streams that a dead disk would postpone. Absent where it would lose data.",
+        status.if_a_disk_dies.map(|forecast| (String::new(), forecast.postponed as f64)),
+    );
     page.one("admitted_total", "Streams let in.", counters.admitted as f64);
     page.one("refused_total", "Streams refused.", counters.refused as f64);
+    page.one("postponed_total", "Reservations lost to an overload.", counters.postponed as f64);
     page.one("stream_reads_total", "Disk reads for streams.", counters.stream_reads as f64);
     page.one("late_reads_total", "Reads that ended after their bytes were due.", counters.late_reads as f64);
     page.one("late_writes_total", "Writes that ended after they were due.", counters.late_writes as f64);

@@ -9,7 +9,7 @@ mod protocol;
 mod server;
 mod wire;
 
-pub use client::{Client, own_pools};
+pub use client::{Client, mountpoint_of_disk, own_pools};
 pub use metrics::word;
 pub use protocol::Task;
 pub use server::serve;

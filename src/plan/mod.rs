@@ -139,6 +139,12 @@ impl Plan {
         }
     }
 
+    /// The same pool after the worst loss of one disk. None if that would lose data.
+    pub fn degraded(&self) -> Option<Plan> {
+        let config = Config { reserve_disks: 1, ..self.config.clone() };
+        (self.protection.tolerance() > 0).then(|| Plan { config, ..self.clone() })
+    }
+
     fn carries(&self, model: Model, basis: Basis, disks: u64, streams: u64) -> Result<(), &'static str> {
         match (model, basis) {
             (Model::Policy(policy), Basis::Mount) => mount::carries(self, policy, disks, streams),

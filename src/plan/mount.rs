@@ -2,7 +2,9 @@
 
 use super::{Plan, paper};
 use crate::admission::cost::Costs;
-use crate::admission::{Calibration, Config, Demand, DiskView, Gate, PolicyName, Served, Situation, Supply};
+use crate::admission::{
+    Calibration, Config, Demand, DiskView, Gate, PolicyName, Served, Situation, Subset, Supply,
+};
 use crate::cache;
 use crate::units::{Bytes, Direction, Ino, Rate, StreamId, Time, seconds};
 use std::time::Duration;
@@ -46,7 +48,13 @@ fn members(plan: &Plan, disks: u64) -> Vec<DiskView> {
     let profiles = plan.profiles.iter().cycle().take(disks as usize);
     let share = 1.0 / disks as f64;
     profiles
-        .map(|profile| DiskView { profile: profile.clone(), slowdown: 1.0, positioning: None, share })
+        .map(|profile| DiskView {
+            profile: profile.clone(),
+            slowdown: 1.0,
+            positioning: None,
+            share,
+            is_slow: false,
+        })
         .collect()
 }
 
@@ -73,7 +81,18 @@ pub fn carries(plan: &Plan, policy: PolicyName, disks: u64, streams: u64) -> Res
     let disks = members(plan, disks);
     let calibration = if plan.calibration.is_empty() { &[UNLIMITED_COPYING] } else { &plan.calibration[..] };
     let Plan { block, round, .. } = *plan;
-    let s = Situation { now: Time(0), disks: &disks, streams: &[], block, round, memory, calibration };
+    let s = Situation {
+        now: Time(0),
+        disks: &disks,
+        lost: Subset::default(),
+        width: disks.len(),
+        is_rebuilding: false,
+        streams: &[],
+        block,
+        round,
+        memory,
+        calibration,
+    };
 
     // Read and write reserves each limit only one direction, so test the last stream of each.
     for direction in [Direction::Read, Direction::Write] {

@@ -1,12 +1,12 @@
 //! Each model as its paper states it: equal disks that only serve streams, with blocks all over them.
 
 use super::{Model, Plan, Stream};
-use crate::admission::PolicyName;
 use crate::admission::chernoff::{self, Round};
 use crate::admission::deterministic::Work;
 use crate::admission::observed::{self, History};
 use crate::admission::stats::Moments;
 use crate::admission::trac;
+use crate::admission::{PolicyName, Redundancy};
 use crate::disk::model::Model as Drive;
 use crate::disk::profile::{Profile, Zone};
 use crate::units::{Direction, MIB};
@@ -59,7 +59,9 @@ pub fn sampled_rounds(profile: &Profile, accesses: f64) -> impl Iterator<Item = 
 struct Case<'a> {
     plan: &'a Plan,
     profile: &'a Profile,
+    /// Those that are not held in reserve.
     disks: f64,
+    redundancy: Redundancy,
     streams: u64,
 }
 
@@ -69,14 +71,15 @@ impl<'a> Case<'a> {
             |profile: &Profile| trac::Disk::of(profile).effective_rate(Direction::Read, plan.block.as_f64());
         let members = plan.profiles.iter().take(disks as usize);
         let profile = members.min_by(|a, b| speed(a).total_cmp(&speed(b))).unwrap_or(&plan.profiles[0]);
-        let disks = disks.saturating_sub(plan.config.reserve_disks as u64).max(1) as f64;
-        Case { plan, profile, disks, streams }
+        let working = (disks as usize).saturating_sub(plan.config.reserve_disks).max(1);
+        let redundancy = Redundancy::of_equals(working, (disks as usize).saturating_sub(working));
+        Case { plan, profile, disks: working as f64, redundancy, streams }
     }
 
     /// Each kind, its number, and how often the disks move each of its bytes.
     fn kinds(&self) -> impl Iterator<Item = (&'a Stream, f64, f64)> + Clone {
-        let copies = f64::from(self.plan.protection.copy_count()).min(self.disks);
-        let repeats = move |kind: &Stream| if kind.direction == Direction::Write { copies } else { 1.0 };
+        let (redundancy, protection) = (self.redundancy, self.plan.protection);
+        let repeats = move |kind: &Stream| redundancy.repeats(kind.direction, protection).total();
         self.plan.mix(self.streams).map(move |(kind, count)| (kind, count, repeats(kind)))
     }
 

@@ -46,6 +46,28 @@ fn copies_and_reserves_cost_what_they_should() {
 }
 
 #[test]
+fn parity_is_free_to_read_until_a_disk_is_dead_and_dear_to_record() {
+    for (model, basis) in answers() {
+        let ratio = |direction, plan: fn(Plan) -> Plan| {
+            let bare = films(&[direction]);
+            let protected = plan(Plan { protection: Protection::parity(1), ..bare.clone() });
+            let [bare, protected] = [bare, protected].map(|plan| plan.max_streams(model, basis, 5).streams);
+            protected as f64 / bare as f64
+        };
+        let ratios = [
+            ratio(Direction::Read, |plan| plan),
+            ratio(Direction::Read, |plan| plan.degraded().unwrap()),
+            ratio(Direction::Write, |plan| plan),
+        ];
+        let [healthy, degraded, recording] = ratios;
+        let is_right =
+            healthy == 1.0 && (0.44..0.53).contains(&degraded) && (0.19..0.26).contains(&recording);
+        assert!(is_right, "{model:?} {basis:?}: {ratios:?}");
+    }
+    assert!(films(&[Direction::Read]).degraded().is_none());
+}
+
+#[test]
 fn a_small_cache_is_named_as_the_limit_and_a_sufficient_one_is_found() {
     let plan = films(&[Direction::Read]);
     let streams = plan.max_streams(AUTO, Basis::Mount, 3).streams;

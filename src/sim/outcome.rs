@@ -19,6 +19,10 @@ pub struct Outcome {
     pub refusals: BTreeMap<&'static str, u64>,
     /// How many programs each error ended.
     pub errors: BTreeMap<String, u64>,
+    /// Times that a stream lost its reservation to an overload.
+    pub postponed: u64,
+    /// If a disk died, the streams that `status` had just said would be postponed.
+    pub forecast: Option<u64>,
     pub startup_p95_ms: f64,
     /// Disk reads for streams, and those of them that ended after their bytes were due.
     pub stream_reads: u64,
@@ -64,6 +68,7 @@ impl Outcome {
             startup_p95_ms: startups
                 .get(startups.len() * 95 / 100)
                 .map_or(0.0, |time| time.as_secs_f64() * 1e3),
+            postponed: after.postponed - before.postponed,
             stream_reads: after.stream_reads - before.stream_reads,
             late_reads: after.late_reads - before.late_reads,
             late_writes: after.late_writes - before.late_writes,

@@ -26,6 +26,8 @@ pub struct Scenario {
     pub titles: Vec<Title>,
     pub audience: Audience,
     pub length: Duration,
+    /// How far into the run a disk dies. There must be another.
+    pub disk_dies: Option<Duration>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -54,6 +56,7 @@ impl Scenario {
     /// The pool with its library, and the parts: viewers in order of arrival, recorders, then copies.
     pub fn prepare(&self) -> anyhow::Result<(Stage, Vec<Part>)> {
         let mut stage = Stage::new(self.disks, self.settings.clone(), self.options.clone())?;
+        stage.disk_dies = self.disk_dies;
         if let Some(Rate(bytes)) = self.memory_rate {
             let point =
                 Calibration { rate: Rate(bytes.div_ceil(1000)), single_file: 1000, unique_files: 1000 };

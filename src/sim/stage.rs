@@ -36,7 +36,10 @@ struct Meter {
 
 pub struct Stage {
     pub harness: Harness,
+    /// How many work.
     disks: usize,
+    /// How far into the next run the first disk dies.
+    pub disk_dies: Option<Duration>,
     meter: Arc<Mutex<Meter>>,
     /// Numbers programs and the files that they make.
     serial: u32,
@@ -85,7 +88,7 @@ impl Stage {
         };
         let members = vec![(disks.size, disks.model.profile()); disks.count];
         let harness = Harness::simulated(members, settings, options, Box::new(timing))?;
-        Ok(Stage { harness, disks: disks.count, meter, serial: 0 })
+        Ok(Stage { harness, disks: disks.count, disk_dies: None, meter, serial: 0 })
     }
 
     /// Plays `parts` for `length`, after which everyone has left. `progress` hears of each hundredth.
@@ -101,9 +104,15 @@ impl Stage {
         let start = self.harness.now();
         let before = self.harness.with(|e| e.report().counters());
         *self.meter.lock() = Meter::default();
-        let (mut timeline, mut read) = (Vec::new(), 0);
+        let (mut timeline, mut read, mut forecast) = (Vec::new(), 0, None);
         for sample in 1..=SAMPLES {
             let until = start + length * sample / SAMPLES;
+            if let Some(after) = self.disk_dies.take_if(|after| start + *after <= until) {
+                self.run_until(&mut cast, start + after);
+                forecast = self.harness.with(|e| e.report().if_a_disk_dies()).map(|it| it.postponed);
+                self.harness.fail_disk(DiskId(0));
+                self.disks -= 1;
+            }
             self.run_until(&mut cast, until);
             progress();
             let meter = std::mem::take(&mut *self.meter.lock());
@@ -124,7 +133,7 @@ impl Stage {
                 self.harness.with(|e| e.files().release(handle));
             }
         }
-        Outcome::new(cast.actors, timeline, [before, after], Bytes(read))
+        Outcome { forecast, ..Outcome::new(cast.actors, timeline, [before, after], Bytes(read)) }
     }
 
     fn run_until(&mut self, cast: &mut Cast, until: Time) {

@@ -107,6 +107,7 @@ impl Engine {
 
     pub(super) fn begin_turn(&mut self, now: Time, wall: Timestamp) {
         (self.env.now, self.env.wall) = (self.env.now.max(now), wall);
+        self.streams.set_resyncing(self.jobs.is_resyncing());
     }
 
     /// A commit begins only here, so the records of one operation are never parted.

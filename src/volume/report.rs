@@ -41,6 +41,11 @@ impl<'a> Report<'a> {
         self.streams().has_room_for(count, rate)
     }
 
+    /// It takes as long as an admission test, so it is to have its own turn.
+    pub fn if_a_disk_dies(&mut self) -> Option<Forecast> {
+        self.streams().if_a_disk_dies()
+    }
+
     pub fn counters(&self) -> Counters {
         let JobsCtx { env, catalog, blocks, streams, files, .. } = &self.0;
         let ((commits, checkpoints), late_writes) = (catalog.counts(), files.late_writes());
@@ -122,6 +127,7 @@ impl<'a> Report<'a> {
             disks,
             streams: self.streams().statuses(asker),
             room: Vec::new(),
+            if_a_disk_dies: None,
             jobs: self.0.statuses(),
             refusals: self.streams().refusals(asker),
             recording_folders: self.streams().folder_statuses(asker),

@@ -35,6 +35,9 @@ pub struct Status {
     pub disks: Vec<DiskStatus>,
     pub streams: Vec<StreamStatus>,
     pub room: Vec<Room>,
+    /// None where a dead disk would lose data, and without admission.
+    #[serde(default)]
+    pub if_a_disk_dies: Option<Forecast>,
     pub jobs: Vec<JobStatus>,
     /// Oldest first.
     pub refusals: Vec<RefusalStatus>,
@@ -112,6 +115,9 @@ pub struct Counters {
     pub longest_hold_us: u64,
     #[serde(default)]
     pub long_holds: u64,
+    /// Times that a stream lost its reservation because the disks were overloaded.
+    #[serde(default)]
+    pub postponed: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -214,6 +220,12 @@ pub enum Class {
 pub struct Room {
     pub rate: Rate,
     pub streams: u64,
+}
+
+/// What the loss of the disk that is missed most would do to the streams that are running.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Forecast {
+    pub postponed: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

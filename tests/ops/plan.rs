@@ -74,6 +74,31 @@ fn takes_rates_from_media_and_disks_from_a_pool() {
 }
 
 #[test]
+fn shows_parity_healthy_and_with_a_disk_dead() {
+    let (bare, parity) = (answer("--disks 5"), answer("--disks 5 --parity 1"));
+    assert_eq!((&parity["max_streams"], &parity["parity"]), (&bare["max_streams"], &1.into()));
+    assert!(bare["degraded_streams"].is_null(), "{bare}");
+    let [healthy, degraded] = ["max_streams", "degraded_streams"].map(|key| parity[key].as_u64().unwrap());
+    assert!((healthy * 45 / 100..=healthy / 2).contains(&degraded), "{parity}");
+    assert_eq!(answer("--disks 5 --parity 1 --reserve-disks 1")["max_streams"], degraded);
+
+    let table = succeeds(&mut plan("--disks 5 --parity 1"));
+    let row = table.lines().find(|line| line.starts_with("auto")).unwrap();
+    assert!(table.contains("parity 1") && table.contains("a disk dead"), "{table}");
+    assert_eq!(row.split_whitespace().nth(3).unwrap(), degraded.to_string());
+}
+
+#[test]
+fn a_mounted_pool_is_planned_with_its_present_setting() {
+    let mut pool = Pool::format(&[256 * MIB; 3], &[]);
+    pool.mount("");
+    succeeds(cmfs().args(["set", "--copies", "3"]).arg(&pool.mountpoint));
+    for path in [&pool.disks[2], &pool.mountpoint] {
+        assert_eq!(json(plan("--json --pool").arg(path))["copies"], 3);
+    }
+}
+
+#[test]
 fn refuses_nonsense_by_name() {
     for (arguments, complaint) in [
         ("--read 25M", "ambiguous"),
@@ -85,6 +110,9 @@ fn refuses_nonsense_by_name() {
         ("--disks 0", "--disks"),
         ("--block-size 0", "block"),
         ("--copies 2", "2 copies need 2 disks"),
+        ("--parity 2 --disks 2", "parity 2 needs 3 disks"),
+        ("--parity 4 --disks 9", "--parity"),
+        ("--parity 1 --copies 2 --disks 4", "cannot be used with"),
         ("--reserve-disks 1", "no disk is left"),
         ("--disk floppy", "hdd-7200"),
         ("--model guess", "chernoff"),

@@ -39,6 +39,29 @@ fn the_exit_code_tells_healthy_from_degraded() {
 }
 
 #[test]
+fn says_what_a_dead_disk_would_do_unless_it_would_lose_data() {
+    let mut pool = Pool::format(&[GIB; 2], &["--assume", "quantum-viking"]);
+    pool.mount("");
+    assert_eq!(pool.status()["if_a_disk_dies"]["postponed"], 0);
+    assert_mentions(&succeeds(&mut on(&pool, &["status"])), &["if a disk dies, every stream plays on"]);
+
+    // Each disk carries four of these.
+    let title = wav(TITLE_RATE, TITLE_SECONDS);
+    let paths: Vec<_> = (0..6).map(|number| pool.store(format!("{number}.wav"), &title)).collect();
+    let playing: Vec<_> = paths.iter().map(|path| File::open(path).unwrap()).collect();
+    let postponed = pool.status()["if_a_disk_dies"]["postponed"].as_u64().unwrap();
+    assert!((1..6).contains(&postponed), "{postponed}");
+    assert_mentions(&succeeds(&mut on(&pool, &["status"])), &["would be postponed", "reserve_disks=1"]);
+    drop(playing);
+
+    pool.disks.remove(1);
+    pool.remount("degraded");
+    let status: serde_json::Value =
+        serde_json::from_slice(&on(&pool, &["status", "--json"]).output().unwrap().stdout).unwrap();
+    assert!(status["if_a_disk_dies"].is_null(), "{status}");
+}
+
+#[test]
 fn says_what_to_do_where_no_pool_answers() {
     let mut pool = Pool::mounted("");
     assert_mentions(

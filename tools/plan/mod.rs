@@ -5,22 +5,24 @@ mod streams;
 
 use crate::admission::Config;
 use crate::admission::chernoff::Criterion;
+use crate::control::{self, Client};
 use crate::disk::model::Model as Drive;
 use crate::disk::{Access, Device};
-use crate::layout::protection::Protection;
+use crate::layout::protection::{MAX_PARITY, Protection};
 use crate::plan::{MOST_DISKS, MOST_STREAMS, Model, Plan};
-use crate::text::printable;
+use crate::text::{printable, printable_path};
 use crate::units::{Bytes, seconds};
 use crate::volume::{self, Identity, Settings};
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::value_parser;
 use report::Report;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 const EXAMPLES: &str = "Examples:
   cmfs plan --disks 4 --read 25Mbit
+  cmfs plan --disks 6 --parity 1 --read 40Mbit
   cmfs plan --pool /dev/sdb film.mkv --write 8Mbit
   cmfs plan --streams 300 --copies 2 --read 40Mbit,10Mbit
   cmfs plan --model trac --disk cheetah-x15 --disks 1 --block-size 1MiB --read 698594,140456.8 --json";
@@ -28,7 +30,7 @@ const EXAMPLES: &str = "Examples:
 /// Work out how many streams some disks carry, or how many disks some streams need
 ///
 /// Most models give two answers: by their paper, for equal disks that do nothing else, and in a mount with
-/// that admission policy. Every stream plays a title of its own; for popular titles that are served from
+/// that admission policy. With copies or parity, a third says what is left with a disk dead. Every stream plays a title of its own; for popular titles that are served from
 /// the cache, use `cmfs simulate`.
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -39,7 +41,7 @@ pub struct Args {
     /// A built-in disk: hdd-7200, cheetah-x15, quantum-viking, vin or ssd
     #[arg(long, value_name = "NAME", default_value = "hdd-7200")]
     disk: Drive,
-    /// Take the measured disks and the settings of the pool that this device or image belongs to
+    /// Take the measured disks and the settings of the pool that this device or image belongs to, or that is mounted here
     #[arg(long, value_name = "DISK", conflicts_with = "disk")]
     pool: Option<PathBuf>,
     /// The number of disks [default: the pool's, or 1]
@@ -57,6 +59,10 @@ pub struct Args {
     /// Copies of each block [default: the pool's, or 1]
     #[arg(long, value_name = "N", value_parser = value_parser!(u8).range(1..))]
     copies: Option<u8>,
+    /// Parity for this many dead disks, instead of copies [default: the pool's, or none]
+    #[arg(long, value_name = "N", conflicts_with = "copies")]
+    #[arg(value_parser = value_parser!(u8).range(1..=i64::from(MAX_PARITY)))]
+    parity: Option<u8>,
     /// The length of a round, for the models that have rounds [default: the pool's, or 1]
     #[arg(long, value_name = "SECONDS", value_parser = between(0.01, 3600.0))]
     round: Option<f64>,
@@ -114,6 +120,26 @@ fn between(low: f64, high: f64) -> impl Fn(&str) -> Result<f64, String> + Clone 
     }
 }
 
+/// The pool of a disk or a mountpoint. A mounted pool has the root's present protection.
+fn pool_at(path: &Path) -> Result<Identity> {
+    let ask = |mountpoint: &Path| Client::connect(mountpoint)?.status();
+    let (disk, status) = if path.is_dir() {
+        let status = ask(path)?;
+        let disk = status.disks.iter().filter(|disk| disk.state.works()).find_map(|disk| disk.device.clone());
+        (
+            disk.with_context(|| format!("{}: no disk of the pool works", printable_path(path)))?.into(),
+            Some(status),
+        )
+    } else {
+        (path.to_owned(), control::mountpoint_of_disk(path).and_then(|mountpoint| ask(&mountpoint).ok()))
+    };
+    let mut pool = volume::identify(&Device::open(&disk, Access::Peek)?)?;
+    if let Some(status) = status.filter(|status| status.uuid == volume::uuid_text(pool.uuid)) {
+        pool.settings.protection = status.protection();
+    }
+    Ok(pool)
+}
+
 /// The disks and their settings before any flag changes them, and what to call them.
 fn hardware(args: &Args) -> Result<(Plan, String)> {
     let streams = args.streams.resolve()?;
@@ -122,8 +148,7 @@ fn hardware(args: &Args) -> Result<(Plan, String)> {
         let block = crate::mkfs::block_size(&[(Bytes(u64::MAX), profile.clone())]);
         return Ok((Plan::new(&[profile], block, streams), args.disk.to_string()));
     };
-    let Identity { label, uuid, settings, profiles, calibration, .. } =
-        volume::identify(&Device::open(path, Access::Peek)?)?;
+    let Identity { label, uuid, settings, profiles, calibration, .. } = pool_at(path)?;
     let profiles: Vec<_> = profiles.into_iter().map(|(_, profile)| profile).collect();
     let Settings { block, round, protection, .. } = settings;
     let name = if label.is_empty() { volume::uuid_text(uuid) } else { printable(label) };
@@ -140,7 +165,11 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let plan = Plan {
         block: args.block_size.unwrap_or(plan.block),
         round: args.round.map_or(plan.round, seconds),
-        protection: args.copies.map_or(plan.protection, Protection::copies),
+        protection: args
+            .parity
+            .map(Protection::parity)
+            .or(args.copies.map(Protection::copies))
+            .unwrap_or(plan.protection),
         fill: args.fill,
         cache: args.cache,
         config: Config { miss, reserve_read, reserve_write, reserve_disks, ..plan.config },
@@ -163,6 +192,11 @@ pub fn run(args: Args) -> Result<ExitCode> {
     } else {
         let (disks, copies) =
             (args.disks.unwrap_or(plan.profiles.len() as u64), plan.protection.copy_count());
+        ensure!(
+            u64::from(copies) <= disks || !plan.protection.is_parity(),
+            "{} needs {copies} disks, not {disks}; raise --disks or lower --parity",
+            plan.protection
+        );
         ensure!(
             u64::from(copies) <= disks,
             "{copies} copies need {copies} disks, not {disks}; raise --disks or lower --copies"

@@ -1,6 +1,7 @@
 //! The planner's answers. These are the keys of `--json` output, so none may be renamed or removed.
 
 use crate::admission::PolicyName;
+use crate::layout::protection::Protection;
 use crate::plan::{Basis, MOST_DISKS, Model, Plan};
 use crate::units::{Bytes, Direction, Rate};
 use anyhow::{Result, anyhow};
@@ -13,13 +14,19 @@ const THRESHOLDS: [f64; 6] = [1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6];
 #[derive(Serialize)]
 pub struct Report {
     max_streams: u64,
+    /// The first model's, in a mount if it can say, with a disk dead. None if that would lose data.
+    degraded_streams: Option<u64>,
     model: &'static str,
     disk: String,
     /// Those given, or the fewest for `wanted_streams`.
     disks: u64,
     wanted_streams: Option<u64>,
     block_size: Bytes,
+    /// With parity, those in which a recording lands.
     copies: u8,
+    parity: u8,
+    #[serde(skip)]
+    protection: Protection,
     miss: f64,
     /// A `cache=` that is enough for the first model's answer in a mount.
     cache: Option<Bytes>,
@@ -41,6 +48,8 @@ struct Row {
     model: &'static str,
     paper: Option<Answer>,
     mount: Option<Answer>,
+    /// With a disk dead: in a mount, or else by the paper.
+    degraded: Option<Answer>,
 }
 
 /// The counts are absent where no number of disks carries the streams that are wanted.
@@ -68,7 +77,7 @@ fn answer(plan: &Plan, model: Model, basis: Basis, disks: Result<u64, &'static s
 
 impl Report {
     pub fn streams_on(plan: &Plan, disk: String, models: &[Model], disks: u64) -> Report {
-        Report::new(plan, disk, models, None, |_, _| Ok(disks))
+        Report::new(plan, disk, models, None, |_, _, _| Ok(disks))
     }
 
     pub fn disks_for(plan: &Plan, disk: String, models: &[Model], streams: u64) -> Result<Report> {
@@ -79,20 +88,28 @@ impl Report {
                 "by {name}, even {MOST_DISKS} disks do not carry {streams} such streams: the limit is {short}"
             )
         })?;
-        Ok(Report::new(plan, disk, models, Some(streams), |model, basis| {
+        Ok(Report::new(plan, disk, models, Some(streams), |plan, model, basis| {
             plan.min_disks(model, basis, streams)
         }))
     }
 
     fn new(
         plan: &Plan, disk: String, models: &[Model], wanted_streams: Option<u64>,
-        disks: impl Fn(Model, Basis) -> Result<u64, &'static str>,
+        disks: impl Fn(&Plan, Model, Basis) -> Result<u64, &'static str>,
     ) -> Report {
+        let degraded = plan.degraded();
         let row = |&model: &Model| {
-            let by = |basis| {
-                model.bases().contains(&basis).then(|| answer(plan, model, basis, disks(model, basis)))
+            let by = |plan, basis| {
+                model.bases().contains(&basis).then(|| answer(plan, model, basis, disks(plan, model, basis)))
             };
-            Row { model: model.name(), paper: by(Basis::Paper), mount: by(Basis::Mount) }
+            Row {
+                model: model.name(),
+                paper: by(plan, Basis::Paper),
+                mount: by(plan, Basis::Mount),
+                degraded: degraded
+                    .as_ref()
+                    .and_then(|plan| by(plan, Basis::Mount).or_else(|| by(plan, Basis::Paper))),
+            }
         };
         let rows: Vec<Row> = models.iter().map(row).collect();
         let first = rows[0].paper.or(rows[0].mount);
@@ -108,12 +125,15 @@ impl Report {
         let kinds = plan.streams.iter();
         Report {
             max_streams: first.and_then(|answer| answer.max_streams).unwrap_or(0),
+            degraded_streams: rows[0].degraded.and_then(|answer| answer.max_streams),
             model: models[0].name(),
             disk,
             disks: first.and_then(|answer| answer.disks).unwrap_or(0),
             wanted_streams,
             block_size: plan.block,
             copies: plan.protection.copy_count(),
+            parity: plan.protection.parity_runs(),
+            protection: plan.protection,
             miss: plan.config.miss,
             cache,
             streams: kinds
@@ -144,25 +164,28 @@ impl fmt::Display for Kind {
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Report { disk, disks, block_size, copies, miss, model, .. } = self;
+        let Report { disk, disks, block_size, protection, miss, model, .. } = self;
         let kinds: Vec<String> = self.streams.iter().map(Kind::to_string).collect();
-        let copies = if *copies == 1 { "1 copy".into() } else { format!("{copies} copies") };
-        writeln!(f, "disks    {disk}, blocks of {block_size}, {copies}")?;
+        writeln!(f, "disks    {disk}, blocks of {block_size}, {protection}")?;
         writeln!(f, "streams  {}; miss {miss}\n", kinds.join(", "))?;
         match self.wanted_streams {
             Some(streams) => writeln!(f, "Disks for {streams} streams:")?,
             None => writeln!(f, "Streams on {disks} {}:", if *disks == 1 { "disk" } else { "disks" })?,
         }
-        write!(f, "{:<14} {:>12} {:>11}  limited by", "model", "by its paper", "in a mount")?;
+        let degraded =
+            |cell: &str| if protection.tolerance() > 0 { format!(" {cell:>12}") } else { String::new() };
+        write!(
+            f,
+            "{:<14} {:>12} {:>11}{}  limited by",
+            "model",
+            "by its paper",
+            "in a mount",
+            degraded("a disk dead")
+        )?;
         for row in &self.models {
             let limit = row.mount.or(row.paper).map_or("", |answer| answer.limited_by);
-            write!(
-                f,
-                "\n{:<14} {:>12} {:>11}  {limit}",
-                row.model,
-                self.cell(row.paper),
-                self.cell(row.mount)
-            )?;
+            let [paper, mount, dead] = [row.paper, row.mount, row.degraded].map(|answer| self.cell(answer));
+            write!(f, "\n{:<14} {paper:>12} {mount:>11}{}  {limit}", row.model, degraded(&dead))?;
         }
         if !self.chernoff_limits.is_empty() {
             write!(f, "\n\nmiss      streams a disk")?;

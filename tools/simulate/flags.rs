@@ -4,7 +4,7 @@ use super::library::{Library, TooLarge};
 use crate::admission::{Config, PolicyName};
 use crate::cache::rank::CachePolicy;
 use crate::disk::model::Model;
-use crate::layout::protection::Protection;
+use crate::layout::protection::{MAX_COPIES, MAX_PARITY, Protection};
 use crate::media::{self, Probe};
 use crate::mkfs::geometry;
 use crate::scheduler::Order;
@@ -45,7 +45,7 @@ pub struct Flags {
     /// The disks' model: hdd-7200, cheetah-x15, quantum-viking, vin or ssd
     #[arg(long, value_name = "MODEL", default_value = "hdd-7200", help_heading = "Pool")]
     disk: Model,
-    /// How many disks [default: 3, or one for each copy if that is more]
+    /// How many disks [default: 3, or more if the copies or the parity need them]
     #[arg(long, value_name = "N", help_heading = "Pool")]
     #[arg(value_parser = value_parser!(u32).range(1..=MAX_DISKS as i64))]
     disks: Option<u32>,
@@ -57,7 +57,18 @@ pub struct Flags {
     slowdown: f64,
     /// Keep each block on this many disks [default: 2, or 1 on a single disk]
     #[arg(long, value_name = "N", help_heading = "Pool")]
+    #[arg(value_parser = value_parser!(u8).range(1..=i64::from(MAX_COPIES)))]
     copies: Option<u8>,
+    /// Keep parity for this many dead disks, instead of copies
+    #[arg(long, value_name = "N", conflicts_with = "copies", help_heading = "Pool")]
+    #[arg(value_parser = value_parser!(u8).range(1..=i64::from(MAX_PARITY)))]
+    parity: Option<u8>,
+    /// Repeat each run with a disk dying at this time [default: with --parity, halfway from the arrivals to the end]
+    #[arg(long, value_name = "TIME", value_parser = time, help_heading = "Pool")]
+    disk_dies: Option<Duration>,
+    /// Admit only what survives the loss of this many disks
+    #[arg(long, value_name = "N", default_value_t = 0, help_heading = "Pool")]
+    reserve_disks: u8,
     /// The size of a block [default: as mkfs chooses]
     #[arg(long, value_name = "SIZE", help_heading = "Pool")]
     block_size: Option<Bytes>,
@@ -160,6 +171,7 @@ impl Flags {
         let length = self.duration.unwrap_or(arrive_over + Duration::from_secs(300));
         ensure!(length >= Duration::from_secs(1), "--duration must be at least 1s");
         ensure!(arrive_over <= length, "--arrive-over is longer than --duration; shorten it");
+        ensure!(self.disk_dies < Some(length), "--disk-dies is not within --duration; make it earlier");
         ensure!(
             self.cache >= LEAST_CACHE,
             "--cache {} is too small; give at least {LEAST_CACHE}",
@@ -210,26 +222,43 @@ impl Flags {
     fn assemble(
         &self, titles: Vec<Title>, audience: Audience, length: Duration, seed: u64,
     ) -> Result<Scenario> {
-        let written = f64::from(self.recorders) * self.record_rate.bytes_in(length).as_f64()
-            + f64::from(self.bulk_writers) * 2.0 * COPIED_FILE.as_f64();
+        // With parity, what is written may still be copies at the end.
+        let written = (f64::from(self.recorders) * self.record_rate.bytes_in(length).as_f64()
+            + f64::from(self.bulk_writers) * 2.0 * COPIED_FILE.as_f64())
+            * f64::from(self.parity.unwrap_or(0) + 1);
         let (disks, settings) =
             self.pool(titles.iter().map(|title| title.size().as_f64()).sum::<f64>() + written)?;
         // An upper bound: a title may not fill its last block.
         let block = settings.block.0;
         let taken: f64 = titles.iter().map(|title| title.size().0.next_multiple_of(block) as f64).sum();
-        let on_each_disk = f64::from(settings.protection.copy_count()) / disks.count as f64;
+        let on_each_disk = settings.protection.stripe(disks.count).cost() / disks.count as f64;
         let fullness = taken * on_each_disk / disks.size.as_f64();
         let options = Options {
             cache: self.cache,
             metadata: Bytes(64 * GIB),
             cache_policy: self.cache_policy,
-            admission: Config { miss: self.miss, ..Config::default() },
+            admission: Config {
+                miss: self.miss,
+                reserve_disks: self.reserve_disks.into(),
+                ..Config::default()
+            },
             order: self.order,
             seed,
             ..Options::default()
         };
-        let mut scenario =
-            Scenario { disks, settings, options, memory_rate: self.memory_rate, titles, audience, length };
+        // Where viewers come until the end, the pool is at its fullest in the second half.
+        let settled = if audience.arrive_over < length { audience.arrive_over } else { Duration::ZERO };
+        let disk_dies = self.disk_dies.or(self.parity.map(|_| (settled + length) / 2));
+        let mut scenario = Scenario {
+            disks,
+            settings,
+            options,
+            memory_rate: self.memory_rate,
+            titles,
+            audience,
+            length,
+            disk_dies,
+        };
         if fullness > SAFE_FULLNESS
             && let Err(error) = scenario.prepare()
         {
@@ -244,21 +273,31 @@ impl Flags {
         Ok(scenario)
     }
 
+    /// The number of disks, and their protection.
+    fn shape(&self) -> Result<(u32, Protection)> {
+        let needed = self.parity.map(|parity| parity + 2).or(self.copies).unwrap_or(0);
+        let count = self.disks.unwrap_or(DEFAULT_DISKS.max(needed.into()));
+        let copies =
+            self.parity.map(|parity| parity + 1).or(self.copies).unwrap_or(if count == 1 { 1 } else { 2 });
+        let protection = self.parity.map_or(Protection::copies(copies), Protection::parity);
+        let verb = if protection.is_parity() { "needs" } else { "need" };
+        ensure!(u32::from(copies) <= count, "{protection} {verb} {copies} disks; raise --disks");
+        ensure!(
+            self.disk_dies.is_none() || copies > 1,
+            "with one copy a dead disk loses the titles; give --copies 2 or --parity 1"
+        );
+        ensure!(u32::from(self.reserve_disks) < count, "--reserve-disks leaves no disk; raise --disks");
+        Ok((count, protection))
+    }
+
     fn pool(&self, stored: f64) -> Result<(Disks, Settings)> {
-        let count = self.disks.unwrap_or(DEFAULT_DISKS.max(self.copies.unwrap_or(0).into()));
-        let copies = self.copies.unwrap_or(if count == 1 { 1 } else { 2 });
-        ensure!(u32::from(copies) <= count, "{copies} copies need {copies} disks; raise --disks");
-        let fitting = stored * f64::from(copies) / f64::from(count) / DEFAULT_FULLNESS;
+        let (count, protection) = self.shape()?;
+        let fitting = stored * protection.stripe(count as usize).cost() / f64::from(count) / DEFAULT_FULLNESS;
         let size = self.disk_size.unwrap_or(Bytes((fitting as u64).max(4 * GIB)));
         ensure!(size.0 >= 64 * MIB, "--disk-size {size} is too small; give at least 64M");
         let size = Bytes(size.0 / MIB * MIB);
         let block = self.block_size.unwrap_or_else(|| geometry::block_size(&[(size, self.disk.profile())]));
-        let settings = Settings {
-            label: String::new(),
-            protection: Protection::copies(copies),
-            block,
-            round: geometry::round(block),
-        };
+        let settings = Settings { label: String::new(), protection, block, round: geometry::round(block) };
         settings.check().map_err(anyhow::Error::msg)?;
         ensure!(
             size.0 / block.0 >= 8,

@@ -13,6 +13,7 @@ use std::process::ExitCode;
 
 const EXAMPLES: &str = "Examples:
   cmfs simulate --disks 4 --rate 25Mbit --viewers 100,150,200 --admission auto,none
+  cmfs simulate --disks 5 --parity 1 --viewers 200 --reserve-disks 1
   cmfs simulate --trace match.txt --titles 50 --zipf 1 --viewers 3000 --arrive-over 1h --svg load.svg
   cmfs simulate papers";
 

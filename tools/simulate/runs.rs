@@ -25,41 +25,61 @@ pub fn run(args: &Args) -> Result<()> {
     let cases =
         flags.admission.iter().flat_map(|&policy| flags.viewers.iter().map(move |&n| (policy, n as usize)));
     let cases: Vec<(PolicyName, usize)> = cases.collect();
-    let bar = ProgressBar::new(100 * cases.len() as u64);
+    let disk_dies = scenario.disk_dies;
+    let bar = ProgressBar::new(100 * cases.len() as u64 * if disk_dies.is_some() { 2 } else { 1 });
     bar.set_style(ProgressStyle::with_template("Simulating [{wide_bar}] {eta} left")?.progress_chars("=> "));
-    let (mut runs, began) = (Vec::new(), Instant::now());
-    for (policy, viewers) in cases {
-        (scenario.options.admission.policy, scenario.audience.viewers) = (policy, viewers);
-        let (mut stage, parts) = scenario.prepare()?;
-        let outcome = stage.play(parts, scenario.length, || bar.inc(1));
-        runs.push(Run { admission: policy.as_str(), viewers, outcome });
-    }
+    let began = Instant::now();
+    let mut play = |disk_dies| {
+        let run = |&(policy, viewers): &(PolicyName, usize)| {
+            (scenario.options.admission.policy, scenario.audience.viewers) = (policy, viewers);
+            scenario.disk_dies = disk_dies;
+            let (mut stage, parts) = scenario.prepare()?;
+            let outcome = stage.play(parts, scenario.length, || bar.inc(1));
+            Ok(Run { admission: policy.as_str(), viewers, outcome })
+        };
+        cases.iter().map(run).collect::<Result<Vec<Run>>>()
+    };
+    let runs = play(None)?;
+    let degraded = if disk_dies.is_some() { play(disk_dies)? } else { Vec::new() };
     bar.finish_and_clear();
     if args.json {
-        let duration_s = scenario.length.as_secs_f64();
-        println!("{}", serde_json::json!({ "seed": args.seed, "duration_s": duration_s, "runs": runs }));
+        let report = serde_json::json!({
+            "seed": args.seed,
+            "duration_s": scenario.length.as_secs_f64(),
+            "runs": runs,
+            "disk_dies_s": disk_dies.map(|after| after.as_secs_f64()),
+            "degraded_runs": degraded,
+        });
+        println!("{report}");
     } else {
-        describe(&scenario, &runs);
-        let speed = scenario.length.div_duration_f64(began.elapsed()) * runs.len() as f64;
+        describe(&scenario);
+        tabulate(&runs);
+        if let Some(after) = disk_dies {
+            println!("\nWith a disk that dies after {} s:", after.as_secs());
+            tabulate(&degraded);
+        }
+        let speed = scenario.length.div_duration_f64(began.elapsed()) * (runs.len() + degraded.len()) as f64;
         eprintln!("Simulated at {speed:.0} times real time.");
     }
     let plot = if flags.viewers.len() > 1 { by_offered } else { over_time };
     args.svg.as_ref().map_or(Ok(()), |path| save(&plot(&runs), path))
 }
 
-fn describe(scenario: &Scenario, runs: &[Run]) {
+fn describe(scenario: &Scenario) {
     let Scenario { disks, settings, options, titles, length, .. } = scenario;
     let library = Bytes(titles.iter().map(|title| title.size().0).sum());
+    let protection = match settings.protection.parity_runs() {
+        0 => format!("copies: {}", settings.protection.copy_count()),
+        parity => format!("parity: {parity}"),
+    };
     println!(
-        "Disks: {} of {}, {}; blocks of {}; copies: {}; cache: {}",
-        disks.count,
-        disks.size,
-        disks.model,
-        settings.block,
-        settings.protection.copy_count(),
-        options.cache
+        "Disks: {} of {}, {}; blocks of {}; {protection}; cache: {}",
+        disks.count, disks.size, disks.model, settings.block, options.cache
     );
     println!("Titles: {}, {library} in all; each run lasts {} s\n", titles.len(), length.as_secs());
+}
+
+fn tabulate(runs: &[Run]) {
     let heading = [
         "admission",
         "offered",
@@ -93,6 +113,10 @@ fn describe(scenario: &Scenario, runs: &[Run]) {
         let case = format!("{admission}, {} offered", outcome.offered);
         for (short, count) in &outcome.refusals {
             println!("{case}: {count} refused for want of {short}");
+        }
+        if outcome.postponed > 0 {
+            let said = outcome.forecast.map(|count| format!("; status had said {count}")).unwrap_or_default();
+            println!("{case}: {} postponed{said}", outcome.postponed);
         }
         for (error, count) in &outcome.errors {
             println!("{case}: {count} ended with an error: {error}");

@@ -12,7 +12,7 @@ pub use server::{Request, Server};
 
 use super::cost::Costs;
 use super::{Demand, Policy, Refusal, Situation};
-use crate::units::{Bytes, Direction};
+use crate::units::Bytes;
 
 /// Costs are means, so requests are admitted only up to this part of the disks' capacity (§7).
 const HIGH_THRESHOLD: f64 = 0.95;
@@ -29,9 +29,8 @@ pub(super) fn cache_room(s: &Situation) -> Bytes {
 }
 
 fn price(s: &Situation, costs: &Costs, available: f64, stream: &Demand) -> Price {
-    let transfers =
-        if stream.direction == Direction::Write { stream.protection.copy_count().into() } else { 1.0 };
-    let measured = Price::calibrated(s.calibration, stream.mean).map_or(0.0, |price| price.disk * transfers);
+    let measured =
+        Price::calibrated(s.calibration, stream.mean).map_or(0.0, |price| price.disk * costs.repeats(stream));
     // Take the higher cost: calibration ran on other zones, and disks may have slowed or failed since.
     let disk = measured.max(costs.disk_time(stream)) / available;
     let memory = memory_cost(s, stream.mean);

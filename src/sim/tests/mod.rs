@@ -42,6 +42,7 @@ fn pool(titles: u64, rate: Rate, viewers: usize) -> Scenario {
         titles: vec![title; titles as usize],
         audience: Audience { viewers, arrive_over: secs(30), ..Audience::default() },
         length: secs(150),
+        disk_dies: None,
     }
 }
 

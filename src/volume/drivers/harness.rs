@@ -155,6 +155,14 @@ impl Harness {
         slot.lock().take().unwrap_or_else(|| Err(Error::timed_out()))
     }
 
+    /// As if a write to it had failed. A simulated disk never returns, since it holds no superblock.
+    pub fn fail_disk(&mut self, disk: DiskId) {
+        self.with(|engine| {
+            let jobs = engine.jobs();
+            jobs.disks.fail(jobs.env, disk, "it was told to");
+        });
+    }
+
     /// Stores a film in the root directory at once, placed as a copy would be. Only for a simulated pool.
     pub fn add_title(&mut self, name: &str, index: RateIndex) -> Result<Ino> {
         let (size, node) = (

@@ -176,7 +176,8 @@ impl Volume {
     /// A `viewer` sees only the file names of their own streams; None sees all.
     pub fn status(&self, viewer: Option<u32>) -> Status {
         let room = count_room(|count, rate| self.with(|engine| engine.report().has_room_for(count, rate)));
-        Status { room, ..self.with(|engine| engine.report().status(viewer)) }
+        let if_a_disk_dies = self.with(|engine| engine.report().if_a_disk_dies());
+        Status { room, if_a_disk_dies, ..self.with(|engine| engine.report().status(viewer)) }
     }
 
     /// Copies the bytes of a write before the lock is taken.

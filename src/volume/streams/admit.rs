@@ -1,12 +1,10 @@
-//! Describes the pool and its streams to the admission policy, and acts on the answer.
+//! Describes the streams to the admission policy, and acts on the answer.
 
 use super::StreamsCtx;
-use crate::admission::{Demand, DiskView, Gate, LEAST_SLOWDOWN, Refusal, Situation};
+use crate::admission::{Demand, Refusal};
 use crate::cache::plan::{Plan, revise};
-use crate::layout::length;
-use crate::meta::superblock::Member;
 use crate::stream::state::{Standing, Stream};
-use crate::units::{Bytes, Direction, DiskId, Ino, Rate, StreamId};
+use crate::units::{Bytes, Direction, Ino, Rate, StreamId};
 use std::time::Duration;
 
 /// A stream's zone is the mean over this many points in the rest of its file, looked up this often.
@@ -87,49 +85,6 @@ impl StreamsCtx<'_> {
         for demand in demands {
             self.streams.edit(demand.id, |stream| stream.supply = demand.supply);
         }
-    }
-
-    /// A disk's share is of the bytes stored; of its size too while the pool is nearly empty.
-    fn disk_views(&self) -> Vec<DiskView> {
-        // A disk that hangs counts as lost only where others can stand in for it.
-        let is_indispensable =
-            self.catalog.default_protection().tolerance() == 0 || self.disks.counts().answering == 0;
-        let view = |(disk, member): (DiskId, &Member)| {
-            let slot = Some(&self.disks[disk])
-                .filter(|slot| slot.answers() || (is_indispensable && slot.is_online()))?;
-            let share =
-                (length(&member.area()) - self.space.unused(disk)) as f64 + member.size.as_f64() / 100.0;
-            let (timing, is_behind) = (slot.timing(), slot.queue().is_behind(self.env.now));
-            let slowdown =
-                if is_behind { timing.pressing_slowdown() } else { timing.slowdown() }.max(LEAST_SLOWDOWN);
-            Some(DiskView {
-                profile: member.profile.clone(),
-                slowdown,
-                positioning: timing.positioning(),
-                share,
-            })
-        };
-        let mut views: Vec<DiskView> = self.disks.members().filter_map(view).collect();
-        let total: f64 = views.iter().map(|view| view.share).sum();
-        views.iter_mut().for_each(|view| view.share /= total);
-        views
-    }
-
-    pub(super) fn ask_gate<R>(
-        &mut self, streams: &[Demand], ask: impl FnOnce(&mut Gate, &Situation) -> R,
-    ) -> R {
-        let (disks, settings) = (self.disk_views(), &self.env.settings);
-        let (memory, calibration) = (self.env.options.cache, &self.catalog.pool().calibration[..]);
-        let situation = Situation {
-            now: self.env.now,
-            disks: &disks,
-            streams,
-            block: settings.block,
-            round: settings.round,
-            memory,
-            calibration,
-        };
-        ask(&mut self.streams.gate, &situation)
     }
 
     /// Whether the last of `demands` fits beside the others, and the plan if it does.

@@ -14,6 +14,7 @@ mod report;
 mod rerate;
 mod reuse;
 mod review;
+mod situation;
 mod start;
 #[cfg(test)]
 pub mod tests;
@@ -81,6 +82,8 @@ pub struct Streams {
     habits: Habits,
     starts: start::Starts,
     gate: Gate,
+    /// A job is at work that empties the disks that are leaving.
+    is_resyncing: bool,
     plan: Plan,
     next_review: Time,
     last_review: Time,
@@ -117,6 +120,7 @@ impl Streams {
             habits: Habits::default(),
             starts: start::Starts::default(),
             gate: Gate::new(env.options.admission.clone()),
+            is_resyncing: false,
             plan: plan(&mut [], env.options.cache, env.settings.block, |_, _| 0),
             next_review: Time::NEVER,
             last_review: Time(0),
@@ -155,6 +159,10 @@ impl Streams {
 
     pub fn plan(&self) -> Plan {
         self.plan
+    }
+
+    pub fn set_resyncing(&mut self, is_resyncing: bool) {
+        self.is_resyncing = is_resyncing;
     }
 
     pub fn activity(&self) -> Activity {

@@ -8,7 +8,7 @@ use crate::stream::cursor::playing_time;
 use crate::stream::state::{Standing, Stream};
 use crate::text::printable;
 use crate::units::{Direction, Ino};
-use crate::volume::status::{Class, FolderStatus, HIDDEN, MAX_LISTED, RefusalStatus, StreamStatus};
+use crate::volume::status::{Class, FolderStatus, Forecast, HIDDEN, MAX_LISTED, RefusalStatus, StreamStatus};
 use std::time::Duration;
 
 /// A recording that keeps up has no more unwritten than what is promised to be durable, and one more write.
@@ -36,6 +36,16 @@ impl StreamsCtx<'_> {
         }
         let reserved = self.with_jumps(&reserved);
         self.ask_gate(&reserved, |gate, situation| gate.load(situation)).min(1e6)
+    }
+
+    /// It asks what [`Self::shed_load`] would. None if the root's protection does not cover one more dead disk.
+    pub fn if_a_disk_dies(&mut self) -> Option<Forecast> {
+        let tolerance = usize::from(self.catalog.default_protection().tolerance());
+        let reserved = self.demands(|stream| stream.standing == Standing::Reserved);
+        let postponed = self.ask_gate(&reserved, |gate, situation| {
+            (situation.lost.disks < tolerance).then(|| gate.postpone_if_a_disk_dies(situation))?
+        })?;
+        Some(Forecast { postponed: postponed.len() as u64 })
     }
 
     /// An `asker` sees only the file names of their own streams; None sees all.

@@ -129,6 +129,7 @@ impl StreamsCtx<'_> {
             }
         }
         if !postponed.is_empty() {
+            self.streams.counters.postponed += postponed.len() as u64;
             self.streams.cushions.fill(Duration::ZERO);
             log::warn!(
                 "the disks no longer carry every stream: {} are served from slack until there is room",

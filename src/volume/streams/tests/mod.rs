@@ -5,6 +5,7 @@ mod audience;
 mod bursts;
 mod cameras;
 mod classes;
+mod dead_disks;
 mod rerated;
 mod reuse;
 mod scale;

@@ -64,17 +64,17 @@ fn a_brief_overload_is_left_to_the_read_ahead_and_a_lasting_one_is_not() {
     let mut theatre = Theatre::new(1, Options::default());
     theatre.fill();
     theatre.play(10.0);
-    *theatre.slowdowns.lock() = [1.12; 3];
+    theatre.slowdowns.lock().fill(1.12);
     for _ in 0..6 {
         theatre.play(1.0);
         assert_eq!(theatre.count(Class::Postponed), 0);
     }
-    *theatre.slowdowns.lock() = [1.0; 3];
+    theatre.slowdowns.lock().fill(1.0);
     for _ in 0..20 {
         theatre.play(1.0);
         assert_eq!((theatre.count(Class::Postponed), theatre.stalled()), (0, vec![]));
     }
-    *theatre.slowdowns.lock() = [1.25; 3];
+    theatre.slowdowns.lock().fill(1.25);
     theatre.play(60.0);
     let (stalled, viewers) = (theatre.stalled(), theatre.clients.len());
     assert!(theatre.count(Class::Postponed) > 0 && stalled.len() < viewers / 4, "{stalled:?} of {viewers}");

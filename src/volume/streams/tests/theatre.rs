@@ -37,7 +37,7 @@ pub struct Theatre {
     pub pool: Harness,
     pub clients: Vec<Client>,
     /// What each disk's service times are multiplied by.
-    pub slowdowns: Arc<Mutex<[f64; 3]>>,
+    pub slowdowns: Arc<Mutex<Vec<f64>>>,
     titles: u32,
 }
 
@@ -74,8 +74,13 @@ pub fn add_segmented(
 
 impl Theatre {
     pub fn new(copies: u8, options: Options) -> Theatre {
-        let (model, size): (Model, _) = ("hdd-7200".parse().unwrap(), 1000 * GIB);
-        let (mut arms, slowdowns) = ([(); 3].map(|()| Arm::new(model, size)), Arc::new(Mutex::new([1.0; 3])));
+        Theatre::on(3, 1000 * GIB, Protection::copies(copies), options)
+    }
+
+    pub fn on(disks: usize, size: u64, protection: Protection, options: Options) -> Theatre {
+        let model: Model = "hdd-7200".parse().unwrap();
+        let (mut arms, slowdowns) =
+            (vec![Arm::new(model, size); disks], Arc::new(Mutex::new(vec![1.0; disks])));
         let factors = slowdowns.clone();
         let timing = move |disk: crate::units::DiskId, now, access| {
             let arm = &mut arms[disk.index()];
@@ -88,14 +93,18 @@ impl Theatre {
         };
         let settings = Settings {
             label: String::new(),
-            protection: Protection::copies(copies),
+            protection,
             block: Bytes(16 * MIB),
             round: Duration::from_secs(3),
         };
-        let options = Options { cache: Bytes(2 * GIB), ..options };
-        let pool =
-            Harness::simulated(vec![(Bytes(size), model.profile()); 3], settings, options, Box::new(timing))
-                .unwrap();
+        let options = Options { cache: Bytes(2 * GIB * disks as u64 / 3), ..options };
+        let pool = Harness::simulated(
+            vec![(Bytes(size), model.profile()); disks],
+            settings,
+            options,
+            Box::new(timing),
+        )
+        .unwrap();
         Theatre { pool, clients: Vec::new(), slowdowns, titles: 0 }
     }
 
@@ -246,6 +255,11 @@ impl Theatre {
     pub fn room(&mut self) -> u64 {
         count_room(|count, rate| self.pool.with(|engine| engine.report().has_room_for(count, rate)))[0]
             .streams
+    }
+
+    /// How many streams `status` says that a dead disk would postpone.
+    pub fn forecast(&mut self) -> Option<u64> {
+        self.pool.with(|engine| engine.report().if_a_disk_dies()).map(|forecast| forecast.postponed)
     }
 
     pub fn count(&mut self, class: Class) -> usize {

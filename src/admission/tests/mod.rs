@@ -1,24 +1,24 @@
+mod parity;
+
 use super::*;
 use crate::disk::model::Model;
 use crate::disk::profile::Profile;
 use crate::layout::protection::Protection;
 use crate::media::RateIndex;
 use crate::units::{Bytes, Direction, GIB, Ino, MIB, Rate, StreamId, Time, seconds};
+use std::cell::RefCell;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 const FILM: u64 = 5_000_000;
 
 struct Pool {
-    gate: Gate,
+    gate: RefCell<Gate>,
     disks: Vec<DiskView>,
     streams: Vec<Demand>,
     memory: Bytes,
-}
-
-fn situation<'a>(disks: &'a [DiskView], streams: &'a [Demand], memory: Bytes) -> Situation<'a> {
-    let (block, round) = (Bytes(16 * MIB), Duration::from_secs(1));
-    Situation { now: Time(0) + seconds(1e3), disks, streams, block, round, memory, calibration: &[] }
+    lost: Subset,
+    is_rebuilding: bool,
 }
 
 /// Title `n` of a library that fills the outer 52% of the disks with 88 of them.
@@ -61,8 +61,31 @@ fn follower(n: usize) -> Demand {
 impl Pool {
     fn new(config: Config, disks: usize) -> Pool {
         let (profile, share) = (Arc::new(Profile::hard_disk()), 1.0 / disks as f64);
-        let disks = vec![DiskView { profile, slowdown: 1.0, positioning: None, share }; disks];
-        Pool { gate: Gate::new(config), disks, streams: Vec::new(), memory: Bytes(64 * GIB) }
+        let disks =
+            vec![DiskView { profile, slowdown: 1.0, positioning: None, share, is_slow: false }; disks];
+        Pool {
+            gate: Gate::new(config).into(),
+            lost: Subset::default(),
+            is_rebuilding: false,
+            disks,
+            streams: Vec::new(),
+            memory: Bytes(64 * GIB),
+        }
+    }
+
+    fn situation(&self) -> Situation<'_> {
+        Situation {
+            now: Time(0) + seconds(1e3),
+            disks: &self.disks,
+            lost: self.lost,
+            width: self.disks.len() + self.lost.disks,
+            is_rebuilding: self.is_rebuilding,
+            streams: &self.streams,
+            block: Bytes(16 * MIB),
+            round: Duration::from_secs(1),
+            memory: self.memory,
+            calibration: &[],
+        }
     }
 
     fn under(policy: PolicyName) -> Pool {
@@ -79,7 +102,7 @@ impl Pool {
     }
 
     fn admit(&mut self, newcomer: Demand) -> Result<(), Refusal> {
-        self.gate.admit(&situation(&self.disks, &self.streams, self.memory), &newcomer)?;
+        self.gate.borrow_mut().admit(&self.situation(), &newcomer)?;
         self.streams.push(newcomer);
         Ok(())
     }
@@ -92,19 +115,15 @@ impl Pool {
     }
 
     fn observe(&mut self, served: Served) {
-        self.gate.observe(&situation(&self.disks, &self.streams, self.memory), served);
+        self.gate.borrow_mut().observe(&self.situation(), served);
     }
 
     fn load(&self) -> f64 {
-        self.gate.load(&situation(&self.disks, &self.streams, self.memory))
+        self.gate.borrow().load(&self.situation())
     }
 
     fn postponed(&self) -> Vec<u64> {
-        self.gate
-            .postpone(&situation(&self.disks, &self.streams, self.memory), Duration::ZERO)
-            .iter()
-            .map(|id| id.0)
-            .collect()
+        self.gate.borrow().postpone(&self.situation(), Duration::ZERO).iter().map(|id| id.0).collect()
     }
 }
 
@@ -342,7 +361,10 @@ fn odd_pools_and_streams_get_an_answer() {
         for disk in &mut pool.disks {
             disk.profile = Arc::new(random.choice(Model::NAMES).unwrap().parse::<Model>().unwrap().profile());
             disk.slowdown = random.choice([0.0, 1.0, 30.0]).unwrap();
+            disk.is_slow = disk.slowdown > 3.0;
         }
+        pool.lost = random.choice([Subset::default(), Subset { disks: 1, share: 0.3 }]).unwrap();
+        pool.is_rebuilding = pool.lost.disks > 0 && random.bool();
         if let [empty, other, ..] = &mut pool.disks[..] {
             (empty.share, other.share) = (0.0, other.share + empty.share);
         }
@@ -350,7 +372,9 @@ fn odd_pools_and_streams_get_an_answer() {
             let rates = [1, 16_000, FILM, 1 << 62];
             let [mean, deviation] = [(); 2].map(|()| Rate(random.choice(rates).unwrap()));
             let stream = random.choice([viewer, recorder, follower]).unwrap()(n);
-            let (protection, guaranteed) = (Protection::copies(random.u8(1..5)), random.u8(..4) == 0);
+            let protection =
+                random.choice([Protection::copies, Protection::parity]).unwrap()(random.u8(1..4));
+            let guaranteed = random.u8(..4) == 0;
             let admitted = pool.admit(Demand { mean, deviation, protection, guaranteed, ..stream }).is_ok();
             assert!(policy == PolicyName::None || !admitted || mean.0 <= FILM, "{policy}");
             pool.observe(Served {
@@ -381,11 +405,11 @@ fn decision_time() {
         streams[n - 1].position = Bytes(random.u64(..30 * MIB));
     }
     for (policy, allowed) in [(PolicyName::Trac, seconds(0.1e-3)), (PolicyName::Auto, seconds(2e-3))] {
-        let mut pool = Pool::new(Config { policy, ..Config::default() }, 16);
-        let s = situation(&pool.disks, &streams[..1000], pool.memory);
+        let pool = Pool::new(Config { policy, ..Config::default() }, 16);
+        let s = Situation { streams: &streams[..1000], ..pool.situation() };
         let decide = |_| {
             let start = Instant::now();
-            pool.gate.admit(&s, &streams[1000]).unwrap();
+            pool.gate.borrow_mut().admit(&s, &streams[1000]).unwrap();
             start.elapsed()
         };
         let mut times: Vec<Duration> = (0..201).map(decide).collect();
