@@ -9,7 +9,7 @@ use std::sync::{Arc, LazyLock};
 
 static ZEROS: LazyLock<Box<[u8]>> = LazyLock::new(|| vec![0; SLAB as usize].into());
 
-/// A buffer, and the file offset of its first byte.
+/// A buffer, and the file offset of its first byte. That wraps below zero if the buffer begins before the file.
 #[derive(Clone)]
 pub struct Block {
     pub buffer: Arc<Buffer>,
@@ -18,7 +18,7 @@ pub struct Block {
 
 impl Block {
     pub fn end(&self) -> u64 {
-        self.base + self.buffer.size() as u64
+        self.base.wrapping_add(self.buffer.size() as u64)
     }
 }
 
@@ -36,8 +36,9 @@ impl Span {
 
     pub fn bytes(&self) -> &[u8] {
         let Some(Block { buffer, base }) = &self.block else { return &ZEROS[..length(&self.range) as usize] };
+        let start = self.range.start.wrapping_sub(*base) as usize;
         // A hollow buffer has no bytes.
-        buffer.get((self.range.start - base) as usize..(self.range.end - base) as usize).unwrap_or_default()
+        buffer.get(start..start + length(&self.range) as usize).unwrap_or_default()
     }
 }
 
@@ -85,6 +86,16 @@ impl Data {
             .collect();
         part.extend(Span::zeros(part.last().map_or(range.start, |last| last.range.end)..range.end));
         Data(part)
+    }
+
+    /// The same bytes, counted from `start`.
+    pub fn moved_to(mut self, start: u64) -> Data {
+        let shift = start.wrapping_sub(self.0.first().map_or(0, |first| first.range.start));
+        for Span { range, block } in &mut self.0 {
+            *range = range.start.wrapping_add(shift)..range.end.wrapping_add(shift);
+            block.iter_mut().for_each(|block| block.base = block.base.wrapping_add(shift));
+        }
+        self
     }
 
     pub fn checksum(&self) -> u32 {

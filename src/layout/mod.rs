@@ -1,12 +1,14 @@
-//! Block cutting, placement and free space.
+//! Block cutting, parity groups, placement and free space.
 
 pub mod checksum;
 pub mod cut;
 pub mod extent;
 pub mod extents;
 pub mod free;
+pub mod group;
 pub mod placement;
 pub mod protection;
+pub mod rooms;
 
 use crate::disk::PAGE;
 use std::ops::Range;

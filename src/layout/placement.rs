@@ -1,5 +1,6 @@
 //! Which disks get a block.
 
+use super::rooms::height;
 use super::round_down;
 use crate::disk::PAGE;
 use crate::units::DiskId;
@@ -62,16 +63,8 @@ impl Ranking {
     /// The bytes that fit when each needs `width` different disks, and every disk keeps `reserve` back.
     pub fn capacity(&self, reserve: u64, width: usize) -> u64 {
         let lacking: u64 = self.order.iter().map_while(|&(bytes, _)| reserve.checked_sub(bytes)).sum();
-        let mut rest = self.total + lacking - reserve * self.count() as u64;
-        // A disk larger than the answer holds one copy of everything, and the others share the remainder.
-        for (held, &(bytes, _)) in self.order.iter().rev().enumerate().take(width) {
-            let (largest, even) = (bytes.saturating_sub(reserve), rest / (width - held) as u64);
-            if largest <= even {
-                return even;
-            }
-            rest -= largest;
-        }
-        0
+        let largest_first = self.order.iter().rev().map(|&(bytes, _)| bytes.saturating_sub(reserve));
+        height(largest_first, self.total + lacking - reserve * self.count() as u64, width)
     }
 }
 
@@ -94,7 +87,7 @@ impl Offers<'_> {
         Some(Offer { disk, free, longest, speed })
     }
 
-    fn largest_first(&self) -> impl Iterator<Item = Offer> {
+    pub fn largest_first(&self) -> impl Iterator<Item = Offer> {
         self.by_free.order.iter().rev().map_while(|&(_, disk)| self.get(disk))
     }
 }

@@ -56,6 +56,16 @@ pub struct Attributes {
     pub layout: Layout,
 }
 
+impl Attributes {
+    /// A smaller file stays as copies, since a degraded read of it would fetch a whole row from every disk.
+    pub const LEAST_ENCODED: u64 = 64 << 10;
+
+    /// Whether the file's copies are to be replaced by parity.
+    pub fn awaits_parity(&self) -> bool {
+        self.protection.is_parity() && self.size >= Attributes::LEAST_ENCODED
+    }
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub enum Media {
     /// Not probed since it last changed.

@@ -3,6 +3,7 @@
 pub mod assemble;
 pub mod directory;
 pub mod error;
+pub mod groups;
 pub mod inode;
 mod log;
 pub mod page;

@@ -1,9 +1,10 @@
-//! The log's records. Each changes one inode and reads no other, which is what lets a checkpoint copy
-//! inodes one at a time while the pool runs. Variants and fields are the on-disk format: append only.
+//! The log's records. Each changes one inode or group and reads no other, which is what lets a checkpoint copy
+//! them one at a time while the pool runs. Variants and fields are the on-disk format: append only.
 
 use super::inode::{Attributes, Inode, Kind, Media};
 use super::version::Format;
 use crate::layout::extent::{Extent, Places};
+use crate::layout::group::{Group, GroupId};
 use crate::units::Ino;
 use serde::{Deserialize, Serialize};
 
@@ -60,15 +61,23 @@ pub enum Record {
         media: Media,
     },
     Ledger(Ledger),
+    /// Enters the group, or replaces it with one that has a run elsewhere.
+    Group {
+        id: GroupId,
+        group: Group,
+    },
+    Ungroup {
+        id: GroupId,
+    },
     /// Stands for a record of a feature that this cmfs does not know. It is never written.
     #[serde(skip)]
     Unknown,
 }
 
 /// How many kinds of record there are.
-pub const KINDS: u8 = 11;
+pub const KINDS: u8 = 13;
 
-/// What an extent's places hold. Parity would be a second variant.
+/// What an extent's places hold. One in a parity group has a single copy, so it needs no variant of its own.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Redundancy {
     Copies,
@@ -103,7 +112,7 @@ impl Record {
             | Clear { ino, .. }
             | Relocate { ino, .. }
             | Media { ino, .. } => Some(ino),
-            Ledger(_) | Unknown => None,
+            Ledger(_) | Group { .. } | Ungroup { .. } | Unknown => None,
         }
     }
 
@@ -113,6 +122,16 @@ impl Record {
             Record::Link { child, .. } => Some(child),
             Record::Create { .. } | Record::Put { .. } | Record::Relocate { .. } => self.ino(),
             _ => None,
+        }
+    }
+
+    /// Whether a cmfs must know parity to read it.
+    pub fn needs_parity_feature(&self) -> bool {
+        match self {
+            Record::Create { attributes, .. } | Record::Attributes { attributes, .. } => {
+                attributes.protection.is_parity()
+            }
+            other => matches!(other, Record::Group { .. }),
         }
     }
 

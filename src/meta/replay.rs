@@ -10,7 +10,10 @@ use super::log::{self, Commit, Survey};
 use super::record::Record;
 use super::superblock::Pool;
 use super::tree::Tree;
+use super::version::Feature;
+use crate::layout::extent::{Extent, Place};
 use crate::layout::free::FreeSpace;
+use crate::layout::group::GroupId;
 use crate::units::DiskId;
 
 pub struct Replay {
@@ -30,7 +33,7 @@ impl Replay {
             while !rest.is_empty() {
                 let record;
                 let is_expected = |(record, _): &(Record, _)| {
-                    *record != Record::Unknown || !assembly.pool.features.is_empty()
+                    *record != Record::Unknown || !assembly.pool.features.iter().all(Feature::is_known)
                 };
                 (record, rest) =
                     Record::decode(format, rest).filter(is_expected).ok_or("a record does not decode")?;
@@ -48,21 +51,31 @@ impl Replay {
     }
 }
 
-/// What each disk has left, given the log and the extents.
+/// Every stretch of disk that is in use, and the group that it is a run of.
+pub fn uses<'a>(pool: &'a Pool, tree: &'a Tree) -> impl Iterator<Item = (Place, u64, Option<GroupId>)> {
+    let extents = tree.from(ROOT).flat_map(move |(ino, inode)| {
+        let is_in_a_run = move |extent: &Extent| {
+            tree.groups().cover_of(extent).is_some_and(|cover| cover.has_tenant(ino, extent))
+        };
+        inode.extents().into_iter().flat_map(|all| all.from(0)).filter(move |extent| !is_in_a_run(extent))
+    });
+    let data = extents.map(|extent| (&extent.places, u64::from(extent.stored)));
+    let copies = data.chain(pool.log.iter().map(|segment| (&segment.places, segment.bytes())));
+    let groups = tree.groups().from(GroupId(0));
+    let runs = groups.flat_map(|(id, group)| group.runs.iter().map(move |run| (run.place, run.len.into(), Some(id))));
+    copies.flat_map(|(places, len)| places.iter().map(move |&place| (place, len, None))).chain(runs)
+}
+
+/// What each disk has left, given the log, the extents and the groups.
 pub fn free_spaces(pool: &Pool, tree: &Tree) -> Result<Vec<Option<FreeSpace>>, PoolError> {
     let mut used: Vec<Vec<(u64, u64)>> = vec![Vec::new(); pool.members.len()];
-    let extents =
-        tree.from(ROOT).filter_map(|(_, inode)| inode.extents()).flat_map(|extents| extents.from(0));
-    let data = extents.map(|extent| (&extent.places, u64::from(extent.stored)));
-    for (places, len) in data.chain(pool.log.iter().map(|segment| (&segment.places, segment.bytes()))) {
-        for place in places {
-            pool.member(place.disk()).ok_or_else(|| {
-                PoolError::Damaged(format!("data on disk {}, which is no member", place.disk().0))
-            })?;
-            match used[place.disk().index()].last_mut() {
-                Some((start, run)) if *start + *run == place.address() => *run += len,
-                _ => used[place.disk().index()].push((place.address(), len)),
-            }
+    for (place, len, _) in uses(pool, tree) {
+        pool.member(place.disk()).ok_or_else(|| {
+            PoolError::Damaged(format!("data on disk {}, which is no member", place.disk().0))
+        })?;
+        match used[place.disk().index()].last_mut() {
+            Some((start, run)) if *start + *run == place.address() => *run += len,
+            _ => used[place.disk().index()].push((place.address(), len)),
         }
     }
     let space = |(slot, used)| {

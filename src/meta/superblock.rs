@@ -190,6 +190,10 @@ impl Pool {
         self.members.get(disk.index())?.as_ref()
     }
 
+    pub fn has_parity(&self) -> bool {
+        self.features.iter().any(Feature::is_parity)
+    }
+
     pub fn each_member(&self) -> impl Iterator<Item = (DiskId, &Member)> {
         (0..).zip(&self.members).filter_map(|(slot, member)| Some((DiskId(slot), member.as_ref()?)))
     }

@@ -1,12 +1,14 @@
-//! Every inode of the pool. It changes only by records, so a replay rebuilds exactly what ran.
+//! Every inode and parity group of the pool. It changes only by records, so a replay rebuilds exactly what ran.
 
 use super::directory::{Directory, NameHasher, is_valid_name};
+use super::groups::{Groups, MAX_GROUP};
 use super::inode::{Attributes, Body, Inode, Kind, Media, ROOT, Timestamp};
 use super::record::{Ledger, Record};
 use crate::layout::CELL;
 use crate::layout::extent::{Extent, MAX_FILE_SIZE};
 use crate::layout::extents::{Extents, Freed};
 use crate::layout::protection::{MAX_COPIES, Protection};
+use crate::layout::group::{Group, GroupId, Run};
 use crate::units::Ino;
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -20,6 +22,7 @@ pub type Flaw = &'static str;
 
 pub struct Tree {
     inodes: BTreeMap<Ino, Box<Inode>>,
+    groups: Groups,
     pub ledger: Ledger,
     hasher: NameHasher,
     weight: Weight,
@@ -46,6 +49,15 @@ impl Weight {
             in_checkpoint: 56 + entries * 10 + extents * 36 + loose,
         }
     }
+
+    fn of_group(group: &Group) -> Weight {
+        let (runs, tenants) = (group.runs.len() as u64, group.tenant_count() as u64);
+        let sums: u64 = group.runs.iter().map(|run| run.sums.len() as u64).sum();
+        Weight {
+            in_memory: 96 + runs * 112 + tenants * 24 + sums * 4,
+            in_checkpoint: 8 + runs * 14 + tenants * 14 + sums * 5,
+        }
+    }
 }
 
 fn check(sound: bool, flaw: Flaw) -> Result<(), Flaw> {
@@ -63,6 +75,7 @@ impl Tree {
     pub fn new(pool: u128) -> Tree {
         Tree {
             inodes: BTreeMap::new(),
+            groups: Groups::default(),
             ledger: Ledger::default(),
             hasher: NameHasher(pool),
             weight: Weight::default(),
@@ -88,6 +101,21 @@ impl Tree {
 
     pub fn extent_at(&self, ino: Ino, offset: u64) -> Option<&Extent> {
         self.extents(ino)?.at(offset)
+    }
+
+    pub fn groups(&self) -> &Groups {
+        &self.groups
+    }
+
+    /// What files still have of the run's tenants.
+    pub fn extents_in<'a>(&'a self, run: &'a Run) -> impl Iterator<Item = (Ino, &'a Extent)> {
+        run.each_tenant().flat_map(move |(start, tenant)| {
+            let is_here = move |extent: &&Extent| {
+                let into = extent.offset.checked_sub(tenant.offset);
+                into.is_some_and(|into| extent.places[..] == [run.place.after(start + into)])
+            };
+            self.extents_within(tenant.ino, &tenant.range()).filter(is_here).map(|extent| (tenant.ino, extent))
+        })
     }
 
     pub fn from(&self, first: Ino) -> impl Iterator<Item = (Ino, &Inode)> {
@@ -161,6 +189,12 @@ impl Tree {
         for extent in inode.extents().into_iter().flat_map(|extents| extents.from(0)) {
             extent.places.iter().for_each(|&place| freed(place, u64::from(extent.stored)));
         }
+    }
+
+    fn set_group(&mut self, id: GroupId, group: Option<Group>, freed: Freed<'_>) {
+        let new = group.as_ref().map(Weight::of_group);
+        let old = self.groups.set(id, group, freed).as_ref().map(Weight::of_group);
+        self.reweigh(old.unwrap_or_default(), new.unwrap_or_default());
     }
 
     /// A record for an unknown inode does nothing: a checkpoint further on in the log holds its effect.
@@ -252,6 +286,15 @@ impl Tree {
                 let is_sane = !matches!(&media, Media::Indexed(title) if !title.index.is_sane());
                 is_sane.then(|| *known = media).is_some()
             }),
+            Record::Group { id, group } => {
+                check(id.0 < MAX_GROUP && group.is_sane(), "an impossible parity group")?;
+                self.set_group(id, Some(group), freed);
+                Ok(())
+            }
+            Record::Ungroup { id } => {
+                self.set_group(id, None, freed);
+                Ok(())
+            }
             Record::Unknown => Ok(()),
             Record::Ledger(ledger) => {
                 check(ledger.next_ino.0 <= MAX_INO, "an inode number out of range")?;

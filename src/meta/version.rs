@@ -14,12 +14,28 @@ impl Format {
     pub const NEWEST: Format = Format::V2;
 }
 
-/// Something that a later cmfs has put in the pool. This one defines none, so it keeps each as it finds it.
+/// Something that not every cmfs of format 2 knows. One that this does not know is kept as it was found.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Feature {
     pub name: String,
     pub if_unknown: IfUnknown,
     pub data: Vec<u8>,
+}
+
+impl Feature {
+    const PARITY: &str = "parity";
+
+    pub fn parity() -> Feature {
+        Feature { name: Feature::PARITY.into(), if_unknown: IfUnknown::MustRefuse, data: Vec::new() }
+    }
+
+    pub fn is_parity(&self) -> bool {
+        self.name == Feature::PARITY
+    }
+
+    pub fn is_known(&self) -> bool {
+        self.is_parity()
+    }
 }
 
 /// What a cmfs that does not know a feature may do with the pool.
@@ -30,9 +46,9 @@ pub enum IfUnknown {
     MustRefuse,
 }
 
-/// The names of the features that ask for `limit`, safe to print. None if there are none.
+/// The names of the unknown features that ask for `limit`, safe to print. None if there are none.
 pub fn names_of(features: &[Feature], limit: IfUnknown) -> Option<String> {
-    let found = features.iter().filter(|feature| feature.if_unknown == limit);
+    let found = features.iter().filter(|feature| !feature.is_known() && feature.if_unknown == limit);
     let names = Vec::from_iter(found.map(|feature| format!("\"{}\"", crate::text::printable(&feature.name))));
     (!names.is_empty()).then(|| names.join(", "))
 }

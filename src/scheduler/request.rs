@@ -45,6 +45,11 @@ impl Urgency {
         Urgency { due: None, pace: None, wanted: Time(0), haste: Haste::None, flow }
     }
 
+    /// A stream's first read is due at once, so it does not count as late.
+    pub fn is_overdue(&self, now: Time) -> bool {
+        self.due.is_some_and(|due| due < now) && self.haste != Haste::Start
+    }
+
     pub fn prompt(flow: Flow) -> Urgency {
         Urgency { haste: Haste::Prompt, ..Urgency::bulk(flow) }
     }

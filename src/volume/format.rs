@@ -15,7 +15,7 @@ use crate::meta::superblock::{
     Class, MAX_DISKS, MIN_DISK_SIZE, Member, Pool, Role, SLOT, Settings, Superblock, uuid_text,
 };
 use crate::meta::tree::root_record;
-use crate::meta::version::Format;
+use crate::meta::version::{Feature, Format};
 use crate::text::printable;
 use crate::units::{Bytes, DiskId};
 use crate::volume::status::Space;
@@ -118,13 +118,13 @@ pub fn new_pool(
     Ok(Pool {
         uuid,
         generation: 1,
+        features: Vec::from_iter(settings.protection.is_parity().then(Feature::parity)),
         settings,
         members,
         log: Vec::new(),
         calibration: Vec::new(),
         damage: Vec::new(),
         format: Format::NEWEST,
-        features: Vec::new(),
     })
 }
 

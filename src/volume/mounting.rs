@@ -7,14 +7,14 @@ use super::engine::Engine;
 use super::env::Env;
 use super::events::EventKind;
 use super::format::new_pool;
-use super::limits::MIN_CACHE;
+use super::limits::{MAX_PARITY, MIN_CACHE};
 use super::options::Options;
 use super::space::Space;
 use crate::disk::Disk;
 use crate::disk::profile::Profile;
 use crate::meta::assemble::Assembly;
 use crate::meta::error::PoolError;
-use crate::meta::inode::Timestamp;
+use crate::meta::inode::{ROOT, Timestamp};
 use crate::meta::replay::{Replay, free_spaces};
 use crate::meta::salvage;
 use crate::meta::superblock::{Member, Pool, Settings};
@@ -59,15 +59,19 @@ pub fn load(devices: Vec<Arc<dyn Disk>>, options: Options, wall: Timestamp) -> R
     let assembly = Assembly::of(devices)?;
     let (present, members, missing) =
         (assembly.present(), assembly.pool.each_member().count(), assembly.missing_names());
-    if present * 2 <= members && !options.degraded {
-        return Err(PoolError::TooFewDisks { present, members, missing });
-    }
+    let check_quorum = |parity: u8| match present * 2 > members || members - present <= parity.into() {
+        false if !options.degraded => Err(PoolError::TooFewDisks { present, members, missing: missing.clone() }),
+        _ => Ok(()),
+    };
+    // How much parity the pool has is known only once its root directory is.
+    check_quorum(if assembly.pool.has_parity() { MAX_PARITY } else { 0 })?;
     if let Some(features) =
         names_of(&assembly.pool.features, IfUnknown::MayRead).filter(|_| !options.read_only)
     {
         return Err(PoolError::ReadOnlyFeature { features });
     }
     let (Replay { tree, free, log }, salvaged) = replay(&assembly, &options)?;
+    check_quorum(tree.get(ROOT).map_or(0, |root| root.attributes.protection.parity_runs()))?;
     let mut pool = assembly.pool.clone();
     let was_away = |(disk, member): (DiskId, &Member)| {
         member.generation < pool.generation && assembly.disks[disk.index()].is_some()
@@ -128,6 +132,6 @@ pub fn simulated(
     let mut engine =
         Engine::new(env, disks, space, Catalog::new(pool, tree, (0, 1), None, !seed), Blocks::default());
     // A real pool's log begins with its root too.
-    engine.jobs().catalog().amend(crate::meta::inode::ROOT, |_| {});
+    engine.jobs().catalog().amend(ROOT, |_| {});
     Ok(engine)
 }

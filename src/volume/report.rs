@@ -138,6 +138,8 @@ impl<'a> Report<'a> {
             pending_settings: self.0.files.pending_settings(),
             damaged_files,
             unprotected_bytes,
+            unencoded_bytes: Bytes(self.0.catalog.census().unencoded()),
+            reclaimable_bytes: Bytes(self.0.catalog.census().reclaimable()),
             format: self.0.catalog.pool().format as u32,
             features: self.0.catalog.pool().features.iter().map(|feature| printable(&feature.name)).collect(),
         }
@@ -169,8 +171,9 @@ impl<'a> Report<'a> {
         } else {
             "make room or add a disk, then run `cmfs scrub`"
         };
+        let lack = if catalog.census().has_parity() { "less parity or fewer copies" } else { "fewer copies" };
         let lacking = (unprotected.0 > 0)
-            .then(|| format!("{unprotected} of files have fewer copies than they should; {remedy}"));
+            .then(|| format!("{unprotected} of files have {lack} than they should; {remedy}"));
         let damaged =
             (damaged > 0).then(|| format!("{damaged} files have unreadable parts; restore or delete them"));
         let stopped = catalog.check_recorded().err().map(|error| error.to_string());
@@ -193,12 +196,15 @@ impl<'a> Report<'a> {
         let origin = rated.as_ref().map(|rated| rated.origin).or(inherited.map(|_| Origin::Attribute));
         let growing = files.files.has_writer(ino);
         let blocks = self.0.blocks();
-        let blocks = blocks.catalog.tree().extents_within(ino, &(0..u64::MAX)).map(|extent| BlockStatus {
+        let blocks = blocks.catalog.tree().extents_within(ino, &(0..u64::MAX)).map(|extent| {
+            let (copies, group) = blocks.describe(extent);
+            BlockStatus {
             offset: extent.offset,
             length: Bytes(u64::from(extent.len)),
             seconds: index.map(|index| playing_time(index, extent.range()).as_secs_f64()),
-            copies: blocks.describe(extent),
-        });
+            copies,
+            group,
+        }});
         Ok(FileStatus {
             size,
             copies: attributes.protection.copy_count(),

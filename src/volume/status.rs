@@ -43,9 +43,15 @@ pub struct Status {
     pub refusals: Vec<RefusalStatus>,
     /// Files with a range of which no good copy could be read.
     pub damaged_files: Vec<String>,
-    /// Bytes of files with fewer copies on working disks than their setting asks for.
+    /// Bytes of files with fewer copies or less parity on working disks than their setting asks for.
     #[serde(default)]
     pub unprotected_bytes: Bytes,
+    /// Bytes of files that are kept as copies until they are put in parity groups.
+    #[serde(default)]
+    pub unencoded_bytes: Bytes,
+    /// Deleted bytes in parity groups. They count as available, and are reclaimed as room runs short.
+    #[serde(default)]
+    pub reclaimable_bytes: Bytes,
     /// The version of the on-disk format, and the names of the features that the pool uses.
     #[serde(default = "first_format")]
     pub format: u32,
@@ -231,7 +237,7 @@ pub struct Forecast {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct JobStatus {
     pub id: u64,
-    /// "scrub", "add", "rebalance", "remove", "replace", "copies", "restripe", "resync" or "recheck".
+    /// "scrub", "add", "rebalance", "remove", "replace", "copies", "restripe", "resync", "recheck" or "encode".
     pub kind: String,
     pub done: Bytes,
     pub total: Bytes,
@@ -284,6 +290,16 @@ pub struct BlockStatus {
     /// Its playing time.
     pub seconds: Option<f64>,
     pub copies: Vec<CopyStatus>,
+    #[serde(default)]
+    pub group: Option<GroupStatus>,
+}
+
+/// The parity group that a block is in.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct GroupStatus {
+    pub id: u64,
+    pub data_runs: usize,
+    pub parity: Vec<CopyStatus>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -1,8 +1,9 @@
 //! Makes a sound tree of what is left of a damaged log, and says what about it is doubtful.
 //!
-//! `records` replays around the gaps, `space` decides which file a stretch of disk belongs to, and `names`
+//! `records` replays around the gaps, `space` and `groups` decide whose a stretch of disk is, and `names`
 //! gives every file that is left a name. Nothing here writes to a disk.
 
+mod groups;
 mod names;
 mod records;
 mod space;
@@ -80,6 +81,7 @@ pub fn salvage(assembly: &Assembly, cause: String) -> Result<(Replay, Report), P
     })?;
     survey.needs_checkpoint = true;
     salvage.resolve_space(assembly);
+    salvage.resolve_groups(&assembly.pool);
     let lost_and_found = salvage.restore_names();
 
     let Salvage { tree, mut doubts, complete, lost, .. } = salvage;

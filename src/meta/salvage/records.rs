@@ -29,6 +29,7 @@ fn is_landmark(format: Format, bytes: &[u8]) -> bool {
             check_attributes(&attributes).is_ok() && target.is_empty() != (kind == Kind::Symlink)
         }
         Some((Record::Put { extent, .. }, _)) => extent.is_sane(),
+        Some((Record::Group { group, .. }, _)) => group.is_sane(),
         Some((Record::Link { ino, name, .. }, rest)) => {
             let follows =
                 |(next, _): (Record, _)| matches!(next, Record::Link { .. }) && next.ino() == Some(ino);
@@ -96,6 +97,7 @@ impl Salvage {
         let ino = record.ino().unwrap_or(Ino(0));
         match &record {
             Record::Ledger(_) | Record::Unknown | Record::Remove { .. } => {}
+            Record::Group { .. } | Record::Ungroup { .. } => {}
             Record::Create { .. } => {
                 self.doubts.remove(&ino);
                 self.stand_ins.remove(&ino);

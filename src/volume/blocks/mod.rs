@@ -1,10 +1,14 @@
-//! Reads stored bytes by a deadline, and stores new ones safely. This alone knows that a block is protected by
-//! copies, and where they lie. It knows nothing of names, handles or streams.
+//! Reads stored bytes by a deadline, and stores new ones safely. This alone knows how copies and parity
+//! protect a block, and where they lie. It knows nothing of names, handles or streams.
 
 mod capacity;
+mod decode;
+mod grouping;
 mod moves;
+mod packing;
 mod placing;
 mod read;
+mod regroup;
 mod repair;
 mod resync;
 mod store;
@@ -14,7 +18,8 @@ mod tally;
 pub mod tests;
 
 pub use capacity::Need;
-pub use moves::Plan;
+pub use moves::{Plan, Wanted};
+pub use packing::Planned;
 pub use placing::{Placement, Shortage, Target};
 pub use read::{Delivery, Requester};
 pub use resync::Review;
@@ -23,7 +28,7 @@ pub use tally::{JobId, Progress};
 
 use super::catalog::{Catalog, CatalogCtx};
 use super::disks::{DiskEvent, Disks};
-use super::env::{Env, Ticket};
+use super::env::Env;
 use super::error::Error;
 use super::space::Space;
 use crate::scheduler::request::Urgency;
@@ -73,13 +78,17 @@ pub enum BlockEvent {
     JobProgressed,
     /// An extent was stored with the wrong number of copies, although all disks are well.
     ResyncWanted,
+    /// There may be copies to encode, or groups to rewrite.
+    EncodeWanted,
 }
 
 #[derive(Default)]
 pub struct Blocks {
     reads: read::Reads,
     stores: store::Stores,
-    moves: FxHashMap<Ticket, moves::Move>,
+    fetches: decode::Fetches,
+    moves: moves::Moves,
+    pressure: regroup::Pressure,
     tallies: FxHashMap<JobId, tally::Tally>,
     /// Files with an extent that is on no working disk. Each mount works these out anew.
     unreachable: BTreeSet<Ino>,
@@ -134,14 +143,20 @@ impl BlocksCtx<'_> {
 
     pub fn on_disk_event(&mut self, event: &DiskEvent) {
         match event {
-            DiskEvent::Read(piece) => self.piece_read(piece),
+            DiskEvent::Read(piece) => {
+                self.piece_read(piece);
+                self.rows_read(piece);
+            }
             DiskEvent::PieceWritten { id, range, sums } => self.blocks.stores.note_sums(*id, range, sums),
             &DiskEvent::Ended(id) => self.copy_written(id),
             &DiskEvent::Durable(id) => self.made_durable(id),
             DiskEvent::Flushed => self.emit(BlockEvent::Flushed),
             DiskEvent::Repaired => self.flush_by(self.env.now + REPAIR_FLUSH),
             &DiskEvent::Unflushed(disk) => self.emit(BlockEvent::Unflushed(disk)),
-            &DiskEvent::Stranded { id, gone } => self.reroute(id, gone),
+            &DiskEvent::Stranded { id, gone } => {
+                self.reroute(id, gone);
+                self.reroute_fetch(id, gone);
+            }
             &DiskEvent::Unwell { disk, .. } => self.evacuate(disk, false),
             &DiskEvent::Failed(disk) => self.evacuate(disk, true),
             DiskEvent::Returned => self.review_unreachable(),

@@ -1,25 +1,30 @@
-//! Moves stored bytes while the file stays in use: read, write elsewhere, flush, and only then switch over.
+//! Moves stored bytes while the files stay in use: read, write elsewhere, flush, and only then switch over.
 //! A write to the same bytes meanwhile invalidates the move, and a later pass tries again.
 
-use super::store::{Batch, Part, Store};
+use super::decode::{Client, Order};
+use super::grouping::Stretch;
+use super::placing::Placement;
+use super::store::{Owner, Part};
 use super::{BlockEvent, Blocks, BlocksCtx, JobId, Shortage, Target};
-use crate::cache::span::Data;
+use crate::cache::span::{Data, Span};
 use crate::disk::PAGE;
-use crate::layout::extent::{Extent, Places};
+use crate::layout::extent::{Extent, Place, Places};
+use crate::layout::group::GroupId;
 use crate::layout::{length, overlap, whole_pages, with_neighbouring_cells};
 use crate::meta::record::Record;
 use crate::scheduler::request::{Flow, Urgency};
 use crate::units::{DiskId, Ino};
 use crate::volume::env::Ticket;
 use crate::volume::error::{Error, Result};
+use rustc_hash::FxHashMap;
 use std::ops::Range;
 use std::time::Duration;
 
 const COMMIT_AFTER: Duration = Duration::from_secs(2);
 
-/// What is to become of a stretch of a file.
+/// What is to become of some stretches of files, or of a run of a group.
 pub struct Plan {
-    pub(super) range: Range<u64>,
+    pub(super) stretches: Vec<Stretch>,
     pub(super) action: Action,
 }
 
@@ -28,53 +33,93 @@ pub(super) enum Action {
     Recopy { extent: Extent, keep: Places, add: usize, prefer: Option<DiskId>, optional: bool },
     /// The same bytes as these new extents.
     Recut(Vec<Range<u64>>),
+    /// The same bytes as a new group, whose space has been taken.
+    Pack(Placement),
+    /// A run of a group in another place, which has been taken.
+    Run { group: GroupId, run: usize, to: Place, len: u64 },
+}
+
+/// A stretch that is being moved.
+struct Load {
+    ino: Ino,
+    range: Range<u64>,
+    data: Option<Data>,
+    is_valid: bool,
 }
 
 pub(super) struct Move {
     job: JobId,
-    ino: Ino,
-    range: Range<u64>,
+    loads: Vec<Load>,
     /// Until the bytes have been read.
     action: Option<Action>,
-    is_invalid: bool,
+    /// The bytes that it moves, and those of them that have yet to be read.
+    bytes: u64,
+    unread: u64,
+    /// For a run: which it is, where it goes, and its rows as they come.
+    run: Option<(GroupId, usize, Place)>,
+    rows: Vec<Span>,
+    is_cancelled: bool,
+    /// The disks that it gives space back to.
+    frees: Vec<DiskId>,
+    flow: Flow,
+}
+
+#[derive(Default)]
+pub(super) struct Moves {
+    all: FxHashMap<Ticket, Move>,
+    /// For each read: its move, and which load it brings.
+    reads: FxHashMap<Ticket, (Ticket, usize)>,
+}
+
+/// Bytes of a file that a move waits for. They go to [`BlocksCtx::write_move`] under `ticket`.
+pub struct Wanted {
+    pub ticket: Ticket,
+    pub ino: Ino,
+    pub range: Range<u64>,
+    pub urgency: Urgency,
 }
 
 impl Plan {
     /// `blocks` follow one another, and there is at least one.
-    pub fn recut(blocks: Vec<Range<u64>>) -> Plan {
-        Plan { range: blocks[0].start..blocks[blocks.len() - 1].end, action: Action::Recut(blocks) }
+    pub fn recut(ino: Ino, blocks: Vec<Range<u64>>) -> Plan {
+        Plan { stretches: vec![(ino, blocks[0].start..blocks[blocks.len() - 1].end)], action: Action::Recut(blocks) }
+    }
+}
+
+impl Moves {
+    pub fn is_empty(&self) -> bool {
+        self.all.is_empty()
     }
 
-    pub fn range(&self) -> Range<u64> {
-        self.range.clone()
+    pub fn any_frees(&self, disk: DiskId) -> bool {
+        self.all.values().any(|found| found.frees.contains(&disk))
+    }
+
+    /// The disks that runs of the group are on their way to.
+    pub fn destinations(&self, id: GroupId) -> impl Iterator<Item = DiskId> {
+        let runs = self.all.values().filter_map(|found| found.run);
+        runs.filter(move |(group, ..)| *group == id).map(|(.., to)| to.disk())
     }
 }
 
 impl Blocks {
     pub(super) fn is_moving(&self, ino: Ino) -> bool {
-        self.moves.values().any(|found| found.ino == ino)
+        self.moves.all.values().flat_map(|found| &found.loads).any(|load| load.ino == ino)
     }
 
     pub(super) fn invalidate_within(&mut self, ino: Ino, range: &Range<u64>) {
-        self.moves
-            .values_mut()
-            .for_each(|found| found.is_invalid |= found.ino == ino && overlap(&found.range, range));
+        let loads = self.moves.all.values_mut().flat_map(|found| &mut found.loads);
+        loads.for_each(|load| load.is_valid &= load.ino != ino || !overlap(&load.range, range));
     }
 
-    pub fn invalidate_all_moves(&mut self) {
-        self.moves.values_mut().for_each(|found| found.is_invalid = true);
+    pub fn cancel_all_moves(&mut self) {
+        self.moves.all.values_mut().for_each(|found| found.is_cancelled = true);
     }
+}
 
-    /// The caller reads the plan's range under `ticket`, and passes the outcome to [`BlocksCtx::write_move`].
-    pub fn begin_move(&mut self, ticket: Ticket, job: JobId, ino: Ino, Plan { range, action }: Plan) {
-        self.began(Some(job), length(&range));
-        self.moves.insert(ticket, Move { job, ino, range, action: Some(action), is_invalid: false });
-    }
-
-    /// Leaves a plan to the job's next pass.
-    pub fn skip_move(&mut self, job: JobId) {
-        self.began(Some(job), 0);
-        self.ended(Some(job), 0, true);
+impl Move {
+    fn is_pointless(&self) -> bool {
+        self.is_cancelled || (self.run.is_none() && self.loads.iter().all(|load| !load.is_valid))
     }
 }
 
@@ -84,52 +129,132 @@ impl BlocksCtx<'_> {
         self.blocks.invalidate_within(ino, &with_neighbouring_cells(range));
     }
 
+    /// Returns what the caller has to read for it. A stretch that `is_changing` is left to the job's next pass.
+    pub fn begin_move(
+        &mut self, job: JobId, Plan { stretches, action }: Plan, is_changing: impl Fn(Ino, &Range<u64>) -> bool,
+    ) -> Vec<Wanted> {
+        let flow = if self.is_rebuilding() || self.is_short_of_room() { Flow::Rebuild } else { Flow::Pool };
+        let (id, urgency, tree) = (self.env.ticket(), Urgency::bulk(flow), self.catalog.tree());
+        let mut frees = Vec::new();
+        for extent in stretches.iter().flat_map(|(ino, range)| tree.extents_within(*ino, range)) {
+            frees.extend(self.disks_behind(extent));
+            frees.sort_unstable();
+            frees.dedup();
+        }
+        let load = |(ino, range): Stretch| Load { is_valid: !is_changing(ino, &range), ino, range, data: None };
+        let (loads, mut wanted) = (Vec::from_iter(stretches.into_iter().map(load)), Vec::new());
+        for (nth, Load { ino, range, .. }) in loads.iter().enumerate().filter(|(_, load)| load.is_valid) {
+            let ticket = self.env.ticket();
+            self.blocks.moves.reads.insert(ticket, (id, nth));
+            wanted.push(Wanted { ticket, ino: *ino, range: range.clone(), urgency });
+        }
+        let (bytes, run) = match action {
+            Action::Run { group, run, to, len } => (len, Some((group, run, to))),
+            _ => (wanted.iter().map(|wanted| length(&wanted.range)).sum(), None),
+        };
+        let (action, (rows, is_cancelled)) = (Some(action), Default::default());
+        let found = Move { job, loads, action, bytes, unread: bytes, run, rows, is_cancelled, frees, flow };
+        self.blocks.began(Some(job), bytes);
+        self.blocks.moves.all.insert(id, found);
+        match run {
+            Some((group, run, _)) => {
+                self.fetch(Order { group, run, rows: 0..bytes, bad: 0, urgency, client: Client::Move(id) })
+            }
+            None => self.note_read(id, 0),
+        }
+        wanted
+    }
+
+    fn is_rebuilding(&self) -> bool {
+        self.disks.each().any(|(_, slot)| slot.is_leaving() && !slot.is_online())
+    }
+
     /// Does nothing if `ticket` is no move's.
     pub fn write_move(&mut self, ticket: Ticket, read: Result<Data>) {
-        let Some(found) = self.blocks.moves.get_mut(&ticket) else { return };
-        let (job, ino, range) = (Some(found.job), found.ino, found.range.clone());
-        let Some(action) = found.action.take().filter(|_| !found.is_invalid) else {
-            return self.end_move(ticket, false);
-        };
-        let is_optional = matches!(action, Action::Recopy { optional: true, .. });
-        let data = match read {
-            Ok(data) => data,
-            Err(error) => {
-                let is_lost = error != Error::timed_out();
-                self.blocks.count(job, |tally| tally.progress.lost += u64::from(is_lost && !is_optional));
-                return self.end_move(ticket, is_lost);
+        let Some((id, nth)) = self.blocks.moves.reads.remove(&ticket) else { return };
+        let Some(found) = self.blocks.moves.all.get_mut(&id) else { return };
+        let (job, load) = (found.job, &mut found.loads[nth]);
+        let is_lost = load.is_valid && read.as_ref().is_err_and(|error| *error != Error::timed_out());
+        let len = length(&load.range);
+        (load.is_valid, load.data) = (load.is_valid && read.is_ok(), read.ok());
+        match found.action {
+            _ if !is_lost => {}
+            // What can be read of it is packed by the next pass, which knows the damage.
+            Some(Action::Pack(_)) => {}
+            Some(Action::Recopy { optional: true, .. }) => return self.end_move(id, true),
+            _ => {
+                self.blocks.count(Some(job), |tally| tally.progress.lost += 1);
+                return self.end_move(id, true);
             }
-        };
-        let placed = match action {
-            Action::Recopy { extent, keep, add, prefer, .. } => {
-                match self.place_copies(&data, &extent, keep, add, prefer) {
-                    Some(part) => Ok(vec![part]),
-                    None if is_optional => return self.end_move(ticket, true),
-                    None => self.place_afresh(ino, std::slice::from_ref(&range)),
+        }
+        self.note_read(id, len);
+    }
+
+    /// Rows of the run that is being moved. None if its group is gone.
+    pub(super) fn rows_fetched(&mut self, id: Ticket, rows: Range<u64>, data: Option<Data>) {
+        let Some(found) = self.blocks.moves.all.get_mut(&id) else { return };
+        found.is_cancelled |= data.is_none();
+        found.rows.extend(data.into_iter().flat_map(|data| data.0));
+        self.note_read(id, length(&rows));
+    }
+
+    /// The rest of the run is still worth moving. These rows become zeros that fail their checksums, which is no
+    /// worse than before: they can still be rebuilt if the other runs come to be readable.
+    pub(super) fn rows_lost(&mut self, id: Ticket, rows: Range<u64>) {
+        let Some(found) = self.blocks.moves.all.get(&id) else { return };
+        if let (job, Some((group, run, _))) = (found.job, found.run) {
+            self.note_lost_rows(job, group, run, &rows);
+        }
+        self.rows_fetched(id, rows.clone(), Some(Data::default().part(&rows)));
+    }
+
+    /// Writes the move out once all of it has been read.
+    fn note_read(&mut self, id: Ticket, len: u64) {
+        let Some(found) = self.blocks.moves.all.get_mut(&id) else { return };
+        found.unread -= len;
+        let Some(action) = found.action.take_if(|_| found.unread == 0) else { return };
+        let (job, flow, is_pointless) = (found.job, found.flow, found.is_pointless());
+        let loads = found.loads.iter_mut().map(|load| (load.ino, load.range.clone(), load.data.take()));
+        let loads = Vec::from_iter(loads.map(|(ino, range, data)| (ino, range, data.unwrap_or_default())));
+        let placed = match (action, loads.first()) {
+            (Action::Pack(placement), _) => Ok(placement),
+            (Action::Run { to, len, .. }, _) => {
+                found.rows.sort_unstable_by_key(|span| span.range.start);
+                let mut part = Part::new(None, 0..len, [to].into_iter().collect());
+                part.data = Data(found.rows.drain(..).collect());
+                Ok(Placement::of(vec![part]))
+            }
+            (_, None) => return self.end_move(id, false),
+            _ if is_pointless => return self.end_move(id, false),
+            (Action::Recopy { extent, keep, add, prefer, optional }, Some((ino, range, data))) => {
+                match self.place_copies(*ino, data, &extent, keep, add, prefer) {
+                    Some(part) => Ok(Placement::of(vec![part])),
+                    None if optional => return self.end_move(id, true),
+                    None => self.place_afresh(*ino, std::slice::from_ref(range)),
                 }
             }
-            Action::Recut(blocks) => self.place_afresh(ino, &blocks),
+            (Action::Recut(blocks), Some((ino, ..))) => self.place_afresh(*ino, &blocks),
         };
         match placed {
-            Ok(parts) => {
-                let (urgency, commit_by) = (Urgency::bulk(Flow::Pool), self.env.now + COMMIT_AFTER);
-                self.begin_store(
-                    Batch { ino, range, data, urgency, commit_by, overwrites: true },
-                    parts,
-                    Some(ticket),
-                );
+            Ok(placement) if is_pointless => {
+                self.return_parts(&placement.parts);
+                self.end_move(id, false);
+            }
+            Ok(mut placement) => {
+                loads.iter().for_each(|(ino, range, data)| placement.fill(*ino, range, data));
+                self.begin_store(Owner::Move(id), placement, Urgency::bulk(flow), self.env.now + COMMIT_AFTER);
             }
             Err(shortage) => {
-                self.blocks
-                    .count(job, |tally| tally.progress.out_of_space |= shortage != Shortage::UntilCommit);
-                self.end_move(ticket, false);
+                let is_full = shortage != Shortage::UntilCommit;
+                self.blocks.count(Some(job), |tally| tally.progress.out_of_space |= is_full);
+                self.end_move(id, false);
             }
         }
     }
 
     /// New copies beside the kept ones. None if they would differ from those, or find no room in one piece.
     fn place_copies(
-        &mut self, data: &Data, extent: &Extent, keep: Places, add: usize, prefer: Option<DiskId>,
+        &mut self, ino: Ino, data: &Data, extent: &Extent, keep: Places, add: usize, prefer: Option<DiskId>,
     ) -> Option<Part> {
         // The old copies may hold bytes past the end that a truncation cut off, and the new ones will hold zeros.
         let last = extent.chunks_around(&(extent.end() - 1..extent.end()));
@@ -144,7 +269,7 @@ impl BlocksCtx<'_> {
             holders.push(place.disk());
             places.push(place);
         }
-        let mut part = Part::new(extent.range(), places);
+        let mut part = Part::new(Some(ino), extent.range(), places);
         part.kept = keep;
         if part.new_places().count() < add {
             self.return_parts(&[part]);
@@ -153,40 +278,62 @@ impl BlocksCtx<'_> {
         Some(part)
     }
 
-    /// A job never takes space that writes were promised.
-    fn place_afresh(&mut self, ino: Ino, ranges: &[Range<u64>]) -> std::result::Result<Vec<Part>, Shortage> {
-        if self.available_to(ino) < ranges.iter().map(|range| length(range) + PAGE).sum() {
+    /// A job never takes space that writes were promised. Bytes in a group have been allowed for in their new form.
+    fn place_afresh(&mut self, ino: Ino, ranges: &[Range<u64>]) -> std::result::Result<Placement, Shortage> {
+        let tree = self.catalog.tree();
+        let is_grouped = |range: &Range<u64>| {
+            tree.extent_at(ino, range.start).is_some_and(|extent| tree.groups().cover_of(extent).is_some())
+        };
+        let needed = ranges.iter().filter(|range| !is_grouped(range)).map(|range| length(range) + PAGE).sum();
+        if self.available_to(ino) < needed {
             return Err(Shortage::NoSpace);
         }
-        self.place(Target::moved(ino), ranges).map(|placement| placement.0)
+        self.place(Target::moved(ino), ranges)
     }
 
     /// The moved bytes are durable in their new places.
-    pub(super) fn record_move(&mut self, ticket: Ticket, Store { batch, parts, .. }: &Store) {
-        if self.blocks.moves[&ticket].is_invalid {
-            self.return_parts(parts);
-            return self.end_move(ticket, false);
+    pub(super) fn record_move(&mut self, id: Ticket, mut placement: Placement) {
+        let Some(found) = self.blocks.moves.all.get(&id) else { return };
+        if found.is_pointless() {
+            self.return_parts(&placement.parts);
+            return self.end_move(id, false);
         }
-        let ino = batch.ino;
-        match &parts[..] {
-            [part] if !part.kept.is_empty() => self.catalog().record(Record::Relocate {
+        if let Some((group, run, to)) = found.run {
+            let is_moved = self.record_run(group, run, to);
+            if !is_moved {
+                self.return_parts(&placement.parts);
+            }
+            return self.end_move(id, is_moved);
+        }
+        let valid = found.loads.iter().filter(|load| load.is_valid);
+        let valid: Vec<Stretch> = valid.map(|load| (load.ino, load.range.clone())).collect();
+        let (job, is_whole, tree) = (found.job, valid.len() == found.loads.len(), self.catalog.tree());
+        let regroups = placement.group.is_some()
+            || tree.extent_at(valid[0].0, valid[0].1.start).is_some_and(|old| tree.groups().cover_of(old).is_some());
+        match (&placement.parts[..], &valid[..]) {
+            ([part], &[(ino, _)]) if !part.kept.is_empty() => self.catalog().record(Record::Relocate {
                 ino,
                 offset: part.range.start,
                 places: part.extent().places,
             }),
             _ => {
-                self.clear(ino, &batch.range);
-                self.record_parts(ino, parts, None);
-                self.emit(BlockEvent::Rewritten(ino));
+                // What has changed meanwhile stays where it is, and its room in the new group is dead.
+                placement.parts.retain(|part| {
+                    valid.iter().any(|(ino, range)| part.ino == Some(*ino) && overlap(range, &part.range))
+                });
+                valid.iter().for_each(|(ino, range)| self.clear(*ino, range));
+                self.record_placement(placement, None);
+                self.blocks.events.extend(valid.iter().map(|(ino, _)| BlockEvent::Rewritten(*ino)));
             }
         }
-        self.blocks.invalidate_within(ino, &batch.range);
-        self.end_move(ticket, true);
+        self.blocks.count(Some(job), |tally| tally.progress.regrouped += u64::from(regroups));
+        valid.iter().for_each(|(ino, range)| self.blocks.invalidate_within(*ino, range));
+        self.end_move(id, is_whole);
     }
 
-    pub(super) fn end_move(&mut self, ticket: Ticket, is_dealt_with: bool) {
-        if let Some(Move { job, range, .. }) = self.blocks.moves.remove(&ticket) {
-            self.blocks.ended(Some(job), length(&range), !is_dealt_with);
+    pub(super) fn end_move(&mut self, id: Ticket, is_dealt_with: bool) {
+        if let Some(Move { job, bytes, .. }) = self.blocks.moves.all.remove(&id) {
+            self.blocks.ended(Some(job), bytes, !is_dealt_with);
         }
     }
 }

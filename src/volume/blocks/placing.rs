@@ -1,10 +1,12 @@
 //! Gives new bytes a place for each copy, and decides when fewer copies will have to do.
 
-use super::BlocksCtx;
+use super::{BlockEvent, BlocksCtx};
+use crate::cache::span::Data;
+use crate::layout::group::Group;
 use super::store::Part;
 use crate::disk::PAGE;
 use crate::layout::extent::{Place, Places};
-use crate::layout::{CELL, common, length};
+use crate::layout::{CELL, common, length, overlap, whole_pages};
 use crate::units::{DiskId, Ino};
 use crate::volume::space::{Among, DeckId};
 use std::ops::Range;
@@ -19,14 +21,30 @@ pub struct Target {
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Shortage {
-    /// The space is there, but was freed by records that are not committed yet.
+    /// The space is there, but waits for a commit, or for copies to be encoded.
     UntilCommit,
     NoSpace,
     NoDisk,
 }
 
 /// Space that has been taken for bytes. It must be passed on to be stored.
-pub struct Placement(pub(super) Vec<Part>);
+pub struct Placement {
+    pub(super) parts: Vec<Part>,
+    /// The group that the parts make up, in the order of its runs.
+    pub(super) group: Option<Group>,
+}
+
+impl Placement {
+    pub(super) fn of(parts: Vec<Part>) -> Placement {
+        Placement { parts, group: None }
+    }
+
+    /// Gives the parts within `range` of the file their bytes.
+    pub(super) fn fill(&mut self, ino: Ino, range: &Range<u64>, data: &Data) {
+        let parts = self.parts.iter_mut().filter(|part| part.ino == Some(ino) && overlap(&part.range, range));
+        parts.for_each(|part| part.data = data.part(&whole_pages(&part.range)));
+    }
+}
 
 impl Target {
     /// For new bytes of a file that is `blocks` long by now.
@@ -45,9 +63,20 @@ impl Target {
 }
 
 impl BlocksCtx<'_> {
+    /// What each disk keeps back from writers. Half of the workspace is theirs, for copies that await encoding.
+    pub(super) fn reserve_beside_new_bytes(&mut self) -> u64 {
+        self.catalog().log_reserve() + self.workspace() / 2
+    }
+
+    /// What each disk keeps for the log, whatever is borrowed from it.
+    pub(super) fn least_reserve(&mut self) -> u64 {
+        self.catalog().log_reserve() - (self.catalog().log_floor() / 4).max(CELL * 3 / 2)
+    }
+
     /// The places of up to `want` bytes, and how many they hold.
     fn place_some(&mut self, target: Target, want: u64) -> Result<(Places, u64), Shortage> {
-        let (now, reserve) = (self.env.now, self.catalog().log_reserve());
+        let (now, is_move) = (self.env.now, target.deck == DeckId::Moves);
+        let reserve = if is_move { self.catalog().log_reserve() } else { self.reserve_beside_new_bytes() };
         let wanted = self.space.count(self.disks, Among::All).min(self.copies_of(target.ino).into());
         if wanted == 0 {
             return Err(Shortage::NoDisk);
@@ -68,13 +97,13 @@ impl BlocksCtx<'_> {
         }
         let is_freeing =
             self.disks.each().any(|(disk, slot)| slot.takes_data() && self.space.is_freeing(disk));
-        if (is_freeing || self.blocks.stores.any_overwrites()) && self.catalog().can_commit() {
+        if (self.ask_for_room() || is_freeing || self.blocks.stores.any_overwrites()) && self.catalog().can_commit() {
             self.flush_by(now);
             self.catalog.commit_by(now);
             return Err(Shortage::UntilCommit);
         }
         // The write was promised its space, so it may borrow from the log's reserve, and at worst lose a copy.
-        let reserve = reserve - (self.catalog().log_floor() / 4).max(CELL * 3 / 2);
+        let reserve = self.least_reserve();
         let take = |this: &mut Self, copies| {
             this.space.take(this.disks, Among::All, reserve, target.deck, copies, want)
         };
@@ -86,7 +115,7 @@ impl BlocksCtx<'_> {
             self.flush_by(now);
             return Err(Shortage::UntilCommit);
         }
-        (1..wanted).rev().find_map(|copies| take(self, copies)).ok_or(Shortage::NoSpace)
+        (1..wanted).rev().filter(|_| !is_move).find_map(|copies| take(self, copies)).ok_or(Shortage::NoSpace)
     }
 
     /// One more copy of `len` bytes, in one piece, on a disk that is not among `holders`.
@@ -107,11 +136,11 @@ impl BlocksCtx<'_> {
                 let claimed = uses_claims.then(|| self.take_claimed(target.ino, &(at..end))).flatten();
                 let placed = claimed.map_or_else(|| self.place_some(target, end - at), Ok);
                 let (places, len) = placed.inspect_err(|_| self.return_parts(&parts))?;
-                parts.push(Part::new(at..range.end.min(at + len), places));
+                parts.push(Part::new(Some(target.ino), at..range.end.min(at + len), places));
                 at += len;
             }
         }
-        Ok(Placement(parts))
+        Ok(Placement::of(parts))
     }
 
     pub(super) fn return_parts(&mut self, parts: &[Part]) {
@@ -123,7 +152,7 @@ impl BlocksCtx<'_> {
     /// Sets space aside for as much of `gap` around `pages` as has none yet, unless space is short.
     pub fn claim(&mut self, target: Target, pages: &Range<u64>, gap: &Range<u64>) {
         let gap = common(gap, &self.space.unclaimed_around(target.ino, pages.start));
-        let reserve = self.catalog().log_reserve();
+        let reserve = self.reserve_beside_new_bytes();
         if common(&gap, pages) == *pages
             && gap != *pages
             && self.space.all_can_spare(self.disks, reserve, 2 * length(&gap))
@@ -157,5 +186,7 @@ impl BlocksCtx<'_> {
         self.release_claims(ino, holes_until);
         self.space.park_claims(self.disks, ino);
         self.space.forget_deck(ino);
+        let is_loose = self.catalog.census().next_loose_file(ino) == Some(ino);
+        self.blocks.events.extend(is_loose.then_some(BlockEvent::EncodeWanted));
     }
 }

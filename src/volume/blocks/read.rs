@@ -1,10 +1,12 @@
-//! Reads stored bytes: picks a copy, checks it, and turns to another if it is bad or its disk is unwell.
+//! Reads stored bytes: picks a copy, checks it, and turns to another or to parity if it is bad or its disk is unwell.
 
+use super::decode::{Client, Order};
 use super::{BlockEvent, Blocks, BlocksCtx, JobId};
 use crate::cache::ranges::RangeMap;
 use crate::cache::span::Data;
 use crate::layout::extent::{Extent, Place, Places};
 use crate::layout::{CELL, common, length, overlap, split};
+use crate::meta::groups::Cover;
 use crate::scheduler::request::{Haste, RequestId, Urgency};
 use crate::scheduler::spacing::Start;
 use crate::units::{Bytes, DiskId, Ino, StreamId};
@@ -56,6 +58,7 @@ pub(super) struct Read {
     /// Those of them that failed as part of a longer read, so that the bad sector may lie elsewhere. Another try
     /// can hold the disk up for seconds, so they are rewritten untried, and read again only as a last resort.
     unsure: Places,
+    has_tried_parity: bool,
 }
 
 #[derive(Default)]
@@ -68,7 +71,7 @@ pub(super) struct Reads {
 
 impl Read {
     pub fn new(requester: Requester, aim: Aim) -> Read {
-        Read { requester, aim, bad: Places::new(), unsure: Places::new() }
+        Read { requester, aim, bad: Places::new(), unsure: Places::new(), has_tried_parity: false }
     }
 
     pub fn job(&self) -> Option<JobId> {
@@ -85,8 +88,20 @@ impl Read {
 }
 
 impl Reads {
+    pub fn enter(&mut self, id: RequestId, read: Read, range: Range<u64>, urgency: Urgency) {
+        self.by_deadline += u64::from(urgency.due.is_some());
+        if read.aim == Aim::Deliver {
+            self.incoming.entry(read.requester.ino).or_default().insert(range, id);
+        }
+        self.all.insert(id, read);
+    }
+
+    pub fn forget(&mut self, id: RequestId) {
+        self.all.remove(&id);
+    }
+
     /// Removes what `id` was to bring of `range` from the file's list, and returns it.
-    fn stop_expecting(&mut self, ino: Ino, id: RequestId, range: &Range<u64>) -> Ranges {
+    pub fn stop_expecting(&mut self, ino: Ino, id: RequestId, range: &Range<u64>) -> Ranges {
         let Some(incoming) = self.incoming.get_mut(&ino) else { return Ranges::new() };
         let parts: Ranges =
             incoming.within(range).filter(|(_, known)| **known == id).map(|(part, _)| part).collect();
@@ -100,7 +115,7 @@ impl Reads {
     fn owned_by(&self, ino: Ino, owner: StreamId) -> Vec<RequestId> {
         let ids =
             self.incoming.get(&ino).into_iter().flat_map(|incoming| incoming.from(0)).map(|(_, &id)| id);
-        ids.filter(|id| self.all[id].requester.owner == Some(owner)).collect()
+        ids.filter(|id| self.all.get(id).is_some_and(|read| read.requester.owner == Some(owner))).collect()
     }
 }
 
@@ -153,10 +168,40 @@ impl BlocksCtx<'_> {
         untried.filter_map(wait).min_by(|a, b| a.1.total_cmp(&b.1))
     }
 
+    /// How to rebuild `range` from its group, if that is better than reading it.
+    fn order_for_parity(&self, read: &Read, extent: &Extent, range: &Range<u64>, urgency: Urgency) -> Option<Order> {
+        if read.has_tried_parity || (read.bad.is_empty() && self.disks[extent.places[0].disk()].is_well()) {
+            return None;
+        }
+        let Cover { id, group, run, offset } = self.catalog.tree().groups().cover_of(extent)?;
+        let range = common(range, &extent.stored_range());
+        let (at, bad) = (offset + (range.start - extent.offset), u32::from(!read.bad.is_empty()) << run);
+        let rows = group.runs[run].rows_around(&(at..at + length(&range)));
+        let is_better = self.route(group, run, &rows, bad)?[..] != [run];
+        let client = is_better.then(|| Client::File { read: read.clone(), range, at })?;
+        Some(Order { group: id, run, rows, bad, urgency, client })
+    }
+
+    /// Parity could not give `range`.
+    pub(super) fn read_without_parity(&mut self, read: Read, range: Range<u64>, urgency: Urgency) {
+        let (requester, extents) = (read.requester, self.catalog.tree().extents_within(read.requester.ino, &range));
+        let parts = Vec::from_iter(extents.map(|extent| extent.chunks_around(&range)));
+        for chunks in parts {
+            self.read_best_copy(Read { has_tried_parity: true, ..read.clone() }, chunks, urgency);
+        }
+        if read.aim == Aim::Deliver {
+            // Whoever waits for a part that has left the file meanwhile looks again.
+            let (id, sound) = (RequestId(0), SmallVec::new());
+            self.emit(BlockEvent::Delivered(Delivery { requester, id, range, sound, overdue: false }));
+        }
+    }
+
     /// `range` is whole chunks of one extent.
     pub(super) fn read_best_copy(&mut self, mut read: Read, range: Range<u64>, urgency: Urgency) {
         let Some(extent) = self.catalog.tree().extent_at(read.requester.ino, range.start) else { return };
-        if let Some((place, _)) = self.best_copy(extent, &range, &read.bad) {
+        if let Some(order) = self.order_for_parity(&read, extent, &range, urgency) {
+            self.fetch(order);
+        } else if let Some((place, _)) = self.best_copy(extent, &range, &read.bad) {
             self.read_copy(place, read, range, urgency);
         } else if let Some(place) = read.unsure.pop() {
             read.bad.retain(|bad| *bad != place);
@@ -169,25 +214,31 @@ impl BlocksCtx<'_> {
     pub(super) fn read_copy(&mut self, place: Place, read: Read, range: Range<u64>, urgency: Urgency) {
         let id = self.disks.read(place, &range, urgency, Purpose::Read);
         self.blocks.began(read.job(), length(&range));
-        let reads = &mut self.blocks.reads;
-        reads.by_deadline += u64::from(urgency.due.is_some());
-        if read.aim == Aim::Deliver {
-            reads.incoming.entry(read.requester.ino).or_default().insert(range, id);
-        }
-        reads.all.insert(id, read);
+        self.blocks.reads.enter(id, read, range, urgency);
+    }
+
+    /// What a read that has not ended was asked for, and how soon.
+    fn asked(&self, id: RequestId) -> Option<(Range<u64>, Urgency)> {
+        let plain = self.disks.request(id).map(|(_, request, _)| (request.range(), request.urgency));
+        plain.or_else(|| self.blocks.fetches.request(id))
+    }
+
+    fn set_urgency(&mut self, id: RequestId, urgency: Urgency) {
+        self.disks.adjust(id, |old| *old = urgency);
+        self.adjust_fetch(id, urgency);
     }
 
     fn hurry(&mut self, id: RequestId, mine: Urgency) {
-        let Some((_, known, _)) = self.disks.request(id) else { return };
+        let Some((range, theirs)) = self.asked(id) else { return };
         // A long access does not become a small one because a small read waits for it.
         let haste =
-            if mine.haste == Haste::Prompt && known.len > 4 * CELL { Haste::None } else { mine.haste };
-        let (now, theirs) = (self.env.now, known.urgency);
+            if mine.haste == Haste::Prompt && length(&range) > 4 * CELL { Haste::None } else { mine.haste };
+        let now = self.env.now;
         let is_sooner = mine.due.is_some_and(|due| theirs.due.is_none_or(|known| due < known));
         if is_sooner || haste > theirs.haste || (theirs.wanted > now && mine.wanted <= now) {
             let (due, pace) = if is_sooner { (mine.due, mine.pace) } else { (theirs.due, theirs.pace) };
             let (wanted, haste) = (theirs.wanted.min(mine.wanted), theirs.haste.max(haste));
-            self.disks.adjust(id, |urgency| *urgency = Urgency { due, pace, wanted, haste, ..theirs });
+            self.set_urgency(id, Urgency { due, pace, wanted, haste, ..theirs });
         }
     }
 
@@ -236,15 +287,16 @@ impl BlocksCtx<'_> {
         if let Aim::Check(job) = read.aim {
             return self.blocks.ended(job, length(&range), false);
         }
-        let overdue = urgency.due.is_some_and(|due| due < self.env.now) && urgency.haste != Haste::Start;
+        let overdue = urgency.is_overdue(self.env.now);
         let sound = sound.iter().map(|run| data.part(run)).collect();
         self.emit(BlockEvent::Delivered(Delivery { requester, id, range, sound, overdue }));
     }
 
     /// Takes a read back. Returns it, with the parts of the file that it had yet to bring.
     fn withdraw(&mut self, id: RequestId) -> Option<(Read, Ranges)> {
-        let range = self.disks.request(id)?.1.range();
+        let range = self.asked(id)?.0;
         let read = self.blocks.reads.all.remove(&id)?;
+        self.end_fetch(id);
         self.disks.abandon(id);
         let reads = &mut self.blocks.reads;
         reads.all.extend(self.disks.request(id).map(|_| (id, Read::new(read.requester, Aim::Withdrawn))));
@@ -262,7 +314,8 @@ impl BlocksCtx<'_> {
         let here = self.disks[disk].wait_for(request.address, 0).unwrap_or(f64::INFINITY);
         let extent = self.catalog.tree().extent_at(read.requester.ino, request.offset);
         let other = extent.and_then(|extent| self.best_copy(extent, &request.range(), &read.bad));
-        let is_better = other.is_some_and(|(place, wait)| place.disk() != disk && wait * 2.0 < here);
+        let is_better = other.is_some_and(|(place, wait)| place.disk() != disk && wait * 2.0 < here)
+            || extent.is_some_and(|it| self.order_for_parity(read, it, &request.range(), request.urgency).is_some());
         if !(must || (is_better && read.aim == Aim::Deliver)) {
             return;
         }
@@ -278,9 +331,9 @@ impl BlocksCtx<'_> {
     /// What `owner` has asked for is from now on served from slack.
     pub fn waive_deadlines(&mut self, ino: Ino, owner: StreamId) {
         for id in self.blocks.reads.owned_by(ino, owner) {
-            let Some((_, request, _)) = self.disks.request(id) else { continue };
-            self.disks.adjust(id, |urgency| *urgency = Urgency::bulk(urgency.flow));
-            self.emit(BlockEvent::Cancelled { ino, offset: request.offset });
+            let Some((range, urgency)) = self.asked(id) else { continue };
+            self.set_urgency(id, Urgency::bulk(urgency.flow));
+            self.emit(BlockEvent::Cancelled { ino, offset: range.start });
         }
     }
 
@@ -290,7 +343,7 @@ impl BlocksCtx<'_> {
     ) -> Option<u64> {
         let mut unwanted = self.blocks.reads.owned_by(ino, owner);
         unwanted.retain(|&id| {
-            self.disks.request(id).is_some_and(|(_, request, _)| !is_awaited(&request.range()))
+            self.asked(id).is_some_and(|(range, _)| !is_awaited(&range))
         });
         unwanted.into_iter().filter_map(|id| Some(self.withdraw(id)?.1.first()?.start)).min()
     }

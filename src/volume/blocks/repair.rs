@@ -1,14 +1,16 @@
-//! Checks copies, writes good bytes over bad ones, and lists the files that have no good copy.
+//! Checks copies and parity, writes good bytes over bad ones, and lists the files that have no good copy.
 
+use super::decode::{Client, Order};
 use super::read::{Aim, Read};
 use super::{BlockEvent, BlocksCtx, JobId, Requester};
 use crate::cache::span::Data;
 use crate::layout::extent::{Extent, Place};
+use crate::layout::group::{Group, GroupId};
 use crate::layout::length;
 use crate::meta::inode::ROOT;
 use crate::meta::record::Record;
 use crate::scheduler::request::{Flow, Urgency};
-use crate::units::Ino;
+use crate::units::{DiskId, Ino};
 use crate::volume::disks::Purpose;
 use crate::volume::error::Error;
 use crate::volume::events::EventKind;
@@ -19,14 +21,35 @@ impl BlocksCtx<'_> {
     pub fn check_extent(&mut self, job: JobId, ino: Ino, offset: u64) -> Option<u64> {
         let extent = self.catalog.tree().extents(ino)?.from(offset).next()?.clone();
         self.check_copies(job, ino, &extent, &extent.places);
+        if let Some(id) = self.catalog.tree().groups().cover_of(&extent).map(|cover| cover.id)
+            && self.is_first_visit(job, id)
+        {
+            self.check_group(job, id);
+        }
         Some(extent.end())
+    }
+
+    /// Checks the runs that checking the extents does not cover: parity, and those with dead bytes.
+    fn check_group(&mut self, job: JobId, id: GroupId) {
+        let tree = self.catalog.tree();
+        let runs = tree.groups().get(id).into_iter().flat_map(|group| group.runs.iter().enumerate());
+        let unchecked = runs.filter(|(_, run)| {
+            let live: u32 = tree.extents_in(run).map(|(_, extent)| extent.stored).sum();
+            live < run.len && self.disks.is_online(run.place.disk())
+        });
+        for (run, rows) in Vec::from_iter(unchecked.map(|(index, run)| (index, run.range()))) {
+            let (urgency, client) = (Urgency::bulk(Flow::Pool), Client::Check(Some(job)));
+            self.fetch(Order { group: id, run, rows, bad: 0, urgency, client });
+        }
     }
 
     pub(super) fn check_copies(&mut self, job: JobId, ino: Ino, extent: &Extent, places: &[Place]) {
         let read = Read::new(Requester::background(ino), Aim::Check(Some(job)));
         let readable: Vec<Place> =
             places.iter().copied().filter(|place| self.disks.is_online(place.disk())).collect();
-        if readable.is_empty() {
+        if readable.is_empty() && self.is_reachable(extent) {
+            self.read_best_copy(read.clone(), extent.stored_range(), Urgency::bulk(Flow::Pool));
+        } else if readable.is_empty() {
             self.give_up(&read, extent.range());
         }
         for place in readable {
@@ -48,29 +71,38 @@ impl BlocksCtx<'_> {
 
     /// `data` holds `chunk`, and its checksum is right.
     pub(super) fn found_good_copy(&mut self, read: &Read, data: &Data, chunk: &Range<u64>) {
-        let (ino, read_only) = (read.requester.ino, self.env.options.read_only);
+        let ino = read.requester.ino;
         self.catalog().forget_damage(ino, chunk);
         if read.bad.is_empty() {
             self.blocks.count(read.job(), |tally| tally.note_sound(ino, chunk.start, length(chunk)));
         }
         for &place in &read.bad {
-            if !self.is_repairable(ino, chunk, place) {
-                continue;
+            if self.is_repairable(ino, chunk, place) {
+                let what = format!("{}: the copy of byte {}", self.catalog.name_of(ino), chunk.start);
+                self.write_over(read.job(), place, data.part(chunk), &what, "another copy");
             }
-            let (file, disk) = (self.catalog.name_of(ino), self.disks[place.disk()].name());
-            let outcome = if read_only { "a good copy exists" } else { "mended from another copy" };
-            log::warn!("{file}: the copy of byte {} on {disk} is bad; {outcome}", chunk.start);
-            self.blocks.count(read.job(), |tally| tally.progress.repaired += 1);
-            if !read_only {
-                self.blocks.repairs += 1;
-                self.disks.write(place, data.part(chunk), Urgency::prompt(Flow::Pool), Purpose::Repair);
-            }
+        }
+    }
+
+    /// Replaces the bad bytes at `place`, which are `what`, with good ones from `source`.
+    pub(super) fn write_over(&mut self, job: Option<JobId>, place: Place, data: Data, what: &str, source: &str) {
+        let (disk, read_only) = (self.disks[place.disk()].name(), self.env.options.read_only);
+        log::warn!("{what} on {disk} is bad; {} from {source}", if read_only { "it can be mended" } else { "mended" });
+        self.blocks.count(job, |tally| tally.progress.repaired += 1);
+        if !read_only {
+            self.blocks.repairs += 1;
+            self.disks.write(place, data, Urgency::prompt(Flow::Pool), Purpose::Repair);
         }
     }
 
     /// No good copy of `range`, which lies in one extent, could be read.
     pub(super) fn give_up(&mut self, read: &Read, range: Range<u64>) {
-        let ino = read.requester.ino;
+        let (ino, error) = (read.requester.ino, self.note_loss(read.job(), read.requester.ino, range.clone()));
+        self.emit(BlockEvent::Unreadable { ino, range, error });
+    }
+
+    /// Lists the file as damaged, and returns what a reader of `range` is told.
+    pub(super) fn note_loss(&mut self, job: Option<JobId>, ino: Ino, range: Range<u64>) -> Error {
         let message = format!(
             "{}: no good copy of byte {}; bring back any missing disk, or restore the file",
             self.catalog.name_of(ino),
@@ -85,8 +117,8 @@ impl BlocksCtx<'_> {
         if !was_listed && self.is_damaged(ino) {
             self.env.announce(EventKind::Damage, message.clone());
         }
-        self.blocks.count(read.job(), |tally| tally.note_lost(ino, range.start));
-        self.emit(BlockEvent::Unreadable { ino, range, error: Error::Io(message) });
+        self.blocks.count(job, |tally| tally.note_lost(ino, range.start));
+        Error::Io(message)
     }
 
     fn is_damaged(&self, ino: Ino) -> bool {
@@ -102,12 +134,24 @@ impl BlocksCtx<'_> {
 
     /// Whether every copy within `range` is on a disk that works, so that waiting will not make it readable.
     pub fn is_lost_for_good(&self, ino: Ino, range: &Range<u64>) -> bool {
-        let mut disks = self.catalog.tree().extents_within(ino, range).flat_map(Extent::disks);
+        let mut disks = self.catalog.tree().extents_within(ino, range).flat_map(|extent| self.disks_behind(extent));
         self.is_damaged(ino) && disks.all(|disk| self.disks[disk].is_well())
     }
 
-    fn is_reachable(&self, extent: &Extent) -> bool {
+    /// The disks of its copies, or of its group.
+    pub(super) fn disks_behind(&self, extent: &Extent) -> Vec<DiskId> {
+        let cover = self.catalog.tree().groups().cover_of(extent);
+        cover.map_or_else(|| extent.disks().collect(), |cover| cover.group.disks().collect())
+    }
+
+    /// Whether enough of its disks work to rebuild the others.
+    pub(super) fn is_whole(&self, group: &Group) -> bool {
+        group.disks().filter(|&disk| !self.disks.is_online(disk)).count() <= group.parity.into()
+    }
+
+    pub(super) fn is_reachable(&self, extent: &Extent) -> bool {
         extent.disks().any(|disk| self.disks.is_online(disk))
+            || self.catalog.tree().groups().cover_of(extent).is_some_and(|cover| self.is_whole(cover.group))
     }
 
     fn has_unreachable_data(&self, ino: Ino) -> bool {
@@ -132,6 +176,7 @@ impl BlocksCtx<'_> {
     /// Takes the stored bytes of `range` out of the file.
     pub fn clear(&mut self, ino: Ino, range: &Range<u64>) {
         self.catalog().record(Record::Clear { ino, start: range.start, end: range.end });
+        self.blocks.events.extend((self.catalog.census().reclaimable() > 0).then_some(BlockEvent::EncodeWanted));
         if self.blocks.unreachable.contains(&ino) && !self.has_unreachable_data(ino) {
             self.blocks.unreachable.remove(&ino);
         }

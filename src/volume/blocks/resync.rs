@@ -1,11 +1,12 @@
 //! Works out which copies an extent should have, and on which disks. Adding, removing and replacing a disk,
-//! changing `copies`, and catching up after an outage all come down to this.
+//! changing the protection, and catching up after an outage all come down to this.
 
 use super::moves::Action;
 use super::{BlockEvent, Blocks, BlocksCtx, JobId, Plan};
 use crate::layout::extent::{Extent, Place, Places};
 use crate::meta::superblock::Role;
 use crate::units::{DiskId, Ino};
+use crate::volume::disks::Slot;
 use crate::volume::space::Among;
 
 /// What came of looking at one extent.
@@ -36,33 +37,50 @@ impl BlocksCtx<'_> {
 
     /// A new extent is about to be recorded.
     pub(super) fn note_copies(&mut self, ino: Ino, extent: &Extent) {
-        if extent.places.len() != self.copies_wanted(ino) {
+        let protection = self.protection_of(ino);
+        let is_right = match self.catalog.tree().groups().cover_of(extent) {
+            Some(cover) => cover.group.protection() == protection,
+            None => extent.places.len() == self.copies_wanted(ino),
+        };
+        self.blocks.events.extend(protection.is_parity().then_some(BlockEvent::EncodeWanted));
+        if !is_right {
             self.mark_for_resync();
             self.blocks.events.extend(self.disks.counts().all_well.then_some(BlockEvent::ResyncWanted));
         }
     }
 
-    fn fullness(&self, place: &Place) -> f64 {
+    pub(super) fn fullness(&self, place: &Place) -> f64 {
         1.0 - self.space.unused(place.disk()) as f64 / self.disks[place.disk()].member().size.as_f64()
     }
 
-    /// A new disk that is owed the `ordinal`th extent of this file. The choice is spread evenly along the
-    /// file and depends on nothing that moving changes, so a pass that is repeated moves nothing twice.
-    fn owed_to(&self, ino: Ino, extent: &Extent, ordinal: u64) -> Option<DiskId> {
+    /// Whether a new disk is owed one of the `width` places of the `ordinal`th thing of a kind, such as a file's
+    /// extents. The choice is spread evenly along them and depends on nothing that moving changes, so a pass that
+    /// is repeated moves nothing twice.
+    pub(super) fn is_owed(&self, slot: &Slot, width: usize, kind: u64, ordinal: u64) -> bool {
         let staying = self.disks.each().filter(|(_, slot)| !slot.is_leaving());
-        let total: f64 = staying.clone().map(|(_, slot)| slot.member().size.as_f64()).sum();
-        let mut filling = staying.filter(|(_, slot)| slot.member().role == Role::Filling && slot.is_online());
+        let total: f64 = staying.map(|(_, slot)| slot.member().size.as_f64()).sum();
+        let part = slot.member().size.as_f64() / total * width as f64;
+        let phase = fastrand::Rng::with_seed(kind ^ slot.member().serial).f64();
+        (ordinal as f64 * part + phase).fract() < part
+    }
+
+    fn owed_to(&self, ino: Ino, extent: &Extent, ordinal: u64) -> Option<DiskId> {
+        let mut filling = self.disks.each().filter(|(_, slot)| slot.member().role == Role::Filling && slot.is_online());
         let owed = filling.find(|&(disk, slot)| {
-            let part = slot.member().size.as_f64() / total * extent.places.len() as f64;
-            let phase = fastrand::Rng::with_seed(ino.0 ^ slot.member().serial).f64();
-            (ordinal as f64 * part + phase).fract() < part && extent.disks().all(|holder| holder != disk)
+            self.is_owed(slot, extent.places.len(), ino.0, ordinal) && extent.disks().all(|holder| holder != disk)
         });
         owed.map(|(disk, _)| disk)
     }
 
-    /// Looks at the file's first extent that ends after `offset`, which is its `ordinal`th.
-    pub fn review_extent(&mut self, job: JobId, ino: Ino, offset: u64, ordinal: u64) -> Option<Review> {
+    /// Looks at the file's first extent that ends after `offset`, which is its `ordinal`th. A file that
+    /// `is_open` for writing keeps its copies for now.
+    pub fn review_extent(&mut self, job: JobId, ino: Ino, offset: u64, ordinal: u64, is_open: bool) -> Option<Review> {
         let extent = self.catalog.tree().extents(ino)?.from(offset).next()?.clone();
+        let group = self.catalog.tree().groups().cover_of(&extent).map(|cover| cover.id);
+        group.into_iter().for_each(|id| self.review_group(job, id));
+        if group.is_some() || (!is_open && self.pack_if_loose(job, ino, &extent)) {
+            return Some(Review { end: extent.end(), plan: None });
+        }
         let wanted = self.copies_wanted(ino);
         let holders = extent.disks().filter(|&disk| self.disks[disk].takes_data()).count();
         let takers = self.space.count(self.disks, Among::All).saturating_sub(holders);
@@ -89,7 +107,7 @@ impl BlocksCtx<'_> {
         let mut review = Review { end: range.end, plan: None };
         if add > 0 {
             review.plan =
-                Some(Plan { range, action: Action::Recopy { extent, keep, add, prefer, optional } });
+                Some(Plan { stretches: vec![(ino, range)], action: Action::Recopy { extent, keep, add, prefer, optional } });
         } else if has_surplus && !must_wait {
             self.check_before_dropping(job, ino, extent, keep);
         }

@@ -1,4 +1,4 @@
-//! Makes bytes durable: writes every copy, then flushes each disk. The bytes stay in memory until that has
+//! Makes bytes durable: writes every copy or run, then flushes each disk. The bytes stay in memory until that has
 //! succeeded, so a disk that fails meanwhile loses nothing, and no record ever points at unflushed data.
 
 use super::placing::Placement;
@@ -7,21 +7,27 @@ use crate::cache::span::Data;
 use crate::layout::cut::Cutter;
 use crate::layout::extent::{Extent, Place, Places, Sums, cells_in};
 use crate::layout::{CELL, length, whole_pages};
+use crate::layout::group::Run;
+use crate::layout::protection::Protection;
+use crate::layout::rooms::Loads;
 use crate::meta::record::Record;
 use crate::promises::{FLUSH_LEAD, FLUSH_SPACING};
 use crate::scheduler::request::{Haste, RequestId, Urgency};
 use crate::units::{DiskId, Ino, Time};
-use crate::volume::disks::Purpose;
+use crate::volume::disks::{Coding, Columns, Purpose};
 use crate::volume::env::Ticket;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::Duration;
 
 /// Background writes that are late already share a commit this much later, rather than have one each.
 const OVERDUE_COMMIT: Duration = Duration::from_secs(1);
 /// A write is sent to another disk at most this often, or it would never end where every disk stalls in turn.
 const MAX_EVACUATIONS: u32 = 3;
+/// A group needs every disk to answer. After one has not, new bytes are stored as copies for this long.
+const GROUPS_PAUSE: Duration = Duration::from_secs(10);
 const MAX_UNFLUSHED: u64 = 128 << 20;
 /// With more stores than this under way, a disk that has no more to write is flushed at once.
 const MANY_STORES: usize = 1024;
@@ -53,9 +59,12 @@ struct Copy {
     stage: Stage,
 }
 
-/// One extent in the making.
+/// One extent in the making or, without a file, a whole run of a group.
 pub(super) struct Part {
+    pub ino: Option<Ino>,
     pub range: Range<u64>,
+    /// Whole pages. Parity has none, since it is worked out as it is written.
+    pub data: Data,
     /// Copies that exist already.
     pub kept: Places,
     sums: Sums,
@@ -63,12 +72,20 @@ pub(super) struct Part {
     copies: SmallVec<[Copy; 2]>,
 }
 
-/// A batch on its way to the disks.
-pub(super) struct Store {
-    pub batch: Batch,
-    pub parts: Vec<Part>,
-    /// None for a file's new bytes.
-    moves: Option<Ticket>,
+pub(super) enum Owner {
+    /// New bytes, and what they are counted as until they are recorded.
+    File(Batch, Protection),
+    Move(Ticket),
+}
+
+/// Bytes on their way to the disks.
+struct Store {
+    owner: Owner,
+    placement: Placement,
+    /// For a group.
+    columns: Option<Arc<Columns>>,
+    urgency: Urgency,
+    commit_by: Time,
 }
 
 #[derive(Default)]
@@ -79,17 +96,22 @@ pub(super) struct Stores {
     last_id: u64,
     pub flush_at: Option<Time>,
     last_flush: Time,
+    /// The new bytes among them.
+    pub unrecorded: Loads,
+    pub groups_paused_until: Time,
 }
 
 impl Part {
-    pub fn new(range: Range<u64>, places: Places) -> Part {
+    pub fn new(ino: Option<Ino>, range: Range<u64>, places: Places) -> Part {
         let copies = places
             .into_iter()
             .map(|place| Copy { place, request: RequestId(0), stage: Stage::Writing })
             .collect();
         Part {
             sums: Sums::from_elem(0, cells_in(&range)),
+            ino,
             range,
+            data: Data::default(),
             kept: Places::new(),
             evacuations: 0,
             copies,
@@ -118,7 +140,25 @@ impl Part {
 
 impl Store {
     fn copies(&self) -> impl Iterator<Item = &Copy> {
-        self.parts.iter().flat_map(|part| &part.copies)
+        self.placement.parts.iter().flat_map(|part| &part.copies)
+    }
+
+    fn batch(&self) -> Option<&Batch> {
+        if let Owner::File(batch, _) = &self.owner { Some(batch) } else { None }
+    }
+
+    /// What was written, with the checksums that writing it has found.
+    fn finish(self) -> (Owner, Placement) {
+        let Store { mut owner, mut placement, columns, commit_by, .. } = self;
+        if let Owner::File(batch, _) = &mut owner {
+            batch.commit_by = commit_by;
+        }
+        if let Some((group, columns)) = placement.group.as_mut().zip(columns) {
+            let parity = placement.parts.iter().filter(|part| part.ino.is_none());
+            let sums = columns.sums().into_iter().chain(parity.map(|part| part.sums[..].into()));
+            group.runs.iter_mut().zip(sums).for_each(|(run, sums)| run.sums = sums);
+        }
+        (owner, placement)
     }
 
     fn is_durable(&self) -> bool {
@@ -129,7 +169,12 @@ impl Store {
 impl Stores {
     /// Whether space will be freed once they are done.
     pub fn any_overwrites(&self) -> bool {
-        self.all.values().any(|store| store.batch.overwrites)
+        self.all.values().filter_map(Store::batch).any(|batch| batch.overwrites)
+    }
+
+    fn writing(&mut self, id: StoreId, place: Place, request: RequestId) -> Copy {
+        self.by_request.insert(request, id);
+        Copy { place, request, stage: Stage::Writing }
     }
 
     fn of_request(&mut self, request: RequestId) -> Option<(StoreId, &mut Store)> {
@@ -141,6 +186,7 @@ impl Stores {
     fn advance(&mut self, request: RequestId, stage: Stage) -> Option<(StoreId, &mut Store)> {
         let (id, store) = self.of_request(request)?;
         store
+            .placement
             .parts
             .iter_mut()
             .flat_map(|part| &mut part.copies)
@@ -150,8 +196,8 @@ impl Stores {
     }
 
     pub fn note_sums(&mut self, request: RequestId, range: &Range<u64>, sums: &[u32]) {
-        let parts = self.of_request(request).into_iter().flat_map(|(_, store)| &mut store.parts);
-        for part in parts.filter(|part| part.range.contains(&range.start)) {
+        let parts = self.of_request(request).into_iter().flat_map(|(_, store)| &mut store.placement.parts);
+        for part in parts.filter(|part| part.copies.iter().any(|copy| copy.request == request)) {
             let first = (range.start / CELL - part.range.start / CELL) as usize;
             part.sums[first..first + sums.len()].copy_from_slice(sums);
         }
@@ -164,7 +210,7 @@ impl Blocks {
     }
 
     pub fn batch(&self, id: StoreId) -> &Batch {
-        &self.stores.all[&id].batch
+        self.stores.all[&id].batch().expect("only the stores of batches are given out")
     }
 
     pub fn is_durable(&self, id: StoreId) -> bool {
@@ -174,30 +220,41 @@ impl Blocks {
 
 impl BlocksCtx<'_> {
     /// The caller must end it with [`Self::record_store`] or [`Self::cancel_store`].
-    pub fn store(&mut self, batch: Batch, placement: Placement) -> StoreId {
+    pub fn store(&mut self, batch: Batch, mut placement: Placement) -> StoreId {
         self.invalidate_moves(batch.ino, &batch.range);
-        self.begin_store(batch, placement.0, None)
+        placement.fill(batch.ino, &batch.range, &batch.data);
+        let (len, urgency, commit_by) = (length(&whole_pages(&batch.range)), batch.urgency, batch.commit_by);
+        let protection = self.final_protection(batch.ino, batch.range.end);
+        self.blocks.stores.unrecorded.add(protection, len);
+        self.begin_store(Owner::File(batch, protection), placement, urgency, commit_by)
     }
 
     pub(super) fn begin_store(
-        &mut self, batch: Batch, mut parts: Vec<Part>, moves: Option<Ticket>,
+        &mut self, owner: Owner, mut placement: Placement, urgency: Urgency, commit_by: Time,
     ) -> StoreId {
         self.blocks.stores.last_id += 1;
         let id = StoreId(self.blocks.stores.last_id);
-        for part in &mut parts {
-            for copy in &mut part.copies {
-                *copy = self.write_copy(id, &batch, &part.range, copy.place);
+        let columns = placement.group.as_ref().map(|group| {
+            let mut parts = placement.parts.iter();
+            let column = |run: &Run| {
+                let tenants = run.each_tenant().zip(&mut parts);
+                Data(tenants.flat_map(|((start, _), part)| part.data.clone().moved_to(start).0).collect())
+            };
+            Arc::new(Columns::new(group.data().iter().map(column).collect()))
+        });
+        let mut parity = columns.iter().flat_map(|columns| (0..).map(|nth| Coding::Encode(columns.clone(), nth)));
+        for Part { ino, range, data, copies, .. } in &mut placement.parts {
+            for copy in copies {
+                let request = match ino.is_none().then(|| parity.next()).flatten() {
+                    Some(coding) => self.disks.code(copy.place, range, urgency, coding),
+                    None => self.disks.write(copy.place, data.clone(), urgency, Purpose::Data),
+                };
+                *copy = self.blocks.stores.writing(id, copy.place, request);
             }
         }
-        self.blocks.stores.all.insert(id, Store { batch, parts, moves });
+        drop(parity);
+        self.blocks.stores.all.insert(id, Store { owner, placement, columns, urgency, commit_by });
         id
-    }
-
-    fn write_copy(&mut self, id: StoreId, batch: &Batch, range: &Range<u64>, place: Place) -> Copy {
-        let request =
-            self.disks.write(place, batch.data.part(&whole_pages(range)), batch.urgency, Purpose::Data);
-        self.blocks.stores.by_request.insert(request, id);
-        Copy { place, request, stage: Stage::Writing }
     }
 
     fn abandon_copy(&mut self, copy: &Copy) {
@@ -209,37 +266,61 @@ impl BlocksCtx<'_> {
         self.blocks.stores.all.remove(&id).expect("a store ends only once")
     }
 
-    pub fn cancel_store(&mut self, id: StoreId) -> Batch {
+    fn end_batch(&mut self, owner: Owner) -> Batch {
+        let Owner::File(batch, protection) = owner else { unreachable!("only the stores of batches are given out") };
+        self.blocks.stores.unrecorded.subtract(protection, length(&whole_pages(&batch.range)));
+        batch
+    }
+
+    fn abandon_store(&mut self, id: StoreId) -> Owner {
         let store = self.take_store(id);
         store.copies().for_each(|copy| self.abandon_copy(copy));
-        self.return_parts(&store.parts);
-        store.batch
+        self.return_parts(&store.placement.parts);
+        store.finish().0
+    }
+
+    pub fn cancel_store(&mut self, id: StoreId) -> Batch {
+        let owner = self.abandon_store(id);
+        self.end_batch(owner)
     }
 
     /// Enters a durable batch in its file. With a `cutter`, its extents join their neighbours in the same block.
     pub fn record_store(&mut self, id: StoreId, cutter: Option<&Cutter>) -> Batch {
-        let Store { batch, parts, .. } = self.take_store(id);
+        let (owner, placement) = self.take_store(id).finish();
+        let batch = self.end_batch(owner);
         if batch.overwrites {
             self.clear(batch.ino, &whole_pages(&batch.range));
         }
         // Joining moves the edges of chunks, which a move relies on.
-        let cutter = cutter.filter(|_| !self.blocks.is_moving(batch.ino));
-        self.record_parts(batch.ino, &parts, cutter);
+        self.record_placement(placement, cutter.filter(|_| !self.blocks.is_moving(batch.ino)));
         batch
     }
 
-    pub(super) fn record_parts(&mut self, ino: Ino, parts: &[Part], cutter: Option<&Cutter>) {
-        for extent in parts.iter().map(Part::extent) {
+    pub(super) fn record_placement(&mut self, Placement { parts, group }: Placement, cutter: Option<&Cutter>) {
+        if let Some(group) = group {
+            let id = self.catalog.tree().groups().next_id();
+            self.catalog().record(Record::Group { id, group });
+        }
+        for (ino, extent) in parts.iter().filter_map(|part| Some((part.ino?, part.extent()))) {
             let block = cutter.map_or(extent.range(), |cutter| cutter.block_at(extent.offset));
-            let join = [extent.offset > block.start, extent.end() < block.end];
+            // An extent must lie wholly inside a run of a group, or wholly outside.
+            let (tree, groups) = (self.catalog.tree(), self.catalog.tree().groups());
+            let joins = |offset: u64| {
+                let is_loose = |extent: &Extent| groups.cover_of(extent).is_none();
+                groups.is_empty() || (is_loose(&extent) && tree.extent_at(ino, offset).is_none_or(is_loose))
+            };
+            let join = [
+                extent.offset > block.start && joins(extent.offset - 1),
+                extent.end() < block.end && joins(extent.end()),
+            ];
             self.note_copies(ino, &extent);
             self.catalog().record(Record::put(ino, extent, join));
         }
     }
 
-    /// For a simulated pool: enters the placed bytes in the file without writing them.
-    pub fn record_hollow(&mut self, ino: Ino, placement: Placement) {
-        self.record_parts(ino, &placement.0, None);
+    /// For a simulated pool: enters the placed bytes in their file without writing them.
+    pub fn record_hollow(&mut self, placement: Placement) {
+        self.record_placement(placement, None);
     }
 
     /// Someone now waits for it.
@@ -250,15 +331,13 @@ impl BlocksCtx<'_> {
     }
 
     pub(super) fn copy_written(&mut self, request: RequestId) {
-        let Some((_, Store { batch, .. })) = self.blocks.stores.advance(request, Stage::Written) else {
-            return;
-        };
-        if batch.urgency.due.is_none() && batch.commit_by < self.env.now {
-            batch.commit_by = self.env.now + OVERDUE_COMMIT;
+        let Some((_, store)) = self.blocks.stores.advance(request, Stage::Written) else { return };
+        if store.urgency.due.is_none() && store.commit_by < self.env.now {
+            store.commit_by = self.env.now + OVERDUE_COMMIT;
         }
-        let Batch { ino, commit_by, .. } = *batch;
+        let (commit_by, ino) = (store.commit_by, store.batch().map(|batch| batch.ino));
         self.flush_by(commit_by - FLUSH_LEAD);
-        self.emit(BlockEvent::BatchWritten(ino));
+        self.blocks.events.extend(ino.map(BlockEvent::BatchWritten));
     }
 
     pub(super) fn made_durable(&mut self, request: RequestId) {
@@ -270,12 +349,12 @@ impl BlocksCtx<'_> {
 
     fn end_if_durable(&mut self, id: StoreId) {
         let store = &self.blocks.stores.all[&id];
-        match store.moves {
-            None => self.emit(BlockEvent::BatchAdvanced(store.batch.ino)),
-            Some(_) if !store.is_durable() => {}
-            Some(ticket) => {
-                let store = self.take_store(id);
-                self.record_move(ticket, &store);
+        match store.owner {
+            Owner::File(Batch { ino, .. }, _) => self.emit(BlockEvent::BatchAdvanced(ino)),
+            Owner::Move(_) if !store.is_durable() => {}
+            Owner::Move(ticket) => {
+                let (_, placement) = self.take_store(id).finish();
+                self.record_move(ticket, placement);
             }
         }
     }
@@ -332,15 +411,24 @@ impl BlocksCtx<'_> {
         ids.sort_unstable();
         for id in ids {
             let mut store = self.take_store(id);
-            let is_rescued =
-                (0..store.parts.len()).all(|part| self.evacuate_part(id, &mut store, part, disk, gone));
-            let (ino, pages, moves) = (store.batch.ino, whole_pages(&store.batch.range), store.moves);
+            // A run of a group has no other disk to go to, so its store begins anew without this one.
+            let is_run = store.columns.is_some() || store.placement.parts.iter().any(|part| part.ino.is_none());
+            let mut parts = 0..store.placement.parts.len();
+            let is_rescued = !is_run && parts.all(|part| self.evacuate_part(id, &mut store, part, disk, gone));
+            let is_failed = !is_rescued && (gone || (store.columns.is_some() && store.batch().is_some()));
+            let failure = match &store.owner {
+                Owner::File(batch, _) => Ok(BlockEvent::BatchFailed { ino: batch.ino, pages: whole_pages(&batch.range) }),
+                Owner::Move(ticket) => Err(*ticket),
+            };
             self.blocks.stores.all.insert(id, store);
-            match moves {
-                _ if is_rescued || !gone => self.end_if_durable(id),
-                None => self.blocks.events.push_front(BlockEvent::BatchFailed { ino, pages }),
-                Some(ticket) => {
-                    self.cancel_store(id);
+            match failure {
+                _ if !is_failed => self.end_if_durable(id),
+                Ok(event) => {
+                    self.blocks.stores.groups_paused_until = self.env.now + GROUPS_PAUSE;
+                    self.blocks.events.push_front(event);
+                }
+                Err(ticket) => {
+                    self.abandon_store(id);
                     self.end_move(ticket, false);
                 }
             }
@@ -351,16 +439,16 @@ impl BlocksCtx<'_> {
     fn evacuate_part(
         &mut self, id: StoreId, store: &mut Store, part: usize, from: DiskId, gone: bool,
     ) -> bool {
-        let part = &mut store.parts[part];
+        let part = &mut store.placement.parts[part];
         let Some(at) = part.copies.iter().position(|copy| copy.place.disk() == from) else { return true };
         if !gone && part.evacuations >= MAX_EVACUATIONS {
             return false;
         }
         let elsewhere = self.place_copy(part.stored(), &Vec::from_iter(part.extent().disks()), None);
         // Doing without a copy is better than stalling, but not for a disk that is merely slow.
-        let is_dispensable = store.moves.is_none()
+        let is_dispensable = matches!(store.owner, Owner::File(..))
             && part.new_places().any(|place| self.disks[place.disk()].is_well())
-            && (gone || self.disks[from].is_stuck() || store.batch.urgency.due.is_some());
+            && (gone || self.disks[from].is_stuck() || store.urgency.due.is_some());
         if elsewhere.is_none() && !is_dispensable {
             return false;
         }
@@ -368,7 +456,10 @@ impl BlocksCtx<'_> {
         part.evacuations += 1;
         self.abandon_copy(&old);
         self.space.give_back(self.disks, old.place, part.stored());
-        part.copies.extend(elsewhere.map(|place| self.write_copy(id, &store.batch, &part.range, place)));
+        if let Some(place) = elsewhere {
+            let request = self.disks.write(place, part.data.clone(), store.urgency, Purpose::Data);
+            part.copies.push(self.blocks.stores.writing(id, place, request));
+        }
         true
     }
 }

@@ -1,8 +1,12 @@
 //! What each job has under way here, and what it has found.
 
+use super::packing::Backlog;
+use super::regroup::Search;
 use super::surplus::Surplus;
 use super::{BlockEvent, Blocks};
+use crate::layout::group::GroupId;
 use crate::units::Ino;
+use rustc_hash::FxHashSet;
 use std::collections::BTreeSet;
 
 const MAX_LOSSES_REMEMBERED: usize = 10_000;
@@ -21,6 +25,8 @@ pub struct Progress {
     pub lost: u64,
     /// Extents that this pass could not deal with, but another might.
     pub skipped: u64,
+    /// Moves of this pass into or out of parity groups.
+    pub regrouped: u64,
     pub out_of_space: bool,
 }
 
@@ -30,6 +36,11 @@ pub(super) struct Tally {
     /// A scrub sets out from every copy, and a loss must count once.
     losses: BTreeSet<(Ino, u64)>,
     pub surplus: Vec<Surplus>,
+    pub backlog: Backlog,
+    pub groups_seen: FxHashSet<GroupId>,
+    pub search: Search,
+    /// The last pass left extents for later, and yet packed nothing.
+    pub is_stuck: bool,
 }
 
 impl Tally {
@@ -43,8 +54,17 @@ impl Blocks {
     /// Begins to count for a job. What an earlier pass of it lost or skipped is forgotten.
     pub fn begin_pass(&mut self, job: JobId) {
         let tally = self.tallies.entry(job).or_default();
-        (tally.progress.skipped, tally.progress.lost) = (0, 0);
-        tally.losses.clear();
+        let Progress { skipped, lost, regrouped, .. } = &mut tally.progress;
+        tally.is_stuck = *skipped > 0 && *regrouped == 0;
+        (*skipped, *lost, *regrouped) = (0, 0, 0);
+        self.end_pass(job);
+    }
+
+    /// Lets go of all but the counts.
+    pub fn end_pass(&mut self, job: JobId) {
+        self.count(Some(job), |tally| {
+            (tally.losses, tally.backlog, tally.groups_seen, tally.search) = Default::default()
+        });
     }
 
     pub fn progress(&self, job: JobId) -> Progress {

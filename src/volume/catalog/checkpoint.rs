@@ -1,8 +1,9 @@
-//! Keeps the log short. A checkpoint writes every inode into the log anew, a few at a time between other
+//! Keeps the log short. A checkpoint writes every inode and parity group into the log anew, a few at a time between other
 //! work, and then drops the segments from before it began.
 
 use super::commit::{GROUP, reserve_in_full};
 use super::{Catalog, CatalogCtx};
+use crate::layout::group::GroupId;
 use crate::meta::inode::ROOT;
 use crate::meta::record::{Record, entry_records, inode_records};
 use crate::meta::version::Format;
@@ -41,6 +42,8 @@ enum Progress {
         obsolete: usize,
         next: Ino,
         end: Ino,
+        /// The same for the groups.
+        groups: (GroupId, GroupId),
         at: Time,
     },
     Written {
@@ -157,8 +160,9 @@ impl CatalogCtx<'_> {
             Progress::Written { obsolete } => Some(obsolete),
             Progress::Asked => {
                 let (end, at) = (self.catalog.tree.ledger.next_ino, self.env.now);
+                let groups = (GroupId(0), self.catalog.tree.groups().next_id());
                 self.catalog.checkpoints.progress =
-                    Some(Progress::Imaging { obsolete: sealed, next: ROOT, end, at });
+                    Some(Progress::Imaging { obsolete: sealed, next: ROOT, end, groups, at });
                 self.amend_ledger(|_| {});
                 self.image_some()
             }
@@ -179,10 +183,10 @@ impl CatalogCtx<'_> {
         }
     }
 
-    /// Some once every inode has its image.
+    /// Some once every inode and group has its image.
     fn image_some(&mut self) -> Option<usize> {
         let (format, Catalog { tree, checkpoints, log, .. }) = (self.catalog.pool.format, &mut *self.catalog);
-        let Some(Progress::Imaging { obsolete, next, end, at }) = &mut checkpoints.progress else {
+        let Some(Progress::Imaging { obsolete, next, end, groups, at }) = &mut checkpoints.progress else {
             return None;
         };
         *at = self.env.now + PAUSE;
@@ -223,6 +227,14 @@ impl CatalogCtx<'_> {
             }
             let entries = entry_records(ino, inode, 0).map(|(_, record)| record);
             inode_records(ino, inode).chain(entries).for_each(|record| log.pending.add(format, &record));
+        }
+        let (first, end) = *groups;
+        for (id, group) in tree.groups().from(first).take_while(|&(id, _)| id < end) {
+            if log.pending.payload.len() >= limit {
+                return None;
+            }
+            groups.0 = GroupId(id.0 + 1);
+            log.pending.add(format, &Record::Group { id, group: group.clone() });
         }
         let obsolete = *obsolete;
         checkpoints.progress = Some(Progress::Written { obsolete });

@@ -211,6 +211,7 @@ impl CatalogCtx<'_> {
 
     /// False if there was nothing to do.
     pub fn commit_if_due(&mut self) -> bool {
+        self.drop_empty_groups();
         let (now, log) = (self.env.now, &self.catalog.log);
         let is_awaited = !log.pending.waiters.is_empty();
         if log.active.is_some() || !(is_awaited || self.catalog.is_congested() || log.next_timer() <= now) {

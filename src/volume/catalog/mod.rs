@@ -10,10 +10,11 @@ mod segments;
 pub mod tests;
 mod upgrade;
 
+pub use census::LEAST_RECLAIMED;
 pub use segments::total_space;
 
 use super::disks::{DiskEvent, Disks};
-use super::env::{Env, Ticket};
+use super::env::{Env, Ticket, WORK_A_TURN};
 use super::error::{Error, Result};
 use super::events::EventKind;
 use super::space::Space;
@@ -24,6 +25,7 @@ use crate::meta::record::Record;
 use crate::meta::salvage;
 use crate::meta::superblock::Pool;
 use crate::meta::tree::{Flaw, Tree};
+use crate::meta::version::Feature;
 use crate::promises::METADATA_DUE;
 use crate::units::Time;
 use census::{Affected, Census};
@@ -149,6 +151,9 @@ impl Catalog {
     }
 
     pub fn next_timer(&self) -> Time {
+        if self.census.has_emptied() {
+            return Time(0);
+        }
         self.log.next_timer().min(self.checkpoints.next_timer(self.is_congested())).min(self.save_at)
     }
 }
@@ -157,6 +162,8 @@ impl CatalogCtx<'_> {
     /// Applies a change to the tree, and puts it in the next commit.
     pub fn record(&mut self, record: Record) {
         let Catalog { pool, tree, census, log, checkpoints, rejected, .. } = &mut *self.catalog;
+        let adds_feature = record.needs_parity_feature() && !pool.has_parity();
+        pool.features.extend(adds_feature.then(Feature::parity));
         let is_logged = !self.env.options.read_only && rejected.is_none();
         if is_logged {
             log.pending.add(pool.format, &record);
@@ -166,11 +173,17 @@ impl CatalogCtx<'_> {
             if let Record::Clear { ino, start, end } = record { Some((ino, start..end)) } else { None };
         let affected = Affected::by(&record, tree);
         census.subtract(&affected, tree);
-        let outcome = tree.apply(record, &mut |place, len| {
-            self.space.begin_freeing(place, len);
-            log.pending.freed.push((place, len));
-        });
+        let mut freed = Vec::new();
+        let outcome = tree.apply(record, &mut |place, len| freed.push((place, len)));
+        // Bytes in a group stay as long as it does, since its other runs cannot be rebuilt without them.
+        freed.retain(|&(place, _)| tree.groups().covering(place).is_none());
+        freed.iter().for_each(|&(place, len)| self.space.begin_freeing(place, len));
+        log.pending.freed.append(&mut freed);
         census.add(&affected, tree);
+        // The record then takes effect with the superblocks that list the feature.
+        if adds_feature {
+            self.roll_soon();
+        }
         hole.into_iter().for_each(|(ino, range)| self.forget_damage(ino, &range));
         if is_logged {
             self.catalog.rejected = outcome.err();
@@ -181,9 +194,22 @@ impl CatalogCtx<'_> {
         }
     }
 
-    /// A superblock must reach half of the disks, so that any majority of them includes the newest.
+    /// Frees some of the groups of which no file has anything any more.
+    fn drop_empty_groups(&mut self) {
+        for _ in 0..WORK_A_TURN {
+            let Some(id) = self.catalog.census.next_emptied() else { return };
+            if self.catalog.tree.groups().get(id).is_some() && !self.catalog.log.closing {
+                self.record(Record::Ungroup { id });
+            }
+        }
+    }
+
+    /// A superblock must reach half of the disks, so that any majority of them includes the newest. A pool with
+    /// parity goes on with as few as hold all of its files.
     fn quorum(&self) -> usize {
-        if self.env.options.degraded { 1 } else { self.disks.counts().members.div_ceil(2) }
+        let (members, parity) = (self.disks.counts().members, self.catalog.default_protection().parity_runs());
+        let fewest = members.div_ceil(2).min(members.saturating_sub(parity.into()));
+        if self.env.options.degraded { 1 } else { fewest.max(1) }
     }
 
     pub fn can_commit(&self) -> bool {

@@ -3,12 +3,12 @@
 use super::{Catalog, CatalogCtx};
 use crate::disk::PAGE;
 use crate::layout::free::FreeSpace;
-use crate::layout::placement::Ranking;
+use crate::layout::rooms::Rooms;
 use crate::layout::protection::{MAX_COPIES, Protection};
 use crate::layout::{length, round_down};
 use crate::meta::segment::{MAX_SEGMENT, Segment};
 use crate::meta::superblock::{Member, Role};
-use crate::units::{Bytes, DiskId, MIB};
+use crate::units::{Bytes, DiskId, GIB, MIB};
 
 /// Two copies of the log that are this close on a disk may fall to one scratch or one stray write.
 const TOO_CLOSE: u64 = 32 * MIB;
@@ -23,14 +23,20 @@ fn log_copies_a_disk(staying: usize) -> u64 {
     if staying == 1 { 2 } else { 1 }
 }
 
-/// What is left for files beside the log, if each byte takes `copies` disks.
+/// What each disk of a pool with parity keeps free, so that bytes can be encoded and regrouped however full it is.
+fn workspace(smallest_disk: u64) -> u64 {
+    round_down((smallest_disk / 64).clamp(MIB, GIB), 8 * PAGE)
+}
+
+/// What is left for files with this protection, beside the log.
 pub fn total_space<'a>(members: impl Iterator<Item = (DiskId, &'a Member)>, protection: Protection) -> Bytes {
-    let members: Vec<_> = members.collect();
-    let smallest = members.iter().map(|(_, member)| member.size.0).min().unwrap_or(0);
-    let staying = members.iter().filter(|(_, member)| !matches!(member.role, Role::Leaving { .. })).count();
-    let areas: Ranking = members.iter().map(|&(disk, member)| (disk, length(&member.area()))).collect();
-    let reserve = log_floor(smallest) * log_copies_a_disk(staying);
-    Bytes(round_down(areas.capacity(reserve, usize::from(protection.copy_count()).min(members.len())), PAGE))
+    let members = Vec::from_iter(members.map(|(_, member)| member));
+    let smallest = members.iter().map(|member| member.size.0).min().unwrap_or(0);
+    let staying = members.iter().filter(|member| !matches!(member.role, Role::Leaving { .. })).count();
+    let reserve = log_floor(smallest) * log_copies_a_disk(staying)
+        + if protection.is_parity() { workspace(smallest) } else { 0 };
+    let rooms: Rooms = members.iter().map(|member| length(&member.area()).saturating_sub(reserve)).collect();
+    Bytes(round_down(rooms.capacity(protection), PAGE))
 }
 
 impl Catalog {
@@ -53,6 +59,10 @@ impl Catalog {
 impl CatalogCtx<'_> {
     pub fn log_floor(&self) -> u64 {
         log_floor(self.disks.counts().smallest_size)
+    }
+
+    pub fn workspace(&self) -> u64 {
+        workspace(self.disks.counts().smallest_size)
     }
 
     /// What each disk keeps free for the log to grow until its next checkpoint, and for that checkpoint.

@@ -1,5 +1,6 @@
 //! One call on a device. It holds all that it needs, so a driver carries it out without the engine.
 
+use super::Coding;
 use crate::cache::span::{Block, Data, Span};
 use crate::disk::buffer::{Buffer, SLAB, aligned};
 use crate::disk::{Disk, PAGE};
@@ -9,6 +10,7 @@ use crate::scheduler::request::{Piece, Request, RequestId};
 use crate::units::{Direction, DiskId, Time};
 use memmap2::MmapMut;
 use std::io::{IoSlice, IoSliceMut};
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -24,6 +26,7 @@ pub struct Io {
     pub(super) issued: Time,
     pub(super) from: Data,
     pub(super) into: Vec<Buffer>,
+    pub(super) coding: Option<Coding>,
     /// The writes that this flush makes durable.
     pub(super) covers: Vec<RequestId>,
     /// Of each chunk that was read or written.
@@ -53,6 +56,16 @@ impl Io {
     /// Blocks on the device. `clock` times the device alone, without the copying and checksums around it.
     pub fn perform(&mut self, device: &dyn Disk, scratch: &mut Scratch, clock: impl Fn() -> Time) {
         let Request { direction, address, len, .. } = self.piece.part;
+        let range = self.piece.part.range();
+        if let Some(Coding::Encode(columns, nth)) = &self.coding {
+            let parity = scratch.of(len);
+            columns.encode(*nth, &range, parity);
+            self.sums = parity.chunks(CELL as usize).map(crc32c::crc32c).collect();
+            self.began = clock();
+            let outcome = device.write(address, &[IoSlice::new(parity)]);
+            (self.ended, self.service, self.error) = (clock(), device.take_service_time(), outcome.err());
+            return;
+        }
         self.into.iter_mut().for_each(Buffer::back);
         let slices: Vec<&[u8]> = self.from.0.iter().map(Span::bytes).collect();
         self.began = clock();
@@ -86,7 +99,14 @@ impl Io {
         };
         (self.ended, self.service, self.error) = (clock(), device.take_service_time(), outcome.err());
         let data = self.data().clone();
-        self.sums = split(self.piece.part.range(), CELL).map(|cell| data.part(&cell).checksum()).collect();
+        let sum_and_fold = |cell: Range<u64>| {
+            let data = data.part(&cell);
+            if let (Some(Coding::Fold(sum, factor)), None) = (&self.coding, &self.error) {
+                sum.fold(cell.start, &data, *factor);
+            }
+            data.checksum()
+        };
+        self.sums = split(range, CELL).map(sum_and_fold).collect();
     }
 
     /// What was read or written.

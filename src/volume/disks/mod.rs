@@ -1,5 +1,6 @@
 //! The member disks: their roles, their health and their deadline queues. It knows nothing of files.
 
+mod coding;
 mod health;
 mod history;
 mod io;
@@ -9,6 +10,7 @@ mod slot;
 #[cfg(test)]
 pub mod tests;
 
+pub use coding::{Coding, Columns, Sum};
 pub use io::{Io, Scratch};
 pub use requests::Purpose;
 pub use slot::Slot;

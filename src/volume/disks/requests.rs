@@ -1,6 +1,6 @@
 //! Requests in the disks' queues, from their submission to the end of their last piece.
 
-use super::{DiskEvent, Disks, Io, ReadPiece};
+use super::{Coding, DiskEvent, Disks, Io, ReadPiece};
 use crate::cache::span::Data;
 use crate::disk::buffer::SLAB;
 use crate::layout::extent::{Place, Sums, cells_in};
@@ -34,23 +34,30 @@ pub(super) struct Transfer {
     pub abandoned: bool,
     /// For a write.
     data: Data,
+    coding: Option<Coding>,
     /// Bytes that have not gone to the device, and that have not come back. A flush counts as one.
     queued: u64,
     in_device: u64,
 }
 
 impl Disks {
-    fn submit(&mut self, disk: DiskId, request: Request, purpose: Purpose, data: Data) -> RequestId {
+    /// A number that no request has or will have.
+    pub fn new_id(&mut self) -> RequestId {
         self.last_request += 1;
-        let (id, slot) = (RequestId(self.last_request), self.slot_mut(disk));
+        RequestId(self.last_request)
+    }
+
+    fn submit(&mut self, disk: DiskId, request: Request, purpose: Purpose, data: Data) -> RequestId {
+        let (id, slot) = (self.new_id(), self.slot_mut(disk));
         slot.queue.push(id, request);
         slot.writes.data_queued += u32::from(purpose == Purpose::Data);
         slot.writes.stray += u32::from(purpose == Purpose::Repair);
         slot.checks.probes += u32::from(purpose == Purpose::Probe);
         self.woken.push(disk);
         let queued = request.len.max(1);
-        self.transfers
-            .insert(id, Transfer { disk, request, purpose, abandoned: false, data, queued, in_device: 0 });
+        let transfer =
+            Transfer { disk, request, purpose, abandoned: false, data, coding: None, queued, in_device: 0 };
+        self.transfers.insert(id, transfer);
         id
     }
 
@@ -66,6 +73,19 @@ impl Disks {
         let offset = data.0.first().map_or(0, |span| span.range.start);
         let (direction, address, len) = (Some(Direction::Write), at.address(), data.len() as u64);
         self.submit(at.disk(), Request { direction, address, len, offset, urgency }, purpose, data)
+    }
+
+    /// Reads or writes the rows `range` of a run of a group, of which the first lies `at` that place.
+    pub fn code(&mut self, at: Place, range: &Range<u64>, urgency: Urgency, coding: Coding) -> RequestId {
+        let (direction, purpose) = match coding {
+            Coding::Encode(..) => (Some(Direction::Write), Purpose::Data),
+            Coding::Fold(..) => (Some(Direction::Read), Purpose::Read),
+        };
+        let request =
+            Request { direction, address: at.address(), len: length(range), offset: range.start, urgency };
+        let id = self.submit(at.disk(), request, purpose, Data::default());
+        self.transfers.entry(id).and_modify(|transfer| transfer.coding = Some(coding));
+        id
     }
 
     pub fn flush(&mut self, disk: DiskId, urgency: Urgency, purpose: Purpose) -> RequestId {
@@ -187,6 +207,7 @@ impl Disks {
             issued: now,
             from,
             into,
+            coding: transfer.coding.clone(),
             covers,
             sums: Sums::from_elem(0, cells_in(&range)),
             error: None,

@@ -4,6 +4,7 @@ use super::FilesCtx;
 use super::writeback::{MAX_STORES, RETRY, RETRY_WHEN_STUCK};
 use crate::disk::PAGE;
 use crate::layout::{CELL, common, length, overlap, round_down, split, whole_pages};
+use crate::meta::inode::Attributes;
 use crate::promises::{COMMIT_DUE, DURABLE_WITHIN, WRITE_DUE};
 use crate::scheduler::request::{Flow, Haste, Urgency};
 use crate::stream::state::SMALL;
@@ -45,9 +46,19 @@ impl FilesCtx<'_> {
         (range, overwrites)
     }
 
+    /// The beginning of `run`, if there is enough of it to be stored in its final form at once. The end of a file
+    /// may be less, since no more of it is to come.
+    fn stripe_of(&mut self, ino: Ino, run: &Range<u64>) -> Option<Range<u64>> {
+        let span = self.blocks().stripe_span(ino)?;
+        let least = span / if self.files.has_writer(ino) { 2 } else { 4 };
+        let pages = run.start..run.end.min(round_down(run.start + span, CELL));
+        let is_large = length(run) >= least && self.size(ino) >= Attributes::LEAST_ENCODED;
+        (is_large && !self.widened(ino, pages.clone()).1).then_some(pages)
+    }
+
     pub(super) fn begin_batch(&mut self, ino: Ino, run: Range<u64>) -> Result<(), Held> {
-        let block = self.cutter(ino, false).block_at(run.start);
-        let (mut pages, mut overwrites) = self.widened(ino, run.start..run.end.min(block.end));
+        let (block, stripe) = (self.cutter(ino, false).block_at(run.start), self.stripe_of(ino, &run));
+        let (mut pages, mut overwrites) = self.widened(ino, stripe.clone().unwrap_or(common(&run, &block)));
         // The old bytes around an overwrite were promised no space, so a full pool borrows a cell at a time.
         if overwrites && self.room_for(ino).is_ok_and(|room| room < 2 * CELL) {
             let end = run.end.min(block.end).min(round_down(run.start, CELL) + CELL);
@@ -66,7 +77,9 @@ impl FilesCtx<'_> {
                 Held::ByItself
             });
         };
-        let placement = self.place_batch(ino, &range, &block, overwrites).map_err(|shortage| {
+        let whole = stripe.and_then(|_| self.blocks().place_stripe(ino, std::slice::from_ref(&range)));
+        let placement = whole.map_or_else(|| self.place_batch(ino, &range, &block, overwrites), Ok);
+        let placement = placement.map_err(|shortage| {
             let error = match shortage {
                 Shortage::UntilCommit => return Held::For(RETRY),
                 Shortage::NoSpace => Error::NoSpace,

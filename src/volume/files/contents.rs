@@ -29,10 +29,25 @@ impl FilesCtx<'_> {
         let next =
             |last: &Range<u64>| (last.end < size).then(|| last.end..cutter.block_at(last.end).end.min(size));
         let blocks: Vec<_> = std::iter::successors(next(&(0..0)), next).collect();
-        let placement =
-            (self.room_for(ino)? >= size).then(|| self.blocks().place(target, &blocks).ok()).flatten();
+        if self.room_for(ino)? < size {
+            return Err(Error::NoSpace);
+        }
+        let mut at = 0;
+        while at < size {
+            let stripe = self.blocks().stripe_span(ino).map(|span| at..size.min(at + span));
+            let range = stripe.clone().unwrap_or(at..size);
+            let mut ranges = Vec::from_iter(blocks.iter().map(|block| common(block, &range)));
+            ranges.retain(|range| !range.is_empty());
+            let placement = match stripe {
+                Some(_) if cutter.index.is_some() => self.blocks().place_stripe(ino, &ranges),
+                Some(_) => self.blocks().place_stripe(ino, std::slice::from_ref(&range)),
+                None => self.blocks().place(target, &ranges).ok(),
+            };
+            self.blocks().record_hollow(placement.ok_or(Error::NoSpace)?);
+            at = range.end;
+        }
         self.blocks().end_placing(ino, 0);
-        placement.map(|placement| self.blocks().record_hollow(ino, placement)).ok_or(Error::NoSpace)
+        Ok(())
     }
 
     pub fn seek(&self, ino: Ino, offset: u64, find: Find) -> Result<u64> {

@@ -48,7 +48,7 @@ impl Files {
 
 impl FilesCtx<'_> {
     /// What memory allows all writers to leave in it.
-    fn unwritten_affordable(&self) -> u64 {
+    pub(super) fn unwritten_affordable(&self) -> u64 {
         let (writers, readers) =
             (self.streams.activity().bulk_writers.max(1), self.streams.activity().bulk_readers);
         self.streams.plan().recordings.0 + self.streams.bulk_memory(self.env) / (writers + readers) * writers

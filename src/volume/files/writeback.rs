@@ -59,16 +59,29 @@ impl FilesCtx<'_> {
         }
     }
 
+    /// How much of the file to gather before it leaves, if that is more than a block and memory allows it.
+    fn stripe_to_gather(&mut self, ino: Ino) -> Option<u64> {
+        let span = self.blocks().stripe_span(ino)?;
+        // One stripe is gathered while another is written.
+        let affordable = self.unwritten_affordable() / 2 / self.streams.activity().bulk_writers.max(1);
+        (affordable >= span / 2 + CELL).then(|| span.min(affordable))
+    }
+
     pub(super) fn write_back_if_full(&mut self, ino: Ino, stream: StreamId, written: &Range<u64>) {
         let full_until = self.cutter(ino, false).block_at(written.end).start;
         let planned = self.streams.get(stream).filter(|stream| stream.standing == Standing::Reserved);
         let access = planned
             .filter(|s| s.rate().is_some_and(|rate| s.supply.access.as_f64() < rate.as_f64() * 2.0))
             .map(|s| s.supply.access.0);
+        let stripe = if planned.is_none() { self.stripe_to_gather(ino) } else { None };
         let file = self.files.edit(ino);
         let Some((run, ())) = file.dirty.from(written.start).next() else { return };
         let start = if file.dirty.count() <= FEW_RUNS { 0 } else { run.start };
-        if full_until > written.start && (start == 0 || length(&run) >= SMALL) {
+        if let Some(end) = stripe.map(|span| round_down(run.start + span, CELL)) {
+            if written.end >= end {
+                self.write_back(ino, start..end);
+            }
+        } else if full_until > written.start && (start == 0 || length(&run) >= SMALL) {
             self.write_back(ino, start..full_until);
         } else if access.is_some_and(|access| length(&run) >= access) {
             self.write_back(ino, start..round_down(written.end, PAGE));

@@ -18,6 +18,7 @@ impl JobsCtx<'_> {
                 self.resync_soon("resync", Notice::Always);
             }
             self.resync_if_needed();
+            self.encode_soon();
             self.catalog().checkpoint_if_thin();
             self.catalog.tree().ledger.scrub.into_iter().for_each(|from| _ = self.begin_scrub(from));
         }
@@ -29,13 +30,14 @@ impl JobsCtx<'_> {
         self.jobs.stopped = true;
         self.files().store_what_was_learned();
         self.catalog.freeze();
-        self.blocks.invalidate_all_moves();
         self.files().close_all();
         let ticket = self.files().store_all();
         self.jobs.waiting.insert(ticket, Then::Close(reply));
     }
 
     pub(super) fn close_log(&mut self, stored: Result<()>, reply: Reply<()>) {
+        self.jobs.closed = true;
+        self.blocks.cancel_all_moves();
         let ticket = self.catalog().close();
         self.jobs.waiting.insert(ticket, Then::Answer(stored, reply));
     }

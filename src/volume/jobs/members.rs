@@ -89,6 +89,7 @@ impl JobsCtx<'_> {
         );
         self.disks.add(id, Slot::new(self.env, member, Some(device)));
         self.catalog().roll_soon();
+        self.encode_soon();
         let job = match joining {
             Joining::Rebalanced => self.begin_resync("add", Notice::Always),
             Joining::Empty => self.spread_log(),

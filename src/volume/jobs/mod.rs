@@ -1,5 +1,6 @@
 //! Long work done from slack, and the administration that sets it going. It knows nothing of handles.
 
+mod encode;
 mod lifecycle;
 mod members;
 mod restripe;
@@ -44,11 +45,13 @@ pub enum Notice {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Task {
     Scrub,
-    /// Makes every file's copies and layout match its settings.
+    /// Makes every file's protection and layout match its settings.
     Resync,
     /// Cuts a file, or all below a directory, anew.
     Restripe(Ino),
     Remove(DiskId),
+    /// Puts whatever awaits parity in groups, however little it is.
+    Encode,
 }
 
 enum Goal {
@@ -64,6 +67,10 @@ enum Goal {
     Restripe {
         files: BTreeSet<Ino>,
         listing: Option<Walk>,
+    },
+    /// Unless it is `thorough`, it leaves what would make only small groups and is likely to be added to.
+    Encode {
+        thorough: bool,
     },
 }
 
@@ -114,7 +121,10 @@ pub struct Jobs {
     list: Vec<Job>,
     last_id: u64,
     next_step: Option<Time>,
+    encoding: encode::Schedule,
+    /// The pool is being unmounted, and then has stored all that it will.
     stopped: bool,
+    closed: bool,
     waiting: FxHashMap<Ticket, Then>,
     /// Disks whose superblocks are being erased.
     wiping: FxHashMap<DiskId, JobId>,
@@ -155,7 +165,7 @@ impl Jobs {
     }
 
     fn step_by(&mut self, time: Time) {
-        self.next_step = Some(self.next_timer().min(time));
+        self.next_step = Some(self.next_step.unwrap_or(Time::NEVER).min(time));
     }
 
     pub fn is_resyncing(&self) -> bool {
@@ -163,7 +173,7 @@ impl Jobs {
     }
 
     pub fn next_timer(&self) -> Time {
-        self.next_step.unwrap_or(Time::NEVER)
+        self.next_step.unwrap_or(Time::NEVER).min(self.encoding.next_timer())
     }
 }
 
@@ -196,6 +206,7 @@ impl JobsCtx<'_> {
             Task::Scrub => self.begin_scrub(ROOT),
             Task::Resync => self.begin_resync("copies", Notice::Always),
             Task::Restripe(top) => self.begin_restripe(top)?,
+            Task::Encode => self.begin_encode(true),
             Task::Remove(disk) => self.remove_disk(disk)?,
         };
         Ok(id.0)
@@ -241,6 +252,7 @@ impl JobsCtx<'_> {
 
     fn finish_job(&mut self, id: JobId, outcome: Result<()>) {
         self.jobs.step_by(self.env.now);
+        self.blocks.end_pass(id);
         let (Progress { repaired, lost, .. }, job) = (self.blocks.progress(id), self.jobs.get(id));
         job.error = job.error.take().or(outcome.as_ref().err().map(Error::to_string));
         if let Goal::Restripe { files, .. } = &mut job.goal {
@@ -299,6 +311,7 @@ impl JobsCtx<'_> {
         match event {
             BlockEvent::JobProgressed => self.jobs.step_by(self.env.now),
             BlockEvent::ResyncWanted => self.resync_soon("resync", Notice::IfItFails),
+            BlockEvent::EncodeWanted => self.encode_soon(),
             _ => {}
         }
     }
@@ -308,8 +321,12 @@ impl JobsCtx<'_> {
             DiskEvent::Returned => {
                 self.recheck_damage();
                 self.resync_if_needed();
+                self.encode_soon();
             }
-            DiskEvent::Recovered => self.resync_if_needed(),
+            DiskEvent::Recovered => {
+                self.resync_if_needed();
+                self.encode_soon();
+            }
             DiskEvent::Wiped(disk) => self.wiped(disk),
             _ => {}
         }

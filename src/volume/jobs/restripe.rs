@@ -73,6 +73,10 @@ impl JobsCtx<'_> {
         let (cutter, extents) = (self.files().cutter(ino, true), self.catalog.tree().extents(ino)?);
         let is_right = |extent: &Extent| {
             let block = cutter.block_at(extent.offset);
+            // The runs of a group are cut where its disks are filled evenly, whatever the blocks.
+            if self.catalog.tree().groups().cover_of(extent).is_some() {
+                return cutter.index.is_none() || extent.end() <= block.end;
+            }
             extent.end() == block.end || (extent.end() < block.end && extents.at(extent.end()).is_none())
         };
         let mut at = extents.from(offset).find(|extent| !is_right(extent))?.offset;
@@ -115,7 +119,7 @@ impl JobsCtx<'_> {
         else {
             return Next::File;
         };
-        self.begin_move(id, ino, Plan::recut(blocks));
+        self.begin_move(id, Plan::recut(ino, blocks));
         Next::At(end)
     }
 }

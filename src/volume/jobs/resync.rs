@@ -34,14 +34,15 @@ impl JobsCtx<'_> {
     }
 
     pub(super) fn resync_next(&mut self, id: JobId, ino: Ino, offset: u64) -> Next {
-        let ordinal = self.jobs.get(id).at.2;
-        let Some(Review { end, plan }) = self.blocks().review_extent(id, ino, offset, ordinal) else {
+        let (ordinal, is_open) = (self.jobs.get(id).at.2, self.files.has_writer(ino));
+        let Some(Review { end, plan }) = self.blocks().review_extent(id, ino, offset, ordinal, is_open) else {
+            self.blocks().end_packing_file(id, ino, false);
             if self.files().cutter(ino, true).index.is_some() {
                 self.restripe_soon(ino);
             }
             return Next::File;
         };
-        plan.into_iter().for_each(|plan| self.begin_move(id, ino, plan));
+        plan.into_iter().for_each(|plan| self.begin_move(id, plan));
         Next::At(end)
     }
 
@@ -60,7 +61,8 @@ impl JobsCtx<'_> {
             let remedy = "`cmfs status` names the files: delete or restore them, then run it again";
             job.error.get_or_insert_with(|| format!("{lost} blocks have no good copy; {remedy}"));
         }
-        if job.error.is_some() {
+        // A disk may leave even so, if what was lost has left it too.
+        if job.error.is_some() && (lost == 0 || out_of_space) {
             // A change of disks that cannot fit is called off.
             std::mem::take(roles)
                 .into_iter()
@@ -68,7 +70,7 @@ impl JobsCtx<'_> {
                 .for_each(|(disk, _)| self.set_role(disk, Role::Active));
             return self.after_commit(Then::Finish(id));
         }
-        if *marks == self.blocks.resync_marks() && self.catalog.tree().ledger.needs_resync {
+        if lost == 0 && *marks == self.blocks.resync_marks() && self.catalog.tree().ledger.needs_resync {
             self.catalog().amend_ledger(|ledger| ledger.needs_resync = false);
         }
         // The log has to move too.

@@ -2,15 +2,15 @@
 
 use super::{Goal, Job, JobsCtx, Phase, Then};
 use crate::meta::inode::ROOT;
-use crate::scheduler::request::{Flow, Urgency};
 use crate::units::Ino;
-use crate::volume::blocks::{JobId, Plan, Requester};
+use crate::volume::blocks::{BlocksCtx, JobId, Plan, Planned, Requester, Wanted};
 use crate::volume::buffers::Recipient;
 use crate::volume::env::{PAUSE, WORK_A_TURN};
 use crate::volume::error::Error;
 use std::time::Duration;
 
-const REPAIR_POLL: Duration = Duration::from_millis(50);
+/// How often to look whether repairs are durable, or space has been freed.
+const POLL: Duration = Duration::from_millis(50);
 const MAX_IN_FLIGHT: u64 = 256;
 const MAX_PASSES: u32 = 12;
 /// Each further pass waits this much longer before it begins.
@@ -27,11 +27,14 @@ pub(super) enum Next {
 impl JobsCtx<'_> {
     /// Runs the oldest job of each goal.
     pub(in crate::volume) fn run_timers(&mut self) {
-        if self.jobs.next_step.take_if(|at| *at <= self.env.now).is_none() || self.jobs.stopped {
+        self.encode_if_due();
+        if self.jobs.next_step.take_if(|at| *at <= self.env.now).is_none() || self.jobs.closed {
             return;
         }
+        // The last writes may need room to be made for them.
+        let may_run = |job: &&Job| !self.jobs.stopped || matches!(job.goal, Goal::Encode { .. });
         let mut first: Vec<&Job> = Vec::new();
-        for job in self.jobs.unfinished() {
+        for job in self.jobs.unfinished().filter(may_run) {
             let is_alike =
                 |other: &&Job| std::mem::discriminant(&other.goal) == std::mem::discriminant(&job.goal);
             first.extend((!first.iter().any(is_alike)).then_some(job));
@@ -52,8 +55,11 @@ impl JobsCtx<'_> {
         if !self.list_files(id) {
             return self.jobs.step_by(self.env.now + PAUSE);
         }
-        let job = self.jobs.get(id);
+        let (is_short, job) = (self.blocks().is_short_of_room(), self.jobs.get(id));
         match &mut job.goal {
+            Goal::Encode { thorough } => {
+                (*thorough, job.total) = (*thorough || is_short, self.catalog.census().unencoded())
+            }
             Goal::Scrub => job.total = self.catalog.census().stored(),
             Goal::Recheck => job.total = self.catalog.damage().lost_bytes(),
             Goal::Resync { roles, marks } => {
@@ -80,26 +86,39 @@ impl JobsCtx<'_> {
             if progress.out_of_space {
                 job.error = Some(Error::NoSpace.to_string());
             }
-            let ((from, offset, _), is_idle) = (job.at, progress.busy_bytes == 0);
-            let next = match &job.goal {
-                _ if job.error.is_some() => None,
+            let ((from, offset, _), is_idle, has_failed) = (job.at, progress.busy_bytes == 0, job.error.is_some());
+            if !is_idle && (progress.busy_bytes >= window || progress.busy_requests >= MAX_IN_FLIGHT) {
+                return;
+            }
+            match if has_failed { Planned::Nothing } else { self.next_plan(id) } {
+                Planned::Now(plan) => {
+                    self.begin_move(id, plan);
+                    break;
+                }
+                Planned::Later => return self.jobs.step_by(self.env.now + POLL),
+                Planned::NotThis => continue,
+                Planned::Nothing => {}
+            }
+            let next = match &self.jobs.get(id).goal {
+                _ if has_failed => None,
+                Goal::Encode { .. } => self.catalog.census().next_loose_file(from),
                 Goal::Restripe { files, .. } => files.range(from..).next().copied(),
                 Goal::Recheck => self.catalog.damage().files_from(from).next(),
                 _ => self.catalog.tree().from(from).next().map(|(ino, _)| ino),
             };
+            if next.is_none() && !has_failed && self.wind_up(id) {
+                continue;
+            }
             if next.is_none() || progress.surplus >= MAX_IN_FLIGHT as usize {
                 if !is_idle {
                     return;
                 }
                 if self.blocks().is_repairing() {
-                    return self.jobs.step_by(self.env.now + REPAIR_POLL);
+                    return self.jobs.step_by(self.env.now + POLL);
                 }
                 self.blocks().drop_surplus(id);
             }
             let Some(ino) = next else { return self.end_pass(id) };
-            if !is_idle && (progress.busy_bytes >= window || progress.busy_requests >= MAX_IN_FLIGHT) {
-                return;
-            }
             let job = self.jobs.get(id);
             if ino != from {
                 job.at = (ino, 0, 0);
@@ -110,6 +129,7 @@ impl JobsCtx<'_> {
                 Goal::Recheck => self.recheck_next(id, ino, offset),
                 Goal::Resync { .. } => self.resync_next(id, ino, offset),
                 Goal::Restripe { .. } => self.recut_next(id, ino, offset),
+                Goal::Encode { .. } => self.encode_next(id, ino, offset),
             };
             let job = self.jobs.get(id);
             match next {
@@ -123,19 +143,30 @@ impl JobsCtx<'_> {
         self.jobs.step_by(self.env.now + PAUSE);
     }
 
-    /// Reads the bytes that `plan` moves, through the cache. The move goes on when they have come.
-    pub(super) fn begin_move(&mut self, id: JobId, ino: Ino, plan: Plan) {
-        let (range, ticket) = (plan.range(), self.env.ticket());
-        if self.files.is_changing(ino, &range) {
-            return self.blocks.skip_move(id);
+    fn next_plan(&mut self, id: JobId) -> Planned {
+        // Runs keep their length for good, so a busy moment must not make them short.
+        let memory = self.window().max(self.env.options.cache.0 / 8);
+        let JobsCtx { env, disks, space, catalog, blocks, files, .. } = self;
+        BlocksCtx { env, disks, space, catalog, blocks }.next_plan(id, memory, |ino, range| files.is_changing(ino, range))
+    }
+
+    /// One step of what follows the last file. False if there is none left.
+    fn wind_up(&mut self, id: JobId) -> bool {
+        let job = self.jobs.get(id);
+        job.at.0 = Ino(u64::MAX);
+        match job.goal {
+            Goal::Encode { thorough } => self.blocks().seek_room(id) || self.blocks().empty_a_bin(id, thorough),
+            _ => self.blocks().empty_a_bin(id, true),
         }
-        self.blocks.begin_move(ticket, id, ino, plan);
-        self.buffers().await_bytes(
-            Requester::background(ino),
-            range,
-            Urgency::bulk(Flow::Pool),
-            Recipient::Engine(ticket),
-        );
+    }
+
+    /// Reads the bytes that `plan` moves, through the cache. The move goes on when they have come.
+    pub(super) fn begin_move(&mut self, id: JobId, plan: Plan) {
+        let JobsCtx { env, disks, space, catalog, blocks, files, .. } = self;
+        let mut blocks = BlocksCtx { env, disks, space, catalog, blocks };
+        for Wanted { ticket, ino, range, urgency } in blocks.begin_move(id, plan, |ino, at| files.is_changing(ino, at)) {
+            self.buffers().await_bytes(Requester::background(ino), range, urgency, Recipient::Engine(ticket));
+        }
     }
 
     fn end_pass(&mut self, id: JobId) {
@@ -145,6 +176,7 @@ impl JobsCtx<'_> {
             Goal::Scrub => self.end_scrub(id),
             Goal::Recheck => self.finish_job(id, Ok(())),
             Goal::Resync { .. } => self.end_resync(id),
+            Goal::Encode { thorough } => self.end_encode(id, thorough),
             Goal::Restripe { .. } => {
                 if skipped == 0 || !self.try_again(id) {
                     self.after_commit(Then::Finish(id));
@@ -155,7 +187,9 @@ impl JobsCtx<'_> {
 
     /// Queues another pass, unless there have been too many.
     pub(super) fn try_again(&mut self, id: JobId) -> bool {
-        let (now, job) = (self.env.now, self.jobs.get(id));
+        let (now, regrouped, job) = (self.env.now, self.blocks.progress(id).regrouped, self.jobs.get(id));
+        // On a full pool each pass makes room for the next, so only those that get nowhere count.
+        job.passes = if regrouped > 0 { 0 } else { job.passes };
         if job.error.is_none() && job.passes >= MAX_PASSES {
             job.error =
                 Some("some blocks kept changing, or had no working disk to go to; run it again later".into());

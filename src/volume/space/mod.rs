@@ -3,10 +3,12 @@
 
 mod claims;
 mod placement;
+mod stripes;
 #[cfg(test)]
 mod tests;
 
 pub use placement::{Among, DeckId};
+pub use stripes::Bank;
 
 use super::disks::{DiskEvent, Disks};
 use crate::layout::extent::Place;
@@ -31,6 +33,8 @@ pub struct Space {
     decks: FxHashMap<DeckId, Deck>,
     /// Oldest first.
     segment_decks: VecDeque<DeckId>,
+    /// Counts the runs of parity that have been placed.
+    parity_turn: usize,
     rng: fastrand::Rng,
 }
 
@@ -66,6 +70,7 @@ impl Space {
             claims,
             decks,
             segment_decks,
+            parity_turn: 0,
             rng,
         }
     }

@@ -1,0 +1,116 @@
+//! Lays bytes out as a new parity group. New bytes, loose copies and the remains of old groups all go this way, so
+//! a group's width is chosen when it is written, from the room that there is then.
+
+use super::BlocksCtx;
+use super::placing::Placement;
+use super::store::Part;
+use crate::disk::PAGE;
+use crate::layout::group::{Group, Run, Tenant};
+use crate::layout::protection::Protection;
+use crate::layout::{CELL, length, round_down, whole_pages};
+use crate::units::Ino;
+use crate::volume::space::Bank;
+use std::ops::Range;
+
+/// A stretch of a file, from the beginning of a page.
+pub type Stretch = (Ino, Range<u64>);
+
+/// The largest group that there is room for.
+pub(super) struct Shape {
+    pub bank: Bank,
+    parity: u8,
+    /// How long its runs should be at most.
+    run: u64,
+}
+
+impl Shape {
+    pub fn data_runs(&self) -> usize {
+        self.bank.disks.len() - usize::from(self.parity)
+    }
+
+    /// The bytes of files that it takes, in whole cells.
+    pub fn span(&self) -> u64 {
+        round_down(self.run * self.data_runs() as u64, CELL).max(CELL)
+    }
+
+    /// The same with runs of at most `run` bytes.
+    pub fn limited_to(self, run: u64) -> Shape {
+        Shape { run: self.run.min(run), ..self }
+    }
+}
+
+/// Deals the pages of `stretches` out to at most `count` runs of equal length, in order.
+fn columns(stretches: &[Stretch], count: usize) -> Vec<Vec<Tenant>> {
+    let pages = stretches.iter().map(|(ino, range)| (*ino, whole_pages(range)));
+    let total: u64 = pages.clone().map(|(_, range)| length(&range) / PAGE).sum();
+    let (count, mut columns, mut room) = (total.min(count as u64), Vec::<Vec<Tenant>>::new(), 0);
+    for (ino, mut range) in pages {
+        while !range.is_empty() {
+            if room == 0 {
+                room = (total / count + u64::from((columns.len() as u64) < total % count)) * PAGE;
+                columns.push(Vec::new());
+            }
+            let len = room.min(length(&range));
+            let tenant = Tenant { ino, offset: range.start, len: len as u32 };
+            columns.last_mut().into_iter().for_each(|column| column.push(tenant));
+            (range.start, room) = (range.start + len, room - len);
+        }
+    }
+    columns
+}
+
+impl BlocksCtx<'_> {
+    /// None unless more disks than there are runs of parity have room beside `reserve`.
+    pub(super) fn shape(&mut self, protection: Protection, reserve: u64) -> Option<Shape> {
+        let (block, parity) = (self.env.settings.block.0, protection.parity_runs());
+        let bank = self.space.widest_bank(self.disks, reserve, protection.widest(), self.shortest_run());
+        (parity > 0 && bank.disks.len() > parity.into()).then(|| Shape { run: bank.room.min(block), bank, parity })
+    }
+
+    /// A disk with less room than this in one piece is left out of a group, since it would shorten every run.
+    pub(super) fn shortest_run(&self) -> u64 {
+        (self.env.settings.block.0 / 8).max(CELL)
+    }
+
+    pub(super) fn place_group(&mut self, shape: &Shape, stretches: &[Stretch]) -> Option<Placement> {
+        let (mut columns, parity) = (columns(stretches, shape.data_runs()), usize::from(shape.parity));
+        let bytes = |column: &Vec<Tenant>| column.iter().map(|tenant| u64::from(tenant.len)).sum();
+        let mut lengths: Vec<u64> = columns.iter().map(bytes).collect();
+        lengths.resize(columns.len() + parity, *lengths.first()?);
+        columns.resize(lengths.len(), Vec::new());
+        let places = self.space.take_runs(&shape.bank, &lengths, parity)?;
+        let runs = places.into_iter().zip(lengths).zip(columns);
+        let runs = runs.map(|((place, len), tenants)| Run::new(place, len, tenants)).collect();
+        let (group, mut parts) = (Group { parity: shape.parity, runs }, Vec::new());
+        for run in &group.runs {
+            parts.extend(run.each_tenant().map(|(start, &Tenant { ino, offset, len })| {
+                let holds = |(file, range): &&Stretch| *file == ino && range.contains(&offset);
+                let end = stretches.iter().find(holds).map_or(0, |(_, range)| range.end);
+                let range = offset..end.min(offset + u64::from(len));
+                Part::new(Some(ino), range, [run.place.after(start)].into_iter().collect())
+            }));
+            parts.extend(run.tenants.is_empty().then(|| Part::new(None, run.range(), [run.place].into_iter().collect())));
+        }
+        Some(Placement { parts, group: Some(group) })
+    }
+
+    /// For the file's new bytes. None if they had better be stored as copies.
+    fn shape_for_writing(&mut self, ino: Ino) -> Option<Shape> {
+        let protection = Some(self.protection_of(ino)).filter(|protection| protection.is_parity())?;
+        let reserve = self.reserve_beside_new_bytes();
+        let shape = self.shape(protection, reserve).filter(|shape| shape.data_runs() > 1);
+        shape.filter(|_| self.blocks.stores.groups_paused_until <= self.env.now)
+    }
+
+    /// How many of the file's bytes are best stored together, if that is more than a block.
+    pub fn stripe_span(&mut self, ino: Ino) -> Option<u64> {
+        self.shape_for_writing(ino).map(|shape| shape.span())
+    }
+
+    /// Places `ranges`, which together are no longer than [`Self::stripe_span`], in their final form.
+    pub fn place_stripe(&mut self, ino: Ino, ranges: &[Range<u64>]) -> Option<Placement> {
+        ranges.iter().for_each(|range| self.space.drop_claims(self.disks, ino, &whole_pages(range)));
+        let shape = self.shape_for_writing(ino)?;
+        self.place_group(&shape, &Vec::from_iter(ranges.iter().map(|range| (ino, range.clone()))))
+    }
+}

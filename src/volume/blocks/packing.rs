@@ -1,0 +1,301 @@
+//! Gathers the extents that a job wants in new parity groups, and turns them into moves as room allows.
+//!
+//! Extents that are likely to be deleted together should share a group, so each folder has a bin of its own.
+
+use super::grouping::{Shape, Stretch};
+use super::moves::Action;
+use super::{BlocksCtx, JobId, Plan};
+use crate::layout::cut::Layout;
+use crate::layout::extent::Extent;
+use crate::layout::group::{GroupId, MAX_TENANTS};
+use crate::layout::protection::Protection;
+use crate::layout::{CELL, common, length, round_down, split, whole_pages};
+use crate::units::{DiskId, Ino, Time};
+use crate::volume::space::Among;
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
+use std::time::Duration;
+
+/// The bin for what is too little to fill a group of its own folder.
+pub(super) const SHARED: Ino = Ino(0);
+const MAX_BINS: usize = 1024;
+/// Cutting the stretches into runs adds a tenant for each run.
+const MAX_STRETCHES: usize = MAX_TENANTS / 2;
+/// A folder in which nothing has changed for this long is not waited for to fill its bin.
+const QUIET_FOLDER: u64 = 60;
+/// Space that is being freed all the time is waited for no longer than this.
+const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+
+type BinKey = (Ino, Protection);
+
+struct Entry {
+    ino: Ino,
+    range: Range<u64>,
+    /// This group and later ones were made after it was entered, so whatever is in them has been dealt with.
+    since: GroupId,
+}
+
+#[derive(Default)]
+pub(super) struct Bin {
+    entries: VecDeque<Entry>,
+    bytes: u64,
+    /// When the newest of its files changed, in seconds since 1970.
+    changed: i64,
+}
+
+pub(super) enum Step {
+    Pack(Protection, Bin),
+    /// Takes an extent out of its group, to be kept as copies.
+    Unpack(Stretch),
+    Run { group: GroupId, run: usize, prefer: Option<DiskId> },
+}
+
+/// What a job has decided on and not begun.
+#[derive(Default)]
+pub(super) struct Backlog {
+    bins: BTreeMap<BinKey, Bin>,
+    /// The bin that was last added to, which alone may be full.
+    filling: Option<BinKey>,
+    pub steps: VecDeque<Step>,
+    paused_since: Option<Time>,
+}
+
+pub enum Planned {
+    Now(Plan),
+    /// When space has been freed.
+    Later,
+    /// There may be more.
+    NotThis,
+    Nothing,
+}
+
+impl Bin {
+    fn push(&mut self, entry: Entry) {
+        self.bytes += length(&whole_pages(&entry.range));
+        self.entries.push_back(entry);
+    }
+
+    /// Takes out the first entry, or as many whole cells of it as `budget` allows.
+    fn pop(&mut self, budget: u64) -> Option<Entry> {
+        let first = self.entries.front_mut()?;
+        let cut = round_down(first.range.start + budget, CELL);
+        let entry = match first.range.end.next_multiple_of(crate::disk::PAGE) <= first.range.start + budget {
+            true => self.entries.pop_front()?,
+            false if cut <= first.range.start => return None,
+            false => Entry { range: std::mem::replace(&mut first.range.start, cut)..cut, ..*first },
+        };
+        self.bytes -= length(&whole_pages(&entry.range));
+        Some(entry)
+    }
+}
+
+impl Backlog {
+    fn share(&mut self, protection: Protection, bin: Bin) {
+        let shared = self.bins.entry((SHARED, protection)).or_default();
+        bin.entries.into_iter().for_each(|entry| shared.push(entry));
+        self.filling = Some((SHARED, protection));
+    }
+}
+
+impl BlocksCtx<'_> {
+    pub(super) fn backlog(&mut self, job: JobId) -> &mut Backlog {
+        &mut self.blocks.tallies.entry(job).or_default().backlog
+    }
+
+    /// Whether enough disks are well for a group that takes less room than copies.
+    pub(super) fn can_group(&mut self, protection: Protection) -> bool {
+        protection.stripe(self.space.count(self.disks, Among::Well)).data > 1
+    }
+
+    /// Shorter runs than a quarter of a block would cost a reader too many seeks.
+    fn least_group(&mut self, protection: Protection) -> u64 {
+        protection.stripe(self.space.count(self.disks, Among::Well)).data as u64 * self.env.settings.block.0 / 4
+    }
+
+    /// Enters what can be read of `extent` in the bin of its file's folder, or of `folder`.
+    pub(super) fn put_in_bin(&mut self, job: JobId, ino: Ino, extent: &Extent, folder: Option<Ino>) {
+        let (tree, damage) = (self.catalog.tree(), self.catalog.damage());
+        let Some(inode) = tree.get(ino) else { return };
+        let key = (folder.unwrap_or(inode.parent), inode.attributes.protection);
+        let (since, changed, is_reachable) = (tree.groups().next_id(), inode.attributes.ctime.secs, self.is_reachable(extent));
+        let is_sound = |range: &Range<u64>| is_reachable && damage.first_lost_within(ino, range).is_none();
+        let is_whole = is_sound(&extent.range());
+        let ranges = split(extent.range(), if is_whole { u64::MAX / 2 } else { CELL }).filter(is_sound);
+        let tally = self.blocks.tallies.entry(job).or_default();
+        let backlog = &mut tally.backlog;
+        if backlog.bins.len() >= MAX_BINS && !backlog.bins.contains_key(&key) {
+            backlog.bins.pop_last().into_iter().for_each(|((_, protection), bin)| backlog.share(protection, bin));
+        }
+        let bin = backlog.bins.entry(key).or_default();
+        ranges.for_each(|range| bin.push(Entry { ino, range, since }));
+        (bin.changed, backlog.filling) = (bin.changed.max(changed), Some(key));
+        if !is_whole {
+            tally.note_lost(ino, extent.offset);
+            self.blocks.unreachable.extend((!is_reachable).then_some(ino));
+        }
+    }
+
+    /// The walk is through with the file. A large one gets groups of its own, and one that `is_growing` keeps what
+    /// does not fill a group for later.
+    pub fn end_packing_file(&mut self, job: JobId, ino: Ino, is_growing: bool) {
+        let Some(inode) = self.catalog.tree().get(ino).filter(|inode| inode.attributes.awaits_parity()) else { return };
+        let (key, size) = ((inode.parent, inode.attributes.protection), inode.attributes.size);
+        let (least, backlog) = (self.least_group(key.1), self.backlog(job));
+        let Some(bin) = backlog.bins.get_mut(&key) else { return };
+        while let Some(entry) = bin.entries.pop_back_if(|entry| is_growing && entry.ino == ino) {
+            bin.bytes -= length(&whole_pages(&entry.range));
+        }
+        if bin.bytes.min(size) >= least {
+            backlog.steps.extend(backlog.bins.remove(&key).map(|bin| Step::Pack(key.1, bin)));
+        }
+    }
+
+    /// The walk is through. Empties one bin, and returns false if there was none. Unless it is `thorough`, a folder
+    /// that is still being written to keeps its extents for a fuller group.
+    pub fn empty_a_bin(&mut self, job: JobId, thorough: bool) -> bool {
+        let Some(((folder, protection), bin)) = self.backlog(job).bins.pop_last() else { return false };
+        let is_due = thorough || self.env.wall.secs.abs_diff(bin.changed) >= QUIET_FOLDER;
+        if folder == SHARED || (is_due && bin.bytes >= self.least_group(protection)) {
+            self.backlog(job).steps.push_back(Step::Pack(protection, bin));
+        } else if is_due {
+            self.backlog(job).share(protection, bin);
+        }
+        true
+    }
+
+    /// The job's next move, which is to take no more than `memory` bytes.
+    pub fn next_plan(&mut self, job: JobId, memory: u64, is_changing: impl Fn(Ino, &Range<u64>) -> bool) -> Planned {
+        match self.backlog(job).steps.pop_front() {
+            Some(Step::Pack(protection, mut bin)) => {
+                let planned = self.plan_pack(job, protection, &mut bin, true, memory, is_changing);
+                if !bin.entries.is_empty() {
+                    self.backlog(job).steps.push_front(Step::Pack(protection, bin));
+                }
+                planned
+            }
+            Some(Step::Unpack((ino, range))) if self.awaits_room(job, 2 * length(&range)) => {
+                self.backlog(job).steps.push_front(Step::Unpack((ino, range)));
+                Planned::Later
+            }
+            Some(Step::Unpack((ino, range))) => match self.catalog.tree().extent_at(ino, range.start) {
+                Some(extent) if extent.range() == range => Planned::Now(Plan::recut(ino, vec![range])),
+                _ => self.skip(job),
+            },
+            Some(Step::Run { group, run, prefer }) => self.plan_run(job, group, run, prefer),
+            None => {
+                let backlog = self.backlog(job);
+                let Some((key, mut bin)) = backlog.filling.and_then(|key| backlog.bins.remove_entry(&key)) else {
+                    return Planned::Nothing;
+                };
+                let planned = self.plan_pack(job, key.1, &mut bin, false, memory, is_changing);
+                let backlog = self.backlog(job);
+                backlog.filling.take_if(|_| matches!(planned, Planned::Nothing));
+                backlog.bins.extend((!bin.entries.is_empty()).then_some((key, bin)));
+                planned
+            }
+        }
+    }
+
+    /// Leaves something to the job's next pass.
+    pub(super) fn skip(&mut self, job: JobId) -> Planned {
+        self.blocks.count(Some(job), |tally| tally.progress.skipped += 1);
+        Planned::NotThis
+    }
+
+    /// Whether a disk has less room than `wanted` and is about to get some back. A group that went without it
+    /// would be narrower than it needs to be.
+    fn awaits_room(&mut self, job: JobId, wanted: u64) -> bool {
+        let (now, reserve) = (self.env.now, self.catalog().log_reserve());
+        let is_patient = self.backlog(job).paused_since.is_none_or(|since| now.since(since) < LONGEST_PAUSE);
+        let mut takers = self.disks.each().filter(|(_, slot)| Among::Well.includes(slot));
+        let waits = takers.any(|(disk, _)| {
+            self.space.free(disk).total() < reserve + wanted
+                && (self.blocks.moves.any_frees(disk) || (is_patient && self.space.is_freeing(disk)))
+        });
+        drop(takers);
+        let is_only_freeing = waits && self.blocks.moves.is_empty();
+        if is_only_freeing {
+            self.catalog.commit_by(now);
+        }
+        let paused_since = &mut self.backlog(job).paused_since;
+        *paused_since = is_only_freeing.then(|| paused_since.unwrap_or(now));
+        waits
+    }
+
+    /// Packing frees more than it takes, so it may use the workspace, and on a full pool borrow from the log.
+    fn shape_for_packing(&mut self, protection: Protection, run: u64) -> Option<Shape> {
+        let (reserve, least_reserve) = (self.catalog().log_reserve(), self.least_reserve());
+        let shape = self.shape(protection, reserve).or_else(|| {
+            self.space.revoke_claims(self.disks);
+            self.shape(protection, reserve).or_else(|| self.shape(protection, least_reserve))
+        })?;
+        // Half of the room is left for the next group, which may be the one that frees the fullest disk.
+        let half = shape.bank.room / 2;
+        Some(shape.limited_to(run.min(half)))
+    }
+
+    /// Takes a group's worth out of `bin`. Unless that `is_closed`, it does so only if there is that much.
+    fn plan_pack(
+        &mut self, job: JobId, protection: Protection, bin: &mut Bin, is_closed: bool, memory: u64,
+        is_changing: impl Fn(Ino, &Range<u64>) -> bool,
+    ) -> Planned {
+        let data_runs = protection.stripe(self.space.count(self.disks, Among::Well)).data as u64;
+        let run = self.env.settings.block.0.min(memory / data_runs);
+        let shape = self.shape_for_packing(protection, run);
+        let is_full = bin.entries.len() >= MAX_STRETCHES || bin.bytes >= shape.as_ref().map_or(0, Shape::span);
+        if bin.entries.is_empty() || !(is_closed || is_full) {
+            return if is_closed { Planned::NotThis } else { Planned::Nothing };
+        }
+        if self.awaits_room(job, 2 * run) {
+            return Planned::Later;
+        }
+        let Some(shape) = shape else {
+            *bin = Bin::default();
+            return self.skip(job);
+        };
+        let evenly = (bin.bytes / bin.bytes.div_ceil(shape.span())).next_multiple_of(CELL);
+        let (mut budget, mut stretches) = (if is_closed { evenly } else { shape.span() }, Vec::new());
+        for _ in 0..MAX_STRETCHES {
+            let Some(entry) = bin.pop(budget) else { break };
+            budget -= length(&whole_pages(&entry.range));
+            if is_changing(entry.ino, &entry.range) || !self.add_stretches(&entry, protection, &shape, &mut stretches) {
+                self.skip(job);
+            }
+        }
+        match self.place_group(&shape, &stretches) {
+            Some(placement) => Planned::Now(Plan { stretches, action: Action::Pack(placement) }),
+            None if stretches.is_empty() => Planned::NotThis,
+            None => self.skip(job),
+        }
+    }
+
+    /// Adds what still needs packing of `entry`, whose file may have changed. False if some has to be left out.
+    fn add_stretches(&self, entry: &Entry, protection: Protection, shape: &Shape, all: &mut Vec<Stretch>) -> bool {
+        let (tree, ino) = (self.catalog.tree(), entry.ino);
+        let Some(inode) = tree.get(ino) else { return true };
+        let Some(extents) = inode.extents().filter(|_| inode.attributes.protection == protection) else { return false };
+        let is_done = |extent: &&Extent| match tree.groups().cover_of(extent) {
+            Some(cover) => cover.id >= entry.since,
+            // A group with one run of data is only copies by another name.
+            None => {
+                shape.data_runs() == 1
+                    && extent.places.len() == shape.bank.disks.len()
+                    && extent.disks().all(|disk| shape.bank.disks.contains(&disk))
+            }
+        };
+        extents.within(&entry.range).filter(|extent| !is_done(extent)).all(|extent| {
+            let range = common(&extent.range(), &entry.range);
+            let is_new = !all.iter().any(|(other, known)| *other == ino && crate::layout::overlap(known, &range));
+            let fits = extents.can_cut_at(range.start) && extents.can_cut_at(range.end) && all.len() < MAX_STRETCHES;
+            match all.last_mut() {
+                _ if !fits || !is_new => {}
+                // Constant-time blocks keep their edges.
+                Some((last, known)) if (*last, known.end, inode.attributes.layout) == (ino, range.start, Layout::Fixed) => {
+                    known.end = range.end
+                }
+                _ => all.push((ino, range)),
+            }
+            fits
+        })
+    }
+}
