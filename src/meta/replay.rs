@@ -62,7 +62,8 @@ pub fn uses<'a>(pool: &'a Pool, tree: &'a Tree) -> impl Iterator<Item = (Place, 
     let data = extents.map(|extent| (&extent.places, u64::from(extent.stored)));
     let copies = data.chain(pool.log.iter().map(|segment| (&segment.places, segment.bytes())));
     let groups = tree.groups().from(GroupId(0));
-    let runs = groups.flat_map(|(id, group)| group.runs.iter().map(move |run| (run.place, run.len.into(), Some(id))));
+    let runs = groups
+        .flat_map(|(id, group)| group.runs.iter().map(move |run| (run.place, run.len.into(), Some(id))));
     copies.flat_map(|(places, len)| places.iter().map(move |&place| (place, len, None))).chain(runs)
 }
 

@@ -7,8 +7,8 @@ use super::record::{Ledger, Record};
 use crate::layout::CELL;
 use crate::layout::extent::{Extent, MAX_FILE_SIZE};
 use crate::layout::extents::{Extents, Freed};
-use crate::layout::protection::{MAX_COPIES, Protection};
 use crate::layout::group::{Group, GroupId, Run};
+use crate::layout::protection::{MAX_COPIES, Protection};
 use crate::units::Ino;
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -114,7 +114,9 @@ impl Tree {
                 let into = extent.offset.checked_sub(tenant.offset);
                 into.is_some_and(|into| extent.places[..] == [run.place.after(start + into)])
             };
-            self.extents_within(tenant.ino, &tenant.range()).filter(is_here).map(|extent| (tenant.ino, extent))
+            self.extents_within(tenant.ino, &tenant.range())
+                .filter(is_here)
+                .map(|extent| (tenant.ino, extent))
         })
     }
 

@@ -60,7 +60,9 @@ pub fn load(devices: Vec<Arc<dyn Disk>>, options: Options, wall: Timestamp) -> R
     let (present, members, missing) =
         (assembly.present(), assembly.pool.each_member().count(), assembly.missing_names());
     let check_quorum = |parity: u8| match present * 2 > members || members - present <= parity.into() {
-        false if !options.degraded => Err(PoolError::TooFewDisks { present, members, missing: missing.clone() }),
+        false if !options.degraded => {
+            Err(PoolError::TooFewDisks { present, members, missing: missing.clone() })
+        }
         _ => Ok(()),
     };
     // How much parity the pool has is known only once its root directory is.

@@ -199,12 +199,13 @@ impl<'a> Report<'a> {
         let blocks = blocks.catalog.tree().extents_within(ino, &(0..u64::MAX)).map(|extent| {
             let (copies, group) = blocks.describe(extent);
             BlockStatus {
-            offset: extent.offset,
-            length: Bytes(u64::from(extent.len)),
-            seconds: index.map(|index| playing_time(index, extent.range()).as_secs_f64()),
-            copies,
-            group,
-        }});
+                offset: extent.offset,
+                length: Bytes(u64::from(extent.len)),
+                seconds: index.map(|index| playing_time(index, extent.range()).as_secs_f64()),
+                copies,
+                group,
+            }
+        });
         Ok(FileStatus {
             size,
             copies: attributes.protection.copy_count(),

@@ -5,11 +5,11 @@
 //! wasteful group rewritten. That work is done ahead of the writers, or else they wait for it.
 
 use super::BlocksCtx;
+use crate::disk::PAGE;
 use crate::layout::extent::{Extent, Place};
+use crate::layout::protection::Protection;
 use crate::layout::rooms::{Loads, Rooms};
 use crate::layout::{length, round_down};
-use crate::disk::PAGE;
-use crate::layout::protection::Protection;
 use crate::meta::inode::{Attributes, Inode};
 use crate::meta::superblock::Member;
 use crate::meta::tree::Tree;
@@ -54,9 +54,14 @@ impl Need {
                 extent.disks().for_each(|disk| *self.unpinned.entry(disk).or_default() += stored);
             }
             if !is_fluid && !new.awaits_parity() {
-                self.add(stored, u64::from(copies).saturating_sub(extent.places.len() as u64), extent.disks());
+                self.add(
+                    stored,
+                    u64::from(copies).saturating_sub(extent.places.len() as u64),
+                    extent.disks(),
+                );
             }
-            self.added.add(if new.awaits_parity() { new.protection } else { Protection::copies(copies) }, stored);
+            self.added
+                .add(if new.awaits_parity() { new.protection } else { Protection::copies(copies) }, stored);
             self.has_parity |= new.protection.is_parity();
         }
     }
@@ -83,7 +88,9 @@ impl BlocksCtx<'_> {
 
     /// What the file's bytes will have in the end, if it grows to at least `size`.
     pub(super) fn final_protection(&self, ino: Ino, size: u64) -> Protection {
-        let Some(now) = self.catalog.tree().get(ino).map(|inode| inode.attributes) else { return Protection::NONE };
+        let Some(now) = self.catalog.tree().get(ino).map(|inode| inode.attributes) else {
+            return Protection::NONE;
+        };
         let grown = Attributes { size: now.size.max(size), ..now };
         if grown.awaits_parity() { now.protection } else { Protection::copies(now.protection.copy_count()) }
     }
@@ -129,7 +136,10 @@ impl BlocksCtx<'_> {
     pub(super) fn prospect(&mut self, protection: Protection) -> u64 {
         let (overhead, loads) = (self.overhead(), self.fluid_loads());
         let mut rooms: Rooms = self.takers().map(|disk| self.fluid_room(disk, overhead, 0)).collect();
-        loads.each().filter(|&(other, _)| other != protection).for_each(|(other, bytes)| _ = rooms.fill(other, bytes));
+        loads
+            .each()
+            .filter(|&(other, _)| other != protection)
+            .for_each(|(other, bytes)| _ = rooms.fill(other, bytes));
         rooms.capacity(protection).saturating_sub(loads.of(protection))
     }
 
@@ -150,7 +160,10 @@ impl BlocksCtx<'_> {
             let reserve = reserve + self.workspace();
             room = room.max(self.unused_rooms(reserve).capacity(protection));
         }
-        round_down(room.saturating_sub((self.space.promised() as f64 / self.cost(protection)).ceil() as u64), PAGE)
+        round_down(
+            room.saturating_sub((self.space.promised() as f64 / self.cost(protection)).ceil() as u64),
+            PAGE,
+        )
     }
 
     pub fn available_to(&mut self, ino: Ino) -> u64 {
@@ -176,7 +189,8 @@ impl BlocksCtx<'_> {
     pub fn check_room(&mut self, need: &Need) -> Result<()> {
         let has_parity = need.has_parity || self.catalog.census().has_parity();
         let fits = need.bytes <= self.room_for(need)
-            && (!has_parity || self.shortfall(need, None, None) <= self.shortfall(&Need::default(), None, None));
+            && (!has_parity
+                || self.shortfall(need, None, None) <= self.shortfall(&Need::default(), None, None));
         if fits { Ok(()) } else { Err(Error::NoSpace) }
     }
 
@@ -188,7 +202,8 @@ impl BlocksCtx<'_> {
         loads.add(protection, (self.space.promised() as f64 / self.cost(protection)) as u64);
         loads.add(Protection::NONE, leaver.map_or(0, |disk| self.catalog.census().pinned_on(disk)));
         let staying = self.takers().filter(|&disk| Some(disk) != leaver);
-        let rooms = staying.map(|disk| self.fluid_room(disk, overhead, need.unpinned.get(&disk).copied().unwrap_or(0)));
+        let rooms = staying
+            .map(|disk| self.fluid_room(disk, overhead, need.unpinned.get(&disk).copied().unwrap_or(0)));
         let new = newcomer.map(|member| length(&member.area()).saturating_sub(overhead));
         overflow(rooms.chain(new).collect(), &loads)
     }
@@ -265,13 +280,18 @@ impl BlocksCtx<'_> {
     }
 
     fn describe_place(&self, place: Place) -> CopyStatus {
-        CopyStatus { disk: place.disk(), name: self.disks[place.disk()].name().into(), address: place.address() }
+        CopyStatus {
+            disk: place.disk(),
+            name: self.disks[place.disk()].name().into(),
+            address: place.address(),
+        }
     }
 
     pub fn describe(&self, extent: &Extent) -> (Vec<CopyStatus>, Option<GroupStatus>) {
         let group = self.catalog.tree().groups().cover_of(extent).map(|cover| {
             let data_runs = cover.group.data().len();
-            let parity = cover.group.runs[data_runs..].iter().map(|run| self.describe_place(run.place)).collect();
+            let parity =
+                cover.group.runs[data_runs..].iter().map(|run| self.describe_place(run.place)).collect();
             GroupStatus { id: cover.id.0, data_runs, parity }
         });
         (extent.places.iter().map(|&place| self.describe_place(place)).collect(), group)

@@ -36,7 +36,11 @@ pub(super) struct Order {
 #[derive(Clone)]
 pub(super) enum Client {
     /// It wants `range` of a file, which begins `at` that offset of the run.
-    File { read: Read, range: Range<u64>, at: u64 },
+    File {
+        read: Read,
+        range: Range<u64>,
+        at: u64,
+    },
     /// It only wants the rows checked.
     Check(Option<JobId>),
     /// The same for a row that is known to be bad.
@@ -120,7 +124,9 @@ impl Fetches {
 
 impl BlocksCtx<'_> {
     /// The runs to read for `rows` of `target`: that alone, or as many others as the group has runs of data.
-    pub(super) fn route(&self, group: &Group, target: usize, rows: &Range<u64>, bad: RunSet) -> Option<Route> {
+    pub(super) fn route(
+        &self, group: &Group, target: usize, rows: &Range<u64>, bad: RunSet,
+    ) -> Option<Route> {
         let cost = |index: usize| {
             let run = &group.runs[index];
             let slot = self.disks.get(run.place.disk())?;
@@ -166,7 +172,9 @@ impl BlocksCtx<'_> {
             let at = place.after(rows.start);
             let request = match &sum {
                 _ if rows.is_empty() => continue,
-                Some(sum) => self.disks.code(at, &rows, order.urgency, Coding::Fold(sum.clone(), factors[nth])),
+                Some(sum) => {
+                    self.disks.code(at, &rows, order.urgency, Coding::Fold(sum.clone(), factors[nth]))
+                }
                 None => self.disks.read(at, &rows, order.urgency, Purpose::Read),
             };
             self.blocks.fetches.by_source.insert(request, id);
@@ -203,7 +211,9 @@ impl BlocksCtx<'_> {
         let Fetch { order, sources, .. } = &self.blocks.fetches.all[&id];
         let group = self.catalog.tree().groups().get(order.group);
         let route = group.and_then(|group| self.route(group, order.run, &order.rows, order.bad));
-        let is_needed = |source: &Source| source.request == request && route.iter().flatten().any(|&run| run == source.run);
+        let is_needed = |source: &Source| {
+            source.request == request && route.iter().flatten().any(|&run| run == source.run)
+        };
         if (gone || !sources.iter().any(is_needed))
             && let Some(fetch) = self.end_fetch(id)
         {
@@ -216,7 +226,9 @@ impl BlocksCtx<'_> {
     /// Does nothing if the piece is no fetch's.
     pub(super) fn rows_read(&mut self, ReadPiece { piece, data, sums, .. }: &ReadPiece) {
         let Some(&id) = self.blocks.fetches.by_source.get(&piece.id) else { return };
-        let Some(Fetch { order, sources, sum, missing }) = self.blocks.fetches.all.get_mut(&id) else { return };
+        let Some(Fetch { order, sources, sum, missing }) = self.blocks.fetches.all.get_mut(&id) else {
+            return;
+        };
         let Some(source) = sources.iter().find(|source| source.request == piece.id) else { return };
         let (group, mut outcomes) = (self.catalog.tree().groups().get(order.group), Vec::new());
         for (nth, read) in split(piece.part.range(), CELL).enumerate() {
@@ -238,11 +250,15 @@ impl BlocksCtx<'_> {
                     }
                 }
                 // The run has moved since, or the sector that failed may lie in another row.
-                Some((run, _)) if run.place != source.place || (found.is_none() && cells_in(&order.rows) > 1) => {
+                Some((run, _))
+                    if run.place != source.place || (found.is_none() && cells_in(&order.rows) > 1) =>
+                {
                     Outcome::Again(0)
                 }
                 Some(_) => {
-                    found.into_iter().for_each(|_| self.disks.count_checksum_error(self.env, source.place.disk()));
+                    found
+                        .into_iter()
+                        .for_each(|_| self.disks.count_checksum_error(self.env, source.place.disk()));
                     Outcome::Again(1 << source.run)
                 }
             };
@@ -282,12 +298,15 @@ impl BlocksCtx<'_> {
         let (ino, tree, mut sound) = (read.requester.ino, self.catalog.tree(), SmallVec::<[Data; 1]>::new());
         if let Some(data) = data.map(|data| data.part(&(at..at + length(&range))).moved_to(range.start)) {
             // The file may have changed since. What has left the group means nothing, and is asked for again.
-            let is_in_group = |extent: &&_| tree.groups().cover_of(extent).is_some_and(|cover| cover.id == order.group);
+            let is_in_group =
+                |extent: &&_| tree.groups().cover_of(extent).is_some_and(|cover| cover.id == order.group);
             let extents = tree.extents_within(ino, &range).filter(is_in_group);
             sound.extend(extents.map(|extent| data.part(&common(&extent.range(), &range))));
         }
         let (wanted, got) = (tree.extents_within(ino, &range).count(), sound.len());
-        self.blocks.events.extend((got < wanted).then_some(BlockEvent::Cancelled { ino, offset: range.start }));
+        self.blocks
+            .events
+            .extend((got < wanted).then_some(BlockEvent::Cancelled { ino, offset: range.start }));
         if got == wanted {
             self.catalog().forget_damage(ino, &range);
         }
@@ -308,9 +327,12 @@ impl BlocksCtx<'_> {
 
     /// `data` is the row of `order`. It is written back if it was bad, and the other bad runs are rebuilt in turn.
     fn mend_row(&mut self, order: &Order, data: &Data) {
-        let Some(group) = self.catalog.tree().groups().get(order.group).filter(|_| order.bad != 0) else { return };
+        let Some(group) = self.catalog.tree().groups().get(order.group).filter(|_| order.bad != 0) else {
+            return;
+        };
         let runs = group.runs.iter().map(|run| (run.place, run.rows_around(&order.rows))).enumerate();
-        let bad = runs.filter(|(index, (place, _))| order.bad >> index & 1 == 1 && self.disks.is_online(place.disk()));
+        let bad = runs
+            .filter(|(index, (place, _))| order.bad >> index & 1 == 1 && self.disks.is_online(place.disk()));
         for (run, (place, rows)) in Vec::from_iter(bad) {
             if run == order.run {
                 let what = match &order.client {

@@ -64,7 +64,11 @@ impl BlocksCtx<'_> {
     pub(super) fn shape(&mut self, protection: Protection, reserve: u64) -> Option<Shape> {
         let (block, parity) = (self.env.settings.block.0, protection.parity_runs());
         let bank = self.space.widest_bank(self.disks, reserve, protection.widest(), self.shortest_run());
-        (parity > 0 && bank.disks.len() > parity.into()).then(|| Shape { run: bank.room.min(block), bank, parity })
+        (parity > 0 && bank.disks.len() > parity.into()).then(|| Shape {
+            run: bank.room.min(block),
+            bank,
+            parity,
+        })
     }
 
     /// A disk with less room than this in one piece is left out of a group, since it would shorten every run.
@@ -89,7 +93,11 @@ impl BlocksCtx<'_> {
                 let range = offset..end.min(offset + u64::from(len));
                 Part::new(Some(ino), range, [run.place.after(start)].into_iter().collect())
             }));
-            parts.extend(run.tenants.is_empty().then(|| Part::new(None, run.range(), [run.place].into_iter().collect())));
+            parts.extend(
+                run.tenants
+                    .is_empty()
+                    .then(|| Part::new(None, run.range(), [run.place].into_iter().collect())),
+            );
         }
         Some(Placement { parts, group: Some(group) })
     }

@@ -82,7 +82,10 @@ pub struct Wanted {
 impl Plan {
     /// `blocks` follow one another, and there is at least one.
     pub fn recut(ino: Ino, blocks: Vec<Range<u64>>) -> Plan {
-        Plan { stretches: vec![(ino, blocks[0].start..blocks[blocks.len() - 1].end)], action: Action::Recut(blocks) }
+        Plan {
+            stretches: vec![(ino, blocks[0].start..blocks[blocks.len() - 1].end)],
+            action: Action::Recut(blocks),
+        }
     }
 }
 
@@ -131,7 +134,8 @@ impl BlocksCtx<'_> {
 
     /// Returns what the caller has to read for it. A stretch that `is_changing` is left to the job's next pass.
     pub fn begin_move(
-        &mut self, job: JobId, Plan { stretches, action }: Plan, is_changing: impl Fn(Ino, &Range<u64>) -> bool,
+        &mut self, job: JobId, Plan { stretches, action }: Plan,
+        is_changing: impl Fn(Ino, &Range<u64>) -> bool,
     ) -> Vec<Wanted> {
         let flow = if self.is_rebuilding() || self.is_short_of_room() { Flow::Rebuild } else { Flow::Pool };
         let (id, urgency, tree) = (self.env.ticket(), Urgency::bulk(flow), self.catalog.tree());
@@ -141,7 +145,8 @@ impl BlocksCtx<'_> {
             frees.sort_unstable();
             frees.dedup();
         }
-        let load = |(ino, range): Stretch| Load { is_valid: !is_changing(ino, &range), ino, range, data: None };
+        let load =
+            |(ino, range): Stretch| Load { is_valid: !is_changing(ino, &range), ino, range, data: None };
         let (loads, mut wanted) = (Vec::from_iter(stretches.into_iter().map(load)), Vec::new());
         for (nth, Load { ino, range, .. }) in loads.iter().enumerate().filter(|(_, load)| load.is_valid) {
             let ticket = self.env.ticket();
@@ -242,7 +247,12 @@ impl BlocksCtx<'_> {
             }
             Ok(mut placement) => {
                 loads.iter().for_each(|(ino, range, data)| placement.fill(*ino, range, data));
-                self.begin_store(Owner::Move(id), placement, Urgency::bulk(flow), self.env.now + COMMIT_AFTER);
+                self.begin_store(
+                    Owner::Move(id),
+                    placement,
+                    Urgency::bulk(flow),
+                    self.env.now + COMMIT_AFTER,
+                );
             }
             Err(shortage) => {
                 let is_full = shortage != Shortage::UntilCommit;
@@ -309,7 +319,9 @@ impl BlocksCtx<'_> {
         let valid: Vec<Stretch> = valid.map(|load| (load.ino, load.range.clone())).collect();
         let (job, is_whole, tree) = (found.job, valid.len() == found.loads.len(), self.catalog.tree());
         let regroups = placement.group.is_some()
-            || tree.extent_at(valid[0].0, valid[0].1.start).is_some_and(|old| tree.groups().cover_of(old).is_some());
+            || tree
+                .extent_at(valid[0].0, valid[0].1.start)
+                .is_some_and(|old| tree.groups().cover_of(old).is_some());
         match (&placement.parts[..], &valid[..]) {
             ([part], &[(ino, _)]) if !part.kept.is_empty() => self.catalog().record(Record::Relocate {
                 ino,

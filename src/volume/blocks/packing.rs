@@ -47,7 +47,11 @@ pub(super) enum Step {
     Pack(Protection, Bin),
     /// Takes an extent out of its group, to be kept as copies.
     Unpack(Stretch),
-    Run { group: GroupId, run: usize, prefer: Option<DiskId> },
+    Run {
+        group: GroupId,
+        run: usize,
+        prefer: Option<DiskId>,
+    },
 }
 
 /// What a job has decided on and not begun.
@@ -109,7 +113,8 @@ impl BlocksCtx<'_> {
 
     /// Shorter runs than a quarter of a block would cost a reader too many seeks.
     fn least_group(&mut self, protection: Protection) -> u64 {
-        protection.stripe(self.space.count(self.disks, Among::Well)).data as u64 * self.env.settings.block.0 / 4
+        protection.stripe(self.space.count(self.disks, Among::Well)).data as u64 * self.env.settings.block.0
+            / 4
     }
 
     /// Enters what can be read of `extent` in the bin of its file's folder, or of `folder`.
@@ -117,14 +122,19 @@ impl BlocksCtx<'_> {
         let (tree, damage) = (self.catalog.tree(), self.catalog.damage());
         let Some(inode) = tree.get(ino) else { return };
         let key = (folder.unwrap_or(inode.parent), inode.attributes.protection);
-        let (since, changed, is_reachable) = (tree.groups().next_id(), inode.attributes.ctime.secs, self.is_reachable(extent));
+        let (since, changed, is_reachable) =
+            (tree.groups().next_id(), inode.attributes.ctime.secs, self.is_reachable(extent));
         let is_sound = |range: &Range<u64>| is_reachable && damage.first_lost_within(ino, range).is_none();
         let is_whole = is_sound(&extent.range());
         let ranges = split(extent.range(), if is_whole { u64::MAX / 2 } else { CELL }).filter(is_sound);
         let tally = self.blocks.tallies.entry(job).or_default();
         let backlog = &mut tally.backlog;
         if backlog.bins.len() >= MAX_BINS && !backlog.bins.contains_key(&key) {
-            backlog.bins.pop_last().into_iter().for_each(|((_, protection), bin)| backlog.share(protection, bin));
+            backlog
+                .bins
+                .pop_last()
+                .into_iter()
+                .for_each(|((_, protection), bin)| backlog.share(protection, bin));
         }
         let bin = backlog.bins.entry(key).or_default();
         ranges.for_each(|range| bin.push(Entry { ino, range, since }));
@@ -138,7 +148,10 @@ impl BlocksCtx<'_> {
     /// The walk is through with the file. A large one gets groups of its own, and one that `is_growing` keeps what
     /// does not fill a group for later.
     pub fn end_packing_file(&mut self, job: JobId, ino: Ino, is_growing: bool) {
-        let Some(inode) = self.catalog.tree().get(ino).filter(|inode| inode.attributes.awaits_parity()) else { return };
+        let Some(inode) = self.catalog.tree().get(ino).filter(|inode| inode.attributes.awaits_parity())
+        else {
+            return;
+        };
         let (key, size) = ((inode.parent, inode.attributes.protection), inode.attributes.size);
         let (least, backlog) = (self.least_group(key.1), self.backlog(job));
         let Some(bin) = backlog.bins.get_mut(&key) else { return };
@@ -164,7 +177,9 @@ impl BlocksCtx<'_> {
     }
 
     /// The job's next move, which is to take no more than `memory` bytes.
-    pub fn next_plan(&mut self, job: JobId, memory: u64, is_changing: impl Fn(Ino, &Range<u64>) -> bool) -> Planned {
+    pub fn next_plan(
+        &mut self, job: JobId, memory: u64, is_changing: impl Fn(Ino, &Range<u64>) -> bool,
+    ) -> Planned {
         match self.backlog(job).steps.pop_front() {
             Some(Step::Pack(protection, mut bin)) => {
                 let planned = self.plan_pack(job, protection, &mut bin, true, memory, is_changing);
@@ -184,7 +199,8 @@ impl BlocksCtx<'_> {
             Some(Step::Run { group, run, prefer }) => self.plan_run(job, group, run, prefer),
             None => {
                 let backlog = self.backlog(job);
-                let Some((key, mut bin)) = backlog.filling.and_then(|key| backlog.bins.remove_entry(&key)) else {
+                let Some((key, mut bin)) = backlog.filling.and_then(|key| backlog.bins.remove_entry(&key))
+                else {
                     return Planned::Nothing;
                 };
                 let planned = self.plan_pack(job, key.1, &mut bin, false, memory, is_changing);
@@ -242,7 +258,8 @@ impl BlocksCtx<'_> {
         let data_runs = protection.stripe(self.space.count(self.disks, Among::Well)).data as u64;
         let run = self.env.settings.block.0.min(memory / data_runs);
         let shape = self.shape_for_packing(protection, run);
-        let is_full = bin.entries.len() >= MAX_STRETCHES || bin.bytes >= shape.as_ref().map_or(0, Shape::span);
+        let is_full =
+            bin.entries.len() >= MAX_STRETCHES || bin.bytes >= shape.as_ref().map_or(0, Shape::span);
         if bin.entries.is_empty() || !(is_closed || is_full) {
             return if is_closed { Planned::NotThis } else { Planned::Nothing };
         }
@@ -258,7 +275,9 @@ impl BlocksCtx<'_> {
         for _ in 0..MAX_STRETCHES {
             let Some(entry) = bin.pop(budget) else { break };
             budget -= length(&whole_pages(&entry.range));
-            if is_changing(entry.ino, &entry.range) || !self.add_stretches(&entry, protection, &shape, &mut stretches) {
+            if is_changing(entry.ino, &entry.range)
+                || !self.add_stretches(&entry, protection, &shape, &mut stretches)
+            {
                 self.skip(job);
             }
         }
@@ -270,10 +289,14 @@ impl BlocksCtx<'_> {
     }
 
     /// Adds what still needs packing of `entry`, whose file may have changed. False if some has to be left out.
-    fn add_stretches(&self, entry: &Entry, protection: Protection, shape: &Shape, all: &mut Vec<Stretch>) -> bool {
+    fn add_stretches(
+        &self, entry: &Entry, protection: Protection, shape: &Shape, all: &mut Vec<Stretch>,
+    ) -> bool {
         let (tree, ino) = (self.catalog.tree(), entry.ino);
         let Some(inode) = tree.get(ino) else { return true };
-        let Some(extents) = inode.extents().filter(|_| inode.attributes.protection == protection) else { return false };
+        let Some(extents) = inode.extents().filter(|_| inode.attributes.protection == protection) else {
+            return false;
+        };
         let is_done = |extent: &&Extent| match tree.groups().cover_of(extent) {
             Some(cover) => cover.id >= entry.since,
             // A group with one run of data is only copies by another name.
@@ -285,12 +308,16 @@ impl BlocksCtx<'_> {
         };
         extents.within(&entry.range).filter(|extent| !is_done(extent)).all(|extent| {
             let range = common(&extent.range(), &entry.range);
-            let is_new = !all.iter().any(|(other, known)| *other == ino && crate::layout::overlap(known, &range));
-            let fits = extents.can_cut_at(range.start) && extents.can_cut_at(range.end) && all.len() < MAX_STRETCHES;
+            let is_new =
+                !all.iter().any(|(other, known)| *other == ino && crate::layout::overlap(known, &range));
+            let fits =
+                extents.can_cut_at(range.start) && extents.can_cut_at(range.end) && all.len() < MAX_STRETCHES;
             match all.last_mut() {
                 _ if !fits || !is_new => {}
                 // Constant-time blocks keep their edges.
-                Some((last, known)) if (*last, known.end, inode.attributes.layout) == (ino, range.start, Layout::Fixed) => {
+                Some((last, known))
+                    if (*last, known.end, inode.attributes.layout) == (ino, range.start, Layout::Fixed) =>
+                {
                     known.end = range.end
                 }
                 _ => all.push((ino, range)),

@@ -1,11 +1,11 @@
 //! Gives new bytes a place for each copy, and decides when fewer copies will have to do.
 
+use super::store::Part;
 use super::{BlockEvent, BlocksCtx};
 use crate::cache::span::Data;
-use crate::layout::group::Group;
-use super::store::Part;
 use crate::disk::PAGE;
 use crate::layout::extent::{Place, Places};
+use crate::layout::group::Group;
 use crate::layout::{CELL, common, length, overlap, whole_pages};
 use crate::units::{DiskId, Ino};
 use crate::volume::space::{Among, DeckId};
@@ -97,7 +97,9 @@ impl BlocksCtx<'_> {
         }
         let is_freeing =
             self.disks.each().any(|(disk, slot)| slot.takes_data() && self.space.is_freeing(disk));
-        if (self.ask_for_room() || is_freeing || self.blocks.stores.any_overwrites()) && self.catalog().can_commit() {
+        if (self.ask_for_room() || is_freeing || self.blocks.stores.any_overwrites())
+            && self.catalog().can_commit()
+        {
             self.flush_by(now);
             self.catalog.commit_by(now);
             return Err(Shortage::UntilCommit);

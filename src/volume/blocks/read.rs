@@ -169,7 +169,9 @@ impl BlocksCtx<'_> {
     }
 
     /// How to rebuild `range` from its group, if that is better than reading it.
-    fn order_for_parity(&self, read: &Read, extent: &Extent, range: &Range<u64>, urgency: Urgency) -> Option<Order> {
+    fn order_for_parity(
+        &self, read: &Read, extent: &Extent, range: &Range<u64>, urgency: Urgency,
+    ) -> Option<Order> {
         if read.has_tried_parity || (read.bad.is_empty() && self.disks[extent.places[0].disk()].is_well()) {
             return None;
         }
@@ -184,7 +186,8 @@ impl BlocksCtx<'_> {
 
     /// Parity could not give `range`.
     pub(super) fn read_without_parity(&mut self, read: Read, range: Range<u64>, urgency: Urgency) {
-        let (requester, extents) = (read.requester, self.catalog.tree().extents_within(read.requester.ino, &range));
+        let (requester, extents) =
+            (read.requester, self.catalog.tree().extents_within(read.requester.ino, &range));
         let parts = Vec::from_iter(extents.map(|extent| extent.chunks_around(&range)));
         for chunks in parts {
             self.read_best_copy(Read { has_tried_parity: true, ..read.clone() }, chunks, urgency);
@@ -315,7 +318,9 @@ impl BlocksCtx<'_> {
         let extent = self.catalog.tree().extent_at(read.requester.ino, request.offset);
         let other = extent.and_then(|extent| self.best_copy(extent, &request.range(), &read.bad));
         let is_better = other.is_some_and(|(place, wait)| place.disk() != disk && wait * 2.0 < here)
-            || extent.is_some_and(|it| self.order_for_parity(read, it, &request.range(), request.urgency).is_some());
+            || extent.is_some_and(|it| {
+                self.order_for_parity(read, it, &request.range(), request.urgency).is_some()
+            });
         if !(must || (is_better && read.aim == Aim::Deliver)) {
             return;
         }
@@ -342,9 +347,7 @@ impl BlocksCtx<'_> {
         &mut self, ino: Ino, owner: StreamId, is_awaited: impl Fn(&Range<u64>) -> bool,
     ) -> Option<u64> {
         let mut unwanted = self.blocks.reads.owned_by(ino, owner);
-        unwanted.retain(|&id| {
-            self.asked(id).is_some_and(|(range, _)| !is_awaited(&range))
-        });
+        unwanted.retain(|&id| self.asked(id).is_some_and(|(range, _)| !is_awaited(&range)));
         unwanted.into_iter().filter_map(|id| Some(self.withdraw(id)?.1.first()?.start)).min()
     }
 

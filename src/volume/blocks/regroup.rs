@@ -50,7 +50,8 @@ impl BlocksCtx<'_> {
         }
         let (protection, reserve) = (self.parity_in_use(), self.reserve_beside_new_bytes());
         let rooms = self.unused_rooms(reserve);
-        let ahead = WORKSPACES_AHEAD * self.catalog().workspace() * protection.stripe(rooms.count()).data as u64;
+        let ahead =
+            WORKSPACES_AHEAD * self.catalog().workspace() * protection.stripe(rooms.count()).data as u64;
         let at_hand = rooms.capacity(protection);
         self.env.now < awaited_until || (at_hand < ahead && at_hand < self.prospect(protection))
     }
@@ -69,14 +70,18 @@ impl BlocksCtx<'_> {
 
     /// Enters `extent` for packing if it is loose. False if it is to stay as copies.
     pub(super) fn pack_if_loose(&mut self, job: JobId, ino: Ino, extent: &Extent) -> bool {
-        let Some(attributes) = self.catalog.tree().get(ino).map(|inode| inode.attributes) else { return false };
+        let Some(attributes) = self.catalog.tree().get(ino).map(|inode| inode.attributes) else {
+            return false;
+        };
         if !attributes.awaits_parity()
             || self.catalog.tree().groups().cover_of(extent).is_some()
             || !self.can_group(attributes.protection)
         {
             return false;
         }
-        if self.blocks.tallies.get(&job).is_some_and(|tally| tally.is_stuck) || self.relieves_the_fullest(extent) {
+        if self.blocks.tallies.get(&job).is_some_and(|tally| tally.is_stuck)
+            || self.relieves_the_fullest(extent)
+        {
             self.put_in_bin(job, ino, extent, None);
         } else {
             self.skip(job);
@@ -99,7 +104,9 @@ impl BlocksCtx<'_> {
         let crowded = takers.filter(|&(disk, _)| self.catalog.census().has_loose_on(disk));
         let least = crowded.map(|(disk, _)| self.space.unused(disk)).min();
         least.filter(|&least| least < reserve + 2 * workspace).is_none_or(|least| {
-            extent.disks().any(|disk| !self.disks[disk].takes_data() || self.space.unused(disk) <= least + workspace / 2)
+            extent.disks().any(|disk| {
+                !self.disks[disk].takes_data() || self.space.unused(disk) <= least + workspace / 2
+            })
         })
     }
 
@@ -133,7 +140,8 @@ impl BlocksCtx<'_> {
         let group = self.catalog.tree().groups().get(id).cloned();
         let Some(group) = group.filter(|_| self.is_first_visit(job, id)) else { return };
         let is_outside = |disk: DiskId| group.disks().all(|own| own != disk);
-        let outside = Vec::from_iter(self.disks.each().filter(|&(disk, slot)| slot.takes_data() && is_outside(disk)));
+        let outside =
+            Vec::from_iter(self.disks.each().filter(|&(disk, slot)| slot.takes_data() && is_outside(disk)));
         let role_of = |run: usize| self.disks[group.runs[run].place.disk()].member().role;
         let leaving = (0..group.runs.len()).filter(|&run| matches!(role_of(run), Role::Leaving { .. }));
         let mut moves = Vec::from_iter(leaving.map(|run| (run, role_of(run).successor())));
@@ -143,7 +151,9 @@ impl BlocksCtx<'_> {
         let must_narrow = moves.len() > outside.len();
         if is_widest && moves.is_empty() {
             let mut fullest = Vec::from_iter(0..group.runs.len());
-            fullest.sort_by(|&a, &b| self.fullness(&group.runs[b].place).total_cmp(&self.fullness(&group.runs[a].place)));
+            fullest.sort_by(|&a, &b| {
+                self.fullness(&group.runs[b].place).total_cmp(&self.fullness(&group.runs[a].place))
+            });
             let owed = filling.filter(|(_, slot)| self.is_owed(slot, group.runs.len(), 0, id.0));
             moves.extend(fullest.into_iter().zip(owed.map(|&(disk, _)| Some(disk))));
         }
@@ -151,7 +161,12 @@ impl BlocksCtx<'_> {
         let is_misfit = |(ino, _): &&(Ino, Extent)| self.protection_of(*ino) != group.protection();
         let misfits = Vec::from_iter(extents.iter().filter(is_misfit));
         let is_broken = self.blocks.pressure.broken.remove(&id);
-        if !self.is_whole(&group) && !moves.is_empty() || can_widen || must_narrow || is_broken || misfits.len() == extents.len() {
+        if !self.is_whole(&group) && !moves.is_empty()
+            || can_widen
+            || must_narrow
+            || is_broken
+            || misfits.len() == extents.len()
+        {
             return self.dissolve(job, id, None);
         }
         misfits.into_iter().for_each(|(ino, extent)| self.evict(job, *ino, extent, None));
@@ -159,12 +174,16 @@ impl BlocksCtx<'_> {
         self.backlog(job).steps.extend(steps);
     }
 
-    pub(super) fn plan_run(&mut self, job: JobId, id: GroupId, run: usize, prefer: Option<DiskId>) -> Planned {
+    pub(super) fn plan_run(
+        &mut self, job: JobId, id: GroupId, run: usize, prefer: Option<DiskId>,
+    ) -> Planned {
         let Some(group) = self.catalog.tree().groups().get(id) else { return Planned::NotThis };
         let holders = Vec::from_iter(group.disks().chain(self.blocks.moves.destinations(id)));
         let (len, is_optional) = (group.runs[run].len.into(), !self.disks[holders[run]].is_leaving());
         match self.place_copy(len, &holders, prefer) {
-            Some(to) => Planned::Now(Plan { stretches: Vec::new(), action: Action::Run { group: id, run, to, len } }),
+            Some(to) => {
+                Planned::Now(Plan { stretches: Vec::new(), action: Action::Run { group: id, run, to, len } })
+            }
             None if is_optional => Planned::NotThis,
             None => {
                 self.dissolve(job, id, None);
@@ -177,19 +196,27 @@ impl BlocksCtx<'_> {
     pub(super) fn record_run(&mut self, id: GroupId, run: usize, to: Place) -> bool {
         // If disks have died meanwhile, rows may have been given up that the old place still has.
         let is_sound = |group: &&Group| self.is_whole(group) && group.disks().all(|disk| disk != to.disk());
-        let Some(mut group) = self.catalog.tree().groups().get(id).filter(is_sound).cloned() else { return false };
+        let Some(mut group) = self.catalog.tree().groups().get(id).filter(is_sound).cloned() else {
+            return false;
+        };
         let from = group.runs[run].place.address();
-        let relocations = Vec::from_iter(self.catalog.tree().extents_in(&group.runs[run]).map(|(ino, extent)| {
-            let places = [to.after(extent.places[0].address() - from)].into_iter().collect();
-            Record::Relocate { ino, offset: extent.offset, places }
-        }));
+        let relocations =
+            Vec::from_iter(self.catalog.tree().extents_in(&group.runs[run]).map(|(ino, extent)| {
+                let places = [to.after(extent.places[0].address() - from)].into_iter().collect();
+                Record::Relocate { ino, offset: extent.offset, places }
+            }));
         group.runs[run].place = to;
-        relocations.into_iter().chain([Record::Group { id, group }]).for_each(|record| self.catalog().record(record));
+        relocations
+            .into_iter()
+            .chain([Record::Group { id, group }])
+            .for_each(|record| self.catalog().record(record));
         true
     }
 
     /// `rows` of a run can be neither read nor rebuilt.
-    pub(super) fn note_lost_rows(&mut self, job: JobId, id: GroupId, run: usize, rows: &std::ops::Range<u64>) {
+    pub(super) fn note_lost_rows(
+        &mut self, job: JobId, id: GroupId, run: usize, rows: &std::ops::Range<u64>,
+    ) {
         let Some(run) = self.catalog.tree().groups().get(id).map(|group| &group.runs[run]) else { return };
         let lost = Vec::from_iter(self.catalog.tree().extents_in(run).filter_map(|(ino, extent)| {
             let start = extent.places[0].address() - run.place.address();
@@ -236,8 +263,11 @@ impl BlocksCtx<'_> {
     fn is_worth_rewriting(&mut self, id: GroupId, parts: u64) -> bool {
         let (reserve, least) = (self.catalog().log_reserve(), self.shortest_run());
         let bank = self.space.widest_bank(self.disks, reserve, usize::MAX, least).disks;
-        let Some(group) = self.catalog.tree().groups().get(id).filter(|group| self.is_whole(group)) else { return false };
-        let held = |disk| group.runs.iter().find(|run| run.place.disk() == disk).map(|run| u64::from(run.len));
+        let Some(group) = self.catalog.tree().groups().get(id).filter(|group| self.is_whole(group)) else {
+            return false;
+        };
+        let held =
+            |disk| group.runs.iter().find(|run| run.place.disk() == disk).map(|run| u64::from(run.len));
         let takers = self.disks.each().filter(|(_, slot)| Among::Well.includes(slot));
         let capacity = |times: u64| {
             let room = |(disk, _)| match held(disk) {
@@ -253,7 +283,8 @@ impl BlocksCtx<'_> {
         }
         // Two narrow groups on different disks gain nothing singly, and yet take less room as one.
         let smallest = group.disks().map(|disk| self.disks[disk].member().size).min();
-        let is_left_out = |&disk: &DiskId| held(disk).is_none() && Some(self.disks[disk].member().size) >= smallest;
+        let is_left_out =
+            |&disk: &DiskId| held(disk).is_none() && Some(self.disks[disk].member().size) >= smallest;
         size >= CELL && group.runs.len() < group.protection().widest() && bank.iter().any(is_left_out)
     }
 }

@@ -85,9 +85,14 @@ impl BlocksCtx<'_> {
     }
 
     /// Replaces the bad bytes at `place`, which are `what`, with good ones from `source`.
-    pub(super) fn write_over(&mut self, job: Option<JobId>, place: Place, data: Data, what: &str, source: &str) {
+    pub(super) fn write_over(
+        &mut self, job: Option<JobId>, place: Place, data: Data, what: &str, source: &str,
+    ) {
         let (disk, read_only) = (self.disks[place.disk()].name(), self.env.options.read_only);
-        log::warn!("{what} on {disk} is bad; {} from {source}", if read_only { "it can be mended" } else { "mended" });
+        log::warn!(
+            "{what} on {disk} is bad; {} from {source}",
+            if read_only { "it can be mended" } else { "mended" }
+        );
         self.blocks.count(job, |tally| tally.progress.repaired += 1);
         if !read_only {
             self.blocks.repairs += 1;
@@ -97,7 +102,8 @@ impl BlocksCtx<'_> {
 
     /// No good copy of `range`, which lies in one extent, could be read.
     pub(super) fn give_up(&mut self, read: &Read, range: Range<u64>) {
-        let (ino, error) = (read.requester.ino, self.note_loss(read.job(), read.requester.ino, range.clone()));
+        let (ino, error) =
+            (read.requester.ino, self.note_loss(read.job(), read.requester.ino, range.clone()));
         self.emit(BlockEvent::Unreadable { ino, range, error });
     }
 
@@ -134,7 +140,8 @@ impl BlocksCtx<'_> {
 
     /// Whether every copy within `range` is on a disk that works, so that waiting will not make it readable.
     pub fn is_lost_for_good(&self, ino: Ino, range: &Range<u64>) -> bool {
-        let mut disks = self.catalog.tree().extents_within(ino, range).flat_map(|extent| self.disks_behind(extent));
+        let mut disks =
+            self.catalog.tree().extents_within(ino, range).flat_map(|extent| self.disks_behind(extent));
         self.is_damaged(ino) && disks.all(|disk| self.disks[disk].is_well())
     }
 
@@ -176,7 +183,9 @@ impl BlocksCtx<'_> {
     /// Takes the stored bytes of `range` out of the file.
     pub fn clear(&mut self, ino: Ino, range: &Range<u64>) {
         self.catalog().record(Record::Clear { ino, start: range.start, end: range.end });
-        self.blocks.events.extend((self.catalog.census().reclaimable() > 0).then_some(BlockEvent::EncodeWanted));
+        self.blocks
+            .events
+            .extend((self.catalog.census().reclaimable() > 0).then_some(BlockEvent::EncodeWanted));
         if self.blocks.unreachable.contains(&ino) && !self.has_unreachable_data(ino) {
             self.blocks.unreachable.remove(&ino);
         }

@@ -65,16 +65,20 @@ impl BlocksCtx<'_> {
     }
 
     fn owed_to(&self, ino: Ino, extent: &Extent, ordinal: u64) -> Option<DiskId> {
-        let mut filling = self.disks.each().filter(|(_, slot)| slot.member().role == Role::Filling && slot.is_online());
+        let mut filling =
+            self.disks.each().filter(|(_, slot)| slot.member().role == Role::Filling && slot.is_online());
         let owed = filling.find(|&(disk, slot)| {
-            self.is_owed(slot, extent.places.len(), ino.0, ordinal) && extent.disks().all(|holder| holder != disk)
+            self.is_owed(slot, extent.places.len(), ino.0, ordinal)
+                && extent.disks().all(|holder| holder != disk)
         });
         owed.map(|(disk, _)| disk)
     }
 
     /// Looks at the file's first extent that ends after `offset`, which is its `ordinal`th. A file that
     /// `is_open` for writing keeps its copies for now.
-    pub fn review_extent(&mut self, job: JobId, ino: Ino, offset: u64, ordinal: u64, is_open: bool) -> Option<Review> {
+    pub fn review_extent(
+        &mut self, job: JobId, ino: Ino, offset: u64, ordinal: u64, is_open: bool,
+    ) -> Option<Review> {
         let extent = self.catalog.tree().extents(ino)?.from(offset).next()?.clone();
         let group = self.catalog.tree().groups().cover_of(&extent).map(|cover| cover.id);
         group.into_iter().for_each(|id| self.review_group(job, id));
@@ -106,8 +110,10 @@ impl BlocksCtx<'_> {
         self.blocks.resync_marks += u64::from(must_wait);
         let mut review = Review { end: range.end, plan: None };
         if add > 0 {
-            review.plan =
-                Some(Plan { stretches: vec![(ino, range)], action: Action::Recopy { extent, keep, add, prefer, optional } });
+            review.plan = Some(Plan {
+                stretches: vec![(ino, range)],
+                action: Action::Recopy { extent, keep, add, prefer, optional },
+            });
         } else if has_surplus && !must_wait {
             self.check_before_dropping(job, ino, extent, keep);
         }

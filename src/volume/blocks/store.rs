@@ -6,10 +6,10 @@ use super::{BlockEvent, Blocks, BlocksCtx};
 use crate::cache::span::Data;
 use crate::layout::cut::Cutter;
 use crate::layout::extent::{Extent, Place, Places, Sums, cells_in};
-use crate::layout::{CELL, length, whole_pages};
 use crate::layout::group::Run;
 use crate::layout::protection::Protection;
 use crate::layout::rooms::Loads;
+use crate::layout::{CELL, length, whole_pages};
 use crate::meta::record::Record;
 use crate::promises::{FLUSH_LEAD, FLUSH_SPACING};
 use crate::scheduler::request::{Haste, RequestId, Urgency};
@@ -242,7 +242,8 @@ impl BlocksCtx<'_> {
             };
             Arc::new(Columns::new(group.data().iter().map(column).collect()))
         });
-        let mut parity = columns.iter().flat_map(|columns| (0..).map(|nth| Coding::Encode(columns.clone(), nth)));
+        let mut parity =
+            columns.iter().flat_map(|columns| (0..).map(|nth| Coding::Encode(columns.clone(), nth)));
         for Part { ino, range, data, copies, .. } in &mut placement.parts {
             for copy in copies {
                 let request = match ino.is_none().then(|| parity.next()).flatten() {
@@ -267,7 +268,9 @@ impl BlocksCtx<'_> {
     }
 
     fn end_batch(&mut self, owner: Owner) -> Batch {
-        let Owner::File(batch, protection) = owner else { unreachable!("only the stores of batches are given out") };
+        let Owner::File(batch, protection) = owner else {
+            unreachable!("only the stores of batches are given out")
+        };
         self.blocks.stores.unrecorded.subtract(protection, length(&whole_pages(&batch.range)));
         batch
     }
@@ -296,7 +299,9 @@ impl BlocksCtx<'_> {
         batch
     }
 
-    pub(super) fn record_placement(&mut self, Placement { parts, group }: Placement, cutter: Option<&Cutter>) {
+    pub(super) fn record_placement(
+        &mut self, Placement { parts, group }: Placement, cutter: Option<&Cutter>,
+    ) {
         if let Some(group) = group {
             let id = self.catalog.tree().groups().next_id();
             self.catalog().record(Record::Group { id, group });
@@ -412,12 +417,16 @@ impl BlocksCtx<'_> {
         for id in ids {
             let mut store = self.take_store(id);
             // A run of a group has no other disk to go to, so its store begins anew without this one.
-            let is_run = store.columns.is_some() || store.placement.parts.iter().any(|part| part.ino.is_none());
+            let is_run =
+                store.columns.is_some() || store.placement.parts.iter().any(|part| part.ino.is_none());
             let mut parts = 0..store.placement.parts.len();
-            let is_rescued = !is_run && parts.all(|part| self.evacuate_part(id, &mut store, part, disk, gone));
+            let is_rescued =
+                !is_run && parts.all(|part| self.evacuate_part(id, &mut store, part, disk, gone));
             let is_failed = !is_rescued && (gone || (store.columns.is_some() && store.batch().is_some()));
             let failure = match &store.owner {
-                Owner::File(batch, _) => Ok(BlockEvent::BatchFailed { ino: batch.ino, pages: whole_pages(&batch.range) }),
+                Owner::File(batch, _) => {
+                    Ok(BlockEvent::BatchFailed { ino: batch.ino, pages: whole_pages(&batch.range) })
+                }
                 Owner::Move(ticket) => Err(*ticket),
             };
             self.blocks.stores.all.insert(id, store);

@@ -82,7 +82,9 @@ impl Affected {
                 WHOLE_INODE
             }
             Record::Create { .. } | Record::Remove { .. } => WHOLE_INODE,
-            Record::Group { id, group } => return Affected::in_groups(tree, [tree.groups().get(*id), Some(group)]),
+            Record::Group { id, group } => {
+                return Affected::in_groups(tree, [tree.groups().get(*id), Some(group)]);
+            }
             Record::Ungroup { id } => return Affected::in_groups(tree, [tree.groups().get(*id), None]),
             _ => return Affected(SmallVec::new()),
         };
@@ -136,7 +138,9 @@ impl Census {
         }
     }
 
-    fn count_extent(&mut self, tree: &Tree, ino: Ino, attributes: &Attributes, extent: &Extent, apply: Apply) {
+    fn count_extent(
+        &mut self, tree: &Tree, ino: Ino, attributes: &Attributes, extent: &Extent, apply: Apply,
+    ) {
         let (cover, stored) = (tree.groups().cover_of(extent), u64::from(extent.stored));
         let mut holding = Holding {
             tolerance: attributes.protection.tolerance(),

@@ -207,7 +207,8 @@ impl CatalogCtx<'_> {
     /// A superblock must reach half of the disks, so that any majority of them includes the newest. A pool with
     /// parity goes on with as few as hold all of its files.
     fn quorum(&self) -> usize {
-        let (members, parity) = (self.disks.counts().members, self.catalog.default_protection().parity_runs());
+        let (members, parity) =
+            (self.disks.counts().members, self.catalog.default_protection().parity_runs());
         let fewest = members.div_ceil(2).min(members.saturating_sub(parity.into()));
         if self.env.options.degraded { 1 } else { fewest.max(1) }
     }

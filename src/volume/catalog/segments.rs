@@ -3,8 +3,8 @@
 use super::{Catalog, CatalogCtx};
 use crate::disk::PAGE;
 use crate::layout::free::FreeSpace;
-use crate::layout::rooms::Rooms;
 use crate::layout::protection::{MAX_COPIES, Protection};
+use crate::layout::rooms::Rooms;
 use crate::layout::{length, round_down};
 use crate::meta::segment::{MAX_SEGMENT, Segment};
 use crate::meta::superblock::{Member, Role};

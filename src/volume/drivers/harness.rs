@@ -198,6 +198,23 @@ impl Harness {
         Harness::start(mounting::load(disks, options, Timestamp { secs: EPOCH, nanos: 0 })?, None)
     }
 
+    /// A simulated pool whose disks take what their profiles predict.
+    pub fn as_profiled(disks: Vec<(Bytes, Profile)>, settings: Settings) -> Harness {
+        Harness::start(mounting::simulated(disks, settings, Options::default()).unwrap(), None).unwrap()
+    }
+
+    /// For a simulated pool. `disk` gives only its name and size.
+    pub fn add_hollow_disk(&mut self, disk: &dyn crate::disk::Disk, profile: Profile, rebalances: bool) {
+        use crate::volume::Joining;
+        self.with(|engine| {
+            let (mut jobs, joining) =
+                (engine.jobs(), if rebalances { Joining::Rebalanced } else { Joining::Empty });
+            let invitation = jobs.invite(disk, profile, jobs.disks.slots() as u64, joining)?;
+            jobs.welcome(invitation, None)
+        })
+        .unwrap();
+    }
+
     pub fn run_until(&mut self, until: Time) {
         while self.step(until) {}
     }
@@ -216,7 +233,7 @@ impl Harness {
             engine.jobs().invite(&*disk, profile, serial, joining)
         })?;
         invitation.label(&*disk)?;
-        self.with(|engine| engine.jobs().welcome(invitation, disk))
+        self.with(|engine| engine.jobs().welcome(invitation, Some(disk)))
     }
 
     pub fn close(&mut self) -> Result<()> {

@@ -247,7 +247,7 @@ impl Volume {
             self.with(|engine| engine.jobs().invite(&*disk, profile, fastrand::u64(..), joining))?;
         invitation.label(&*disk)?;
         let id = invitation.id;
-        let job = self.with(|engine| engine.jobs().welcome(invitation, disk))?;
+        let job = self.with(|engine| engine.jobs().welcome(invitation, Some(disk)))?;
         self.hire(id).map(|()| job)
     }
 

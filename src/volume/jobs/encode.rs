@@ -76,7 +76,8 @@ impl JobsCtx<'_> {
     }
 
     pub(super) fn end_encode(&mut self, id: JobId, thorough: bool) {
-        let (Progress { skipped, regrouped, .. }, is_short) = (self.blocks.progress(id), self.blocks().is_short_of_room());
+        let (Progress { skipped, regrouped, .. }, is_short) =
+            (self.blocks.progress(id), self.blocks().is_short_of_room());
         let is_first_failure = self.jobs.get(id).passes == 1 && skipped > 0;
         let may_get_further = regrouped > 0 || is_first_failure || (is_short && !thorough);
         if (is_short || skipped > 0) && may_get_further && self.catalog().can_commit() {

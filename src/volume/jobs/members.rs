@@ -77,9 +77,9 @@ impl JobsCtx<'_> {
         Ok(Invitation { id, joining, pool })
     }
 
-    /// Returns the job that gives the disk its blocks.
+    /// Returns the job that gives the disk its blocks. Only a simulated disk has no `device`.
     pub(in crate::volume) fn welcome(
-        &mut self, Invitation { id, joining, pool }: Invitation, device: Arc<dyn Disk>,
+        &mut self, Invitation { id, joining, pool }: Invitation, device: Option<Arc<dyn Disk>>,
     ) -> Result<u64> {
         let busy = || Error::Invalid("another disk is joining just now; try again".into());
         let member = pool.member(id).filter(|_| self.disks.get(id).is_none()).ok_or_else(busy)?.clone();
@@ -87,7 +87,11 @@ impl JobsCtx<'_> {
             id,
             FreeSpace::around(member.area(), pool.settings.block.0, Vec::new()).map_err(|_| busy())?,
         );
-        self.disks.add(id, Slot::new(self.env, member, Some(device)));
+        let slot = match device {
+            Some(device) => Slot::new(self.env, member, Some(device)),
+            None => Slot::simulated(self.env, member),
+        };
+        self.disks.add(id, slot);
         self.catalog().roll_soon();
         self.encode_soon();
         let job = match joining {

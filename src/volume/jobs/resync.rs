@@ -35,7 +35,8 @@ impl JobsCtx<'_> {
 
     pub(super) fn resync_next(&mut self, id: JobId, ino: Ino, offset: u64) -> Next {
         let (ordinal, is_open) = (self.jobs.get(id).at.2, self.files.has_writer(ino));
-        let Some(Review { end, plan }) = self.blocks().review_extent(id, ino, offset, ordinal, is_open) else {
+        let Some(Review { end, plan }) = self.blocks().review_extent(id, ino, offset, ordinal, is_open)
+        else {
             self.blocks().end_packing_file(id, ino, false);
             if self.files().cutter(ino, true).index.is_some() {
                 self.restripe_soon(ino);

@@ -86,7 +86,8 @@ impl JobsCtx<'_> {
             if progress.out_of_space {
                 job.error = Some(Error::NoSpace.to_string());
             }
-            let ((from, offset, _), is_idle, has_failed) = (job.at, progress.busy_bytes == 0, job.error.is_some());
+            let ((from, offset, _), is_idle, has_failed) =
+                (job.at, progress.busy_bytes == 0, job.error.is_some());
             if !is_idle && (progress.busy_bytes >= window || progress.busy_requests >= MAX_IN_FLIGHT) {
                 return;
             }
@@ -147,7 +148,8 @@ impl JobsCtx<'_> {
         // Runs keep their length for good, so a busy moment must not make them short.
         let memory = self.window().max(self.env.options.cache.0 / 8);
         let JobsCtx { env, disks, space, catalog, blocks, files, .. } = self;
-        BlocksCtx { env, disks, space, catalog, blocks }.next_plan(id, memory, |ino, range| files.is_changing(ino, range))
+        BlocksCtx { env, disks, space, catalog, blocks }
+            .next_plan(id, memory, |ino, range| files.is_changing(ino, range))
     }
 
     /// One step of what follows the last file. False if there is none left.
@@ -155,7 +157,9 @@ impl JobsCtx<'_> {
         let job = self.jobs.get(id);
         job.at.0 = Ino(u64::MAX);
         match job.goal {
-            Goal::Encode { thorough } => self.blocks().seek_room(id) || self.blocks().empty_a_bin(id, thorough),
+            Goal::Encode { thorough } => {
+                self.blocks().seek_room(id) || self.blocks().empty_a_bin(id, thorough)
+            }
             _ => self.blocks().empty_a_bin(id, true),
         }
     }
@@ -164,7 +168,9 @@ impl JobsCtx<'_> {
     pub(super) fn begin_move(&mut self, id: JobId, plan: Plan) {
         let JobsCtx { env, disks, space, catalog, blocks, files, .. } = self;
         let mut blocks = BlocksCtx { env, disks, space, catalog, blocks };
-        for Wanted { ticket, ino, range, urgency } in blocks.begin_move(id, plan, |ino, at| files.is_changing(ino, at)) {
+        for Wanted { ticket, ino, range, urgency } in
+            blocks.begin_move(id, plan, |ino, at| files.is_changing(ino, at))
+        {
             self.buffers().await_bytes(Requester::background(ino), range, urgency, Recipient::Engine(ticket));
         }
     }

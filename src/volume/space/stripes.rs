@@ -2,10 +2,10 @@
 //! can be and narrow only as the smaller disks fill.
 
 use super::{Among, Space};
+use crate::disk::PAGE;
 use crate::layout::extent::Place;
 use crate::layout::placement::Offers;
 use crate::layout::round_down;
-use crate::disk::PAGE;
 use crate::units::DiskId;
 use crate::volume::disks::Disks;
 use smallvec::SmallVec;

@@ -7,6 +7,7 @@ use super::pool::{BLOCK, Pool, formatted, node};
 use super::workload::{Promise, Workload};
 use super::{noise, seeds};
 use crate::disk::memory::{Fault, Shelf};
+use crate::layout::protection::Protection;
 use crate::units::{Ino, KIB, MIB};
 use crate::volume::{Kind, ROOT, Task, XattrMode};
 use fastrand::Rng;
@@ -39,7 +40,9 @@ fn mixed_workload(seed: u64) -> u64 {
     let mut workload = Workload::new(Pool::mount(&shelf), seed, largest);
     let mut history = History::begin(&shelf, &workload.model);
     let has_outage = workload.pool.status().copies == 2 && rng.bool();
-    workload.most_copies = (!has_outage && rng.bool()).then_some(shelf.count() as u8);
+    if !has_outage && rng.bool() {
+        workload.protections.extend((1..=shelf.count() as u8).map(Protection::copies));
+    }
     for step in 0..120 {
         let promise = workload.step();
         history.note(workload.pool.now(), &workload.model, promise);
@@ -61,12 +64,12 @@ fn mixed_workload(seed: u64) -> u64 {
     history.crash_everywhere(&mut rng).unwrap()
 }
 
-/// Tries that many crashes, half of them on each of two threads.
-fn survive(wanted: u64) {
+/// Tries that many crashes of a `workload`, half of them on each of two threads.
+pub fn survive(wanted: u64, workload: fn(u64) -> u64) {
     let work = |half: u64| {
         let mut tried = 0;
         for seed in seeds(u64::MAX).filter(|seed| seed % 2 == half) {
-            let outcome = std::panic::catch_unwind(|| mixed_workload(seed));
+            let outcome = std::panic::catch_unwind(|| workload(seed));
             tried += outcome.unwrap_or_else(|_| panic!("it failed with CMFS_SEED={seed}"));
             if tried >= wanted / 2 {
                 break;
@@ -84,13 +87,13 @@ fn survive(wanted: u64) {
 
 #[test]
 fn a_mixed_workload_survives_thousands_of_crashes() {
-    survive(3000);
+    survive(3000, mixed_workload);
 }
 
 #[test]
 #[ignore = "takes minutes"]
 fn a_mixed_workload_survives_100_000_crashes() {
-    survive(100_000);
+    survive(100_000, mixed_workload);
 }
 
 /// Writes a file and syncs it, while the disk ignores the flush with that number.

@@ -1,7 +1,7 @@
 //! Everything that a workload did to its disks, and what a crash at each point of it must leave.
 
 use super::model::Model;
-use super::pool::Pool;
+use super::pool::{Pool, some};
 use super::workload::Promise;
 use crate::disk::PAGE;
 use crate::disk::memory::{Event, Shelf};
@@ -19,6 +19,8 @@ pub struct History {
     live: Shelf,
     start: Shelf,
     moments: Vec<Moment>,
+    /// So many disks, chosen at random, do not come back from a crash.
+    dead: usize,
 }
 
 /// The end of one operation.
@@ -43,7 +45,11 @@ impl History {
         shelf.record();
         let first =
             Moment { events: Vec::new(), time: Time(0), model: model.named(), promise: Promise::Nothing };
-        History { live: shelf.clone(), start: shelf.snapshot(), moments: vec![first] }
+        History { live: shelf.clone(), start: shelf.snapshot(), moments: vec![first], dead: 0 }
+    }
+
+    pub fn with_dead_disks(self, dead: usize) -> History {
+        History { dead, ..self }
     }
 
     pub fn note(&mut self, time: Time, model: &Model, promise: Promise) {
@@ -72,23 +78,25 @@ impl History {
         let crashed = if rng.u8(..8) == 0 { shelf.snapshot() } else { shelf.crashed(rng.u64(..)) };
         let again = crashed.snapshot();
         crashed.record();
-        let found = self.recover(&crashed, point)?;
+        let bays = rng.choose_multiple(0..shelf.count(), shelf.count() - self.dead);
+        let found =
+            self.recover(&crashed, &bays, point).with_context(|| format!("with the disks {bays:?}"))?;
         if rng.u8(..4) > 0 {
             return Ok(1);
         }
         let recovery = crashed.record();
         let reached = rng.usize(1..=recovery.len() * 5 / 4);
         recovery.iter().take(reached).for_each(|event| again.replay(event));
-        let second = self.recover(&again.crashed(rng.u64(..)), point);
+        let second = self.recover(&again.crashed(rng.u64(..)), &bays, point);
         let second = second.with_context(|| format!("and again after event {reached} of the recovery"))?;
-        let is_same = found.shapes() == second.shapes()
-            && found.nodes.values().zip(second.nodes.values()).all(|(a, b)| a.data == b.data);
+        let is_same = found.shapes() == second.shapes() && found.has_the_data_of(&second);
         ensure!(is_same || reached < recovery.len(), "what a mount showed was taken back by the next crash");
         Ok(2)
     }
 
-    fn recover(&self, shelf: &Shelf, point: Point) -> Result<Model> {
-        let mut pool = Pool::open(shelf.disks(), Options::default()).context("the pool does not mount")?;
+    fn recover(&self, shelf: &Shelf, bays: &[usize], point: Point) -> Result<Model> {
+        let mut pool =
+            Pool::open(some(shelf, bays), Options::default()).context("the pool does not mount")?;
         let found = Model::of(&mut pool).context("a file cannot be read")?;
         let status = pool.status();
         ensure!(status.disks.iter().all(|disk| disk.checksum_errors == 0), "a copy of some data is bad");

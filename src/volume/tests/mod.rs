@@ -10,6 +10,7 @@ mod indexing;
 mod members;
 mod model;
 mod operations;
+mod parity;
 mod pool;
 mod refusals;
 mod reshape;

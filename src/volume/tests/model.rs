@@ -1,6 +1,7 @@
 //! What a pool should hold, kept in the plainest way.
 
-use super::pool::{COPIES, Pool};
+use super::pool::{COPIES, PARITY, Pool, setting};
+use crate::layout::protection::Protection;
 use crate::units::Ino;
 use crate::volume::{Error, Kind, ROOT, Rename, Result};
 use std::collections::{BTreeMap, BTreeSet};
@@ -22,15 +23,15 @@ pub struct Entry {
 pub struct Shape {
     pub kind: Kind,
     pub mode: u16,
-    pub copies: u8,
+    pub protection: Protection,
     pub target: Vec<u8>,
     pub names: BTreeMap<Vec<u8>, Ino>,
     pub xattrs: BTreeMap<Vec<u8>, Vec<u8>>,
 }
 
 impl Entry {
-    pub fn new(kind: Kind, mode: u16, copies: u8, target: Vec<u8>) -> Entry {
-        let shape = Shape { kind, mode, copies, target, names: BTreeMap::new(), xattrs: BTreeMap::new() };
+    pub fn new(kind: Kind, mode: u16, protection: Protection, target: Vec<u8>) -> Entry {
+        let shape = Shape { kind, mode, protection, target, names: BTreeMap::new(), xattrs: BTreeMap::new() };
         Entry { shape, data: Rc::default() }
     }
 }
@@ -44,7 +45,7 @@ impl Model {
             let mut entry = Entry::new(
                 stat.kind,
                 stat.mode,
-                pool.with(|e| e.files().catalog.inode(ino).unwrap().attributes.protection.copy_count()),
+                pool.with(|e| e.files().catalog.inode(ino).unwrap().attributes.protection),
                 Vec::new(),
             );
             match stat.kind {
@@ -98,6 +99,10 @@ impl Model {
         self.nodes.iter().map(|(&ino, entry)| (ino, &entry.shape)).collect()
     }
 
+    pub fn has_the_data_of(&self, other: &Model) -> bool {
+        self.nodes.values().map(|entry| &entry.data).eq(other.nodes.values().map(|entry| &entry.data))
+    }
+
     #[track_caller]
     pub fn assert_matches(&self, pool: &mut Pool) {
         let (expected, found) = (self.named(), Model::of(pool).unwrap());
@@ -127,34 +132,37 @@ impl Model {
         Ok(())
     }
 
-    /// The most copies of any directory that names `ino`.
-    pub fn safest_directory(&self, ino: Ino) -> Option<u8> {
+    /// The safest setting of any directory that names `ino`.
+    pub fn safest_directory(&self, ino: Ino) -> Option<Protection> {
         let shapes = self.nodes.values().map(|entry| &entry.shape);
-        shapes.filter(|dir| dir.names.values().any(|&child| child == ino)).map(|dir| dir.copies).max()
+        shapes.filter(|dir| dir.names.values().any(|&child| child == ino)).map(|dir| dir.protection).max()
     }
 
-    pub fn has_own_copies(&self, ino: Ino) -> bool {
-        self.nodes[&ino].shape.xattrs.contains_key(COPIES)
+    pub fn has_own_protection(&self, ino: Ino) -> bool {
+        [COPIES, PARITY].iter().any(|name| self.nodes[&ino].shape.xattrs.contains_key(*name))
     }
 
-    pub fn set_copies(&mut self, ino: Ino, copies: u8) {
-        self.shape(ino).xattrs.insert(COPIES.into(), copies.to_string().into());
-        self.pass_down(ino, copies);
+    pub fn protect(&mut self, ino: Ino, protection: Protection) {
+        let (name, value) = setting(protection);
+        self.shape(ino).xattrs.retain(|name, _| ![COPIES, PARITY].contains(&&name[..]));
+        self.shape(ino).xattrs.insert(name.into(), value);
+        self.pass_down(ino, protection);
     }
 
     /// Directories first, since a file follows all of those that it is in.
-    pub fn pass_down(&mut self, top: Ino, copies: u8) {
+    pub fn pass_down(&mut self, top: Ino, protection: Protection) {
         let (mut unvisited, mut files) = (vec![top], Vec::new());
         while let Some(ino) = unvisited.pop() {
-            self.shape(ino).copies = copies;
-            let heirs = self.nodes[&ino].shape.names.values().filter(|&&child| !self.has_own_copies(child));
+            self.shape(ino).protection = protection;
+            let heirs =
+                self.nodes[&ino].shape.names.values().filter(|&&child| !self.has_own_protection(child));
             let (directories, others): (Vec<Ino>, Vec<Ino>) =
                 heirs.partition(|&&child| self.is_directory(child));
             unvisited.extend(directories);
             files.extend(others);
         }
         for file in files {
-            self.shape(file).copies = self.safest_directory(file).unwrap();
+            self.shape(file).protection = self.safest_directory(file).unwrap();
         }
     }
 

@@ -19,18 +19,20 @@ pub fn shelf_for(seed: u64, size: u64) -> Shelf {
     formatted_as(if seed % 4 == 1 { Format::V1 } else { Format::V2 }, count, size, copies)
 }
 
-fn mount(shelf: &Shelf, rng: &mut Rng) -> Pool {
+pub fn mount(shelf: &Shelf, rng: &mut Rng) -> Pool {
     let mut disks = shelf.disks();
     rng.shuffle(&mut disks);
     let cache = Bytes([MIN_CACHE, 64 * MIB][rng.usize(..2)]);
     Pool::open(disks, Options { cache, seed: rng.u64(..), ..Options::default() }).unwrap()
 }
 
-fn exercise(mut workload: Workload, shelf: &Shelf, rng: &mut Rng) -> Workload {
+pub fn exercise(mut workload: Workload, shelf: &Shelf, rng: &mut Rng) -> Workload {
     for _ in 0..4 {
         for _ in 0..150 {
             workload.step();
-            let job = [Task::Scrub, Task::Restripe(ROOT), Task::Resync].get(rng.usize(..150)).copied();
+            let jobs =
+                [Task::Scrub, Task::Restripe(ROOT), Task::Resync, Task::Encode, Task::Encode, Task::Encode];
+            let job = jobs.get(rng.usize(..150)).copied();
             job.into_iter().for_each(|task| _ = workload.pool.with(|e| e.jobs().start(task)).unwrap());
         }
         if rng.bool() {

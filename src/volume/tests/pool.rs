@@ -9,7 +9,7 @@ use crate::layout::extent::{Extent, Place};
 use crate::layout::protection::Protection;
 use crate::layout::{CELL, split};
 use crate::meta::version::Format;
-use crate::units::{Bytes, DiskId, Ino, MIB};
+use crate::units::{Bytes, DiskId, GIB, Ino, MIB};
 use crate::volume::status::{DiskState, JobStatus, Status};
 use crate::volume::{
     self, EventKind, HandleId, Harness, Kind, Mode, Node, Opener, Options, PoolError, Priority, ROOT, Result,
@@ -22,6 +22,8 @@ use std::time::Duration;
 
 pub const BLOCK: u64 = MIB;
 pub const COPIES: &[u8] = b"user.cmfs.copies";
+pub const PARITY: &[u8] = b"user.cmfs.parity";
+const UUID: u128 = 0x1234_5678_9abc_4def_8123_4567_89ab_cdef;
 
 pub struct Pool(Harness);
 
@@ -31,22 +33,33 @@ pub fn formatted(count: usize, size: u64, copies: u8) -> Shelf {
 
 pub fn formatted_as(version: Format, count: usize, size: u64, copies: u8) -> Shelf {
     let shelf = Shelf::new(count, size);
-    format_as(version, &shelf, copies, 0x1234_5678_9abc_4def_8123_4567_89ab_cdef);
+    format_as(version, &shelf, Protection::copies(copies), UUID);
     shelf
 }
 
-pub fn format(shelf: &Shelf, copies: u8, uuid: u128) {
-    format_as(Format::NEWEST, shelf, copies, uuid);
+pub fn protected(sizes: &[u64], protection: Protection) -> Shelf {
+    let shelf = Shelf::default();
+    sizes.iter().for_each(|&size| _ = shelf.add(size));
+    format_as(Format::NEWEST, &shelf, protection, UUID);
+    shelf
 }
 
-fn format_as(version: Format, shelf: &Shelf, copies: u8, uuid: u128) {
+/// The attribute that sets it.
+pub fn setting(protection: Protection) -> (&'static [u8], Vec<u8>) {
+    match protection.parity_runs() {
+        0 => (COPIES, protection.copy_count().to_string().into()),
+        parity => (PARITY, parity.to_string().into()),
+    }
+}
+
+pub fn format(shelf: &Shelf, copies: u8, uuid: u128) {
+    format_as(Format::NEWEST, shelf, Protection::copies(copies), uuid);
+}
+
+fn format_as(version: Format, shelf: &Shelf, protection: Protection, uuid: u128) {
     let disks: Vec<_> = shelf.disks().into_iter().map(|disk| (disk, Profile::hard_disk())).collect();
-    let settings = Settings {
-        label: "test".into(),
-        protection: Protection::copies(copies),
-        block: Bytes(BLOCK),
-        round: Duration::from_secs(1),
-    };
+    let settings =
+        Settings { label: "test".into(), protection, block: Bytes(BLOCK), round: Duration::from_secs(1) };
     volume::format::format_as(version, &disks, settings, uuid).unwrap();
 }
 
@@ -86,6 +99,18 @@ impl Pool {
     #[track_caller]
     pub fn mount(shelf: &Shelf) -> Pool {
         Pool::open(shelf.disks(), Options::default()).unwrap()
+    }
+
+    /// On disks of so many GiB that keep no bytes, with blocks of 16 MiB.
+    pub fn hollow(gib: &[u64], protection: Protection) -> Pool {
+        let disks = gib.iter().map(|gib| (Bytes(gib * GIB), Profile::hard_disk())).collect();
+        let settings = Settings {
+            label: String::new(),
+            protection,
+            block: Bytes(16 * MIB),
+            round: Duration::from_secs(3),
+        };
+        Pool(Harness::as_profiled(disks, settings))
     }
 
     pub fn idle(&mut self, span: Duration) {
@@ -193,9 +218,12 @@ impl Pool {
     }
 
     pub fn set_copies(&mut self, ino: Ino, copies: u8) -> Result<()> {
-        self.wait(|e, reply| {
-            e.files().set_xattr(ino, COPIES, copies.to_string().as_bytes(), XattrMode::Any, reply)
-        })
+        self.protect(ino, Protection::copies(copies))
+    }
+
+    pub fn protect(&mut self, ino: Ino, protection: Protection) -> Result<()> {
+        let (name, value) = setting(protection);
+        self.wait(|e, reply| e.files().set_xattr(ino, name, &value, XattrMode::Any, reply))
     }
 
     pub fn extents_of(&mut self, ino: Ino) -> Vec<Extent> {
@@ -213,8 +241,13 @@ impl Pool {
                 let all = inode.extents().into_iter().flat_map(|all| all.from(0));
                 all.map(|extent| (extent, usize::from(inode.attributes.protection.copy_count())))
             });
-            let working =
-                |extent: &Extent| extent.places.iter().filter(|at| e.disks.is_online(at.disk())).count();
+            let working = |extent: &Extent| match e.catalog.tree().groups().cover_of(extent) {
+                Some(cover) => {
+                    let dead = cover.group.disks().filter(|&disk| !e.disks.is_online(disk)).count();
+                    (usize::from(cover.group.parity) + 1).saturating_sub(dead)
+                }
+                None => extent.disks().filter(|&disk| e.disks.is_online(disk)).count(),
+            };
             extents
                 .filter(|&(extent, wanted)| working(extent) < wanted)
                 .map(|(extent, _)| u64::from(extent.len))
@@ -242,11 +275,17 @@ impl Pool {
         })
     }
 
-    /// The bytes of files that have a copy on `disk`.
+    /// What copies and runs of groups take of `disk`.
     pub fn held_by(&mut self, disk: DiskId) -> u64 {
-        let copies =
-            |extent: &Extent| extent.places.iter().filter(|place| place.disk() == disk).count() as u64;
-        self.extents().iter().map(|extent| copies(extent) * u64::from(extent.stored)).sum()
+        let (extents, groups) = (self.extents(), self.groups());
+        let runs = groups.iter().flat_map(|group| &group.runs).map(|run| (run.place, run.len));
+        let copies = self.with(|e| {
+            let tree = e.files();
+            let loose =
+                extents.iter().filter(|extent| tree.catalog.tree().groups().cover_of(extent).is_none());
+            Vec::from_iter(loose.flat_map(|extent| extent.places.iter().map(|&place| (place, extent.stored))))
+        });
+        runs.chain(copies).filter(|(place, _)| place.disk() == disk).map(|(_, len)| u64::from(len)).sum()
     }
 
     #[track_caller]
@@ -267,6 +306,10 @@ impl Pool {
         assert_eq!(status.space.files, model.below(ROOT).len() as u64, "inodes");
         assert_eq!(status.cache.unwritten, Bytes(0));
         self.unprotected();
+        for group in self.groups() {
+            let is_held = |run| self.with(|e| e.files().catalog.tree().extents_in(run).next().is_some());
+            assert!(group.data().iter().any(is_held), "no file has anything of {group:?}");
+        }
         for disk in status.disks {
             let places =
                 log.iter().flat_map(|segment| segment.places.iter().map(move |place| (place, segment)));

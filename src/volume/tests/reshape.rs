@@ -6,6 +6,7 @@ use super::workload::Workload;
 use super::{noise, seeds};
 use crate::disk::memory::{Fault, Shelf};
 use crate::disk::profile::Profile;
+use crate::layout::protection::Protection;
 use crate::units::{DiskId, MIB};
 use crate::volume::status::Health;
 use crate::volume::{Error, Options, ROOT, Result, Task};
@@ -110,7 +111,7 @@ fn each_change_completes_while_the_files_are_in_use() {
         (0..150).for_each(|_| _ = workload.step());
         change.begin(&mut workload.pool, &shelf).unwrap();
         if let Change::Copies(copies) = change {
-            workload.model.set_copies(ROOT, copies as u8);
+            workload.model.protect(ROOT, Protection::copies(copies as u8));
         }
         (0..150).for_each(|_| _ = workload.step());
         workload.close_files();
@@ -146,14 +147,7 @@ fn a_crash_at_any_write_leaves_a_change_undone_or_lets_the_next_mount_finish_it(
                 pool.status().jobs
             );
             pool.assert_copies(if has_happened { change.copies() } else { 2 });
-            let found = Model::of(&mut pool).unwrap();
-            assert!(
-                found
-                    .nodes
-                    .values()
-                    .map(|entry| &entry.data)
-                    .eq(model.nodes.values().map(|entry| &entry.data))
-            );
+            assert!(Model::of(&mut pool).unwrap().has_the_data_of(&model));
             pool.assert_no_leak(&model);
             if !shelf.is_cut() {
                 break;

@@ -4,6 +4,7 @@ use super::pool::{BLOCK, COPIES, Pool, degraded, formatted, node, rot, some, sto
 use super::workload::Workload;
 use super::{noise, seeds};
 use crate::disk::memory::Shelf;
+use crate::layout::protection::Protection;
 use crate::units::MIB;
 use crate::volume::status::Health;
 use crate::volume::{Kind, ROOT, Task};
@@ -17,7 +18,7 @@ fn a_rotten_copy_is_not_kept_in_place_of_one_on_an_absent_disk() {
         let places = pool.extents().into_iter().step_by(2).flat_map(|extent| extent.places);
         places.filter(|place| place.disk().index() == here).for_each(|place| rot(&shelf, place));
         pool.set_copies(ROOT, 1).unwrap();
-        model.set_copies(ROOT, 1);
+        model.protect(ROOT, Protection::copies(1));
         let job = pool.run(Task::Resync);
         assert!(job.error.as_ref().is_some_and(|error| error.contains("no good copy")), "{job:?}");
         pool.close().unwrap();
@@ -71,7 +72,7 @@ fn with_changing_settings(count: u64) {
     for seed in seeds(count) {
         let (shelf, mut rng) = (formatted(3, 128 * MIB, 2), Rng::with_seed(seed));
         let mut workload = Workload::new(Pool::mount(&shelf), seed, 2 * BLOCK);
-        workload.most_copies = Some(3);
+        workload.protections.extend([1, 2, 3].map(Protection::copies));
         for _ in 0..3 {
             (0..150).for_each(|_| _ = workload.step());
             workload.model.assert_matches(&mut workload.pool);
@@ -96,10 +97,11 @@ fn with_changing_settings(count: u64) {
             for (&ino, entry) in &workload.model.nodes {
                 let extents = workload.pool.extents_of(ino);
                 assert!(
-                    extents.iter().all(|extent| extent.places.len() == usize::from(entry.shape.copies)),
+                    extents.iter().all(|extent| extent.places.len() == usize::from(entry.shape.protection.copy_count())),
                     "{ino:?}"
                 );
-                let outranked = |&&child: &&_| workload.model.nodes[&child].shape.copies > entry.shape.copies;
+                let outranked =
+                    |&&child: &&_| workload.model.nodes[&child].shape.protection > entry.shape.protection;
                 let files = entry.shape.names.values().filter(|&&child| !workload.model.is_directory(child));
                 under_two_settings +=
                     files.filter(outranked).filter(|&&file| workload.model.links(file) > 1).count();

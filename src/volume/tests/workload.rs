@@ -3,9 +3,10 @@
 use super::indexing::indexed;
 use super::model::{Entry, Model, assert_same};
 use super::noise;
-use super::pool::{COPIES, Pool, node};
+use super::pool::{Pool, node, setting};
 use crate::disk::PAGE;
 use crate::layout::CELL;
+use crate::layout::protection::Protection;
 use crate::media::Parsers;
 use crate::units::Ino;
 use crate::volume::files::Subject;
@@ -28,8 +29,10 @@ pub struct Workload {
     pub largest: u64,
     /// Whether an operation may fail for lack of space, and how many did.
     pub out_of_space: Option<u64>,
-    /// Settings change at random, to at most this many copies.
-    pub most_copies: Option<u8>,
+    /// Settings change at random, to any of these.
+    pub protections: Vec<Protection>,
+    /// Some writes are long enough for a parity group.
+    pub writes_whole_files: bool,
     /// Files are given made-up rates, by ever better parsers.
     pub probes: bool,
     handles: BTreeMap<Ino, HandleId>,
@@ -54,7 +57,8 @@ impl Workload {
             rng: Rng::with_seed(seed),
             largest,
             out_of_space: None,
-            most_copies: None,
+            protections: Vec::new(),
+            writes_whole_files: false,
             probes: true,
             handles: BTreeMap::new(),
         }
@@ -70,7 +74,8 @@ impl Workload {
         let choice = self.rng.u32(..100);
         println!("{:.3} s: choice {choice}, {file:?}", self.pool.now().as_secs_f64());
         match choice {
-            0..12 if self.most_copies.is_some() => self.change_setting(),
+            0..12 if !self.protections.is_empty() => self.change_setting(),
+            25..30 if self.writes_whole_files => self.write_whole(file),
             0..30 => self.write(file),
             30..40 => self.read(file),
             40..45 => self.truncate(file),
@@ -207,6 +212,17 @@ impl Workload {
         });
     }
 
+    /// Appends up to about the largest size, or empties a file that has more than half of that.
+    fn write_whole(&mut self, file: Ino) {
+        let (size, handle) = (self.model.data(file).len() as u64, self.handle(file));
+        if size > self.largest / 2 {
+            return self.resize(file, 0);
+        }
+        let bytes = noise(self.rng.u64(..), self.largest - size - self.rng.u64(..self.largest / 4));
+        self.pool.write(handle, size, &bytes).unwrap();
+        self.model.data(file).extend(bytes);
+    }
+
     fn read(&mut self, file: Ino) {
         let (range, handle) = (self.range(file), self.handle(file));
         let found = self.pool.read(handle, range.clone()).unwrap();
@@ -229,6 +245,10 @@ impl Workload {
 
     fn truncate(&mut self, file: Ino) {
         let size = if self.rng.u8(..5) == 0 { 0 } else { self.offset(file) };
+        self.resize(file, size);
+    }
+
+    fn resize(&mut self, file: Ino, size: u64) {
         println!("  size {size}");
         let outcome =
             self.pool.with(|e| e.files().change(file, Change { size: Some(size), ..Change::default() }));
@@ -271,7 +291,7 @@ impl Workload {
         self.agree(&outcome, |model| {
             let (ino, mode) = outcome.as_ref().map_or((ROOT, 0), |stat| (stat.ino, stat.mode));
             model.link(ino, dir, &name)?;
-            let entry = Entry::new(kind, mode, model.shape(dir).copies, target);
+            let entry = Entry::new(kind, mode, model.shape(dir).protection, target);
             assert!(model.nodes.insert(ino, entry).is_none(), "{ino:?} is in use");
             Ok(())
         });
@@ -280,17 +300,19 @@ impl Workload {
     fn link(&mut self, file: Ino) {
         let (dir, name) = self.place();
         let outcome = self.pool.with(|e| e.files().link(file, dir, &name));
-        if self.agree(&outcome, |model| model.link(file, dir, &name)) && !self.model.has_own_copies(file) {
-            self.model.shape(file).copies = self.model.shape(file).copies.max(self.model.shape(dir).copies);
+        if self.agree(&outcome, |model| model.link(file, dir, &name)) && !self.model.has_own_protection(file)
+        {
+            let safest = self.model.shape(file).protection.max(self.model.shape(dir).protection);
+            self.model.shape(file).protection = safest;
         }
     }
 
-    /// Sets or unsets the copies of something, or links a file so that it comes under two settings. Reads no data.
+    /// Sets or unsets the protection of something, or links a file so that it comes under two settings. Reads no data.
     pub fn change_setting(&mut self) {
         let named = self.model.below(ROOT);
         let kind = if self.rng.u8(..4) == 0 { Kind::File } else { Kind::Directory };
         let Some(ino) = self.pick(|found| found == kind).filter(|ino| named.contains(ino)) else { return };
-        let copies = self.rng.u8(1..=self.most_copies.unwrap());
+        let protection = self.protections[self.rng.u8(..self.protections.len() as u8) as usize];
         println!("  setting of {ino:?}");
         // With a disk absent there may be nowhere for one more copy.
         let has_room =
@@ -298,15 +320,19 @@ impl Workload {
         match (kind, self.rng.u8(..6)) {
             (Kind::File, 0..4) => self.link(ino),
             (_, 0) => self.make(Kind::Directory),
-            (_, 1 | 4) if self.model.has_own_copies(ino) => {
-                if !has_room(self.pool.wait(|e, reply| e.files().remove_xattr(ino, COPIES, reply))) {
+            (_, 1 | 4) if self.model.has_own_protection(ino) => {
+                let (name, _) = setting(self.model.shape(ino).protection);
+                if !has_room(self.pool.wait(|e, reply| e.files().remove_xattr(ino, name, reply))) {
                     return;
                 }
-                let inherited = self.model.safest_directory(ino).unwrap_or(self.pool.status().copies);
-                self.model.shape(ino).xattrs.remove(COPIES);
+                let inherited = self
+                    .model
+                    .safest_directory(ino)
+                    .unwrap_or(self.pool.with(|e| e.files().env.settings.protection));
+                self.model.shape(ino).xattrs.remove(name);
                 self.model.pass_down(ino, inherited);
             }
-            _ if has_room(self.pool.set_copies(ino, copies)) => self.model.set_copies(ino, copies),
+            _ if has_room(self.pool.protect(ino, protection)) => self.model.protect(ino, protection),
             _ => {}
         }
     }
