@@ -24,11 +24,11 @@ A pool needs no check after a crash, and `cmfs scrub` checks one that is mounted
 Example:
   cmfs fsck /dev/sdb /dev/sdc /dev/sdd";
 
-/// Check the metadata and every copy of every block of a pool that is not mounted
+/// Check the metadata and all copies and parity of a pool that is not mounted
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLE)]
 pub struct Args {
-    /// Mend bad copies, and rebuild damaged metadata from what is left; without this nothing is written
+    /// Mend bad copies and parity, and rebuild damaged metadata from what is left; without this nothing is written
     #[arg(short = 'y', long)]
     repair: bool,
     /// Write nothing, as is the default
@@ -115,13 +115,15 @@ fn check(disks: Vec<Arc<dyn Disk>>, args: &Args) -> Result<u8> {
     }
     let mut jobs = vec![work(&volume, Task::Scrub, "Checking")?];
     if repair && at_start.disks.iter().all(|disk| disk.state.works()) && jobs[0].lost == 0 {
-        jobs.push(work(&volume, Task::Resync, "Restoring copies")?);
+        jobs.push(work(&volume, Task::Resync, "Restoring copies and parity")?);
     }
     let status = volume.with(|e| e.report().status(None));
     volume.close()?;
 
     let (metadata, data) = (at_start.counters.repairs, jobs[0].repaired);
-    for (count, what) in [(metadata, "metadata"), (data, "data")].into_iter().filter(|found| found.0 > 0) {
+    for (count, what) in
+        [(metadata, "metadata"), (data, "data or parity")].into_iter().filter(|found| found.0 > 0)
+    {
         let fate = if repair { "mended" } else { "--repair mends them" };
         println!("bad copies of {what}: {count}; {fate}");
     }

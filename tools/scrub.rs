@@ -8,7 +8,7 @@ use anyhow::Result;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-/// Check every copy of everything against its checksum, and mend what is bad
+/// Check all copies and parity against their checksums, and mend what is bad
 ///
 /// The pool does this from slack, so streams play on. Interrupting the command leaves the scrub running, and
 /// a scrub that an unmount cut short goes on at the next mount.

@@ -102,7 +102,10 @@ impl Desk {
             }
             Request::Upgrade => encode(volume.wait(|e, reply| e.jobs().upgrade(reply)).map_err(failure)?),
             Request::Rebalance(disk) => encode(volume.with(|e| e.jobs().rebalance(disk)).map_err(failure)?),
-            Request::DropCached(ino) => encode(volume.with(|e| e.files().drop_cached(ino))),
+            Request::DropCached(ino) => {
+                volume.with(|e| e.files().drop_cached(ino));
+                encode(())
+            }
             Request::Sync => encode(volume.wait(|e, reply| e.files().sync(reply)).map_err(failure)?),
             Request::AddDisk { path, profile, replaces } => self.add_disk(
                 Path::new(&path),

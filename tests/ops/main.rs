@@ -9,6 +9,7 @@ mod idle;
 mod import;
 mod media;
 mod metrics;
+mod migrating;
 mod mkfs;
 mod mount;
 mod moving;

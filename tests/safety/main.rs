@@ -7,6 +7,7 @@ mod crashes;
 mod export;
 mod mappings;
 mod members;
+mod parity;
 mod rot;
 mod salvage;
 
