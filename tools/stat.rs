@@ -7,7 +7,7 @@ use crate::control::Client;
 use crate::media::Origin;
 use crate::text::printable_path;
 use crate::units::Ino;
-use crate::volume::status::{BlockStatus, FileStatus};
+use crate::volume::status::{BlockStatus, CopyStatus, FileStatus};
 use anyhow::{Context, Result};
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
@@ -64,6 +64,18 @@ fn rate(file: &FileStatus) -> String {
 
 fn row(block: &BlockStatus) -> String {
     let plays = block.seconds.map_or("-".to_owned(), |seconds| format!("{seconds:.2} s"));
-    let copies: Vec<_> = block.copies.iter().map(|copy| format!("{}@{}", copy.name, copy.address)).collect();
-    format!("{:>14}  {:>10}  {plays:>8}  {}", block.offset, block.length, copies.join("  "))
+    let group = block.group.as_ref().map_or_else(String::new, |group| {
+        format!(
+            "  group {} of {}+{}, parity at {}",
+            group.id,
+            group.data_runs,
+            group.parity.len(),
+            places(&group.parity)
+        )
+    });
+    format!("{:>14}  {:>10}  {plays:>8}  {}{group}", block.offset, block.length, places(&block.copies))
+}
+
+fn places(copies: &[CopyStatus]) -> String {
+    Vec::from_iter(copies.iter().map(|copy| format!("{}@{}", copy.name, copy.address))).join("  ")
 }

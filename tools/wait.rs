@@ -1,7 +1,7 @@
 //! `cmfs wait`.
 
 use super::progress::{self, Pauses};
-use crate::control::Client;
+use crate::control::{Client, Task};
 use crate::promises::DURABLE_WITHIN;
 use crate::volume::status::{Health, Status};
 use anyhow::{Result, bail};
@@ -41,27 +41,37 @@ pub fn run(args: Args) -> Result<ExitCode> {
         drain(&client, |status| status.cache.unwritten.0)?;
     }
     drain(&client, |status| status.indexing.waiting)?;
-    let mut code = ExitCode::SUCCESS;
-    for _ in 0..MOST_ROUNDS {
-        let status = once_settings_have_passed(&client)?;
-        let new: Vec<u64> = status.jobs.iter().map(|job| job.id).filter(|&id| seen.insert(id)).collect();
-        for &id in &new {
-            // Routine jobs that end well are soon forgotten, as one may be while a longer one is watched.
-            if look(&client)?.jobs.iter().all(|job| job.id != id) {
-                continue;
-            }
-            let job = progress::watch(&client, id)?;
-            let outcome = progress::ensure_complete(&client, &job);
-            if let Err(error) = outcome.and_then(|()| progress::ensure_nothing_lost(&client, &job)) {
-                eprintln!("cmfs: {error:#}");
-                code = ExitCode::FAILURE;
-            }
+    let mut is_well = true;
+    for round in 0..MOST_ROUNDS {
+        let mut jobs = once_settings_have_passed(&client)?.jobs;
+        jobs.retain(|job| seen.insert(job.id));
+        for job in &jobs {
+            is_well &= ends_well(&client, job.id)?;
         }
-        if new.is_empty() {
+        if round > 0 && jobs.iter().all(|job| job.kind == "encode") {
             break;
         }
+        // The pool would take its time. It refuses other users, and everyone if it is read-only.
+        if look(&client)?.unencoded_bytes.0 > 0
+            && let Ok(id) = client.start(Task::Encode)
+        {
+            seen.insert(id);
+            is_well &= ends_well(&client, id)?;
+        }
     }
-    Ok(code)
+    Ok(if is_well { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+/// Watches the job, and says what went wrong.
+fn ends_well(client: &Client, id: u64) -> Result<bool> {
+    // Routine jobs that end well are soon forgotten, as one may be while a longer one is watched.
+    if look(client)?.jobs.iter().all(|job| job.id != id) {
+        return Ok(true);
+    }
+    let job = progress::watch(client, id)?;
+    let outcome =
+        progress::ensure_complete(client, &job).and_then(|()| progress::ensure_nothing_lost(client, &job));
+    Ok(outcome.inspect_err(|error| eprintln!("cmfs: {error:#}")).is_ok())
 }
 
 /// A pool that can store nothing would never finish its work.

@@ -46,6 +46,8 @@ pub enum Task {
     Resync,
     Restripe(Ino),
     Remove(DiskId),
+    /// Puts whatever awaits parity in groups.
+    Encode,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

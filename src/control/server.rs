@@ -156,6 +156,7 @@ impl From<Task> for volume::Task {
             Task::Scrub => Self::Scrub,
             Task::Resync => Self::Resync,
             Task::Restripe(ino) => Self::Restripe(ino),
+            Task::Encode => Self::Encode,
             Task::Remove(disk) => Self::Remove(disk),
         }
     }

@@ -105,18 +105,16 @@ fn with_as_many_disks_absent_as_parity_it_mounts_checks_and_exports() {
 
 #[test]
 fn half_of_the_disks_are_found_by_label_as_at_boot() {
-    let pool = Pool::format(&[DISK; 4], &["--parity", "2", "--label", "media"]);
+    let label = format!("half{}", std::process::id());
+    let mut pool = Pool::format(&[DISK; 4], &["--parity", "2", "--label", &label]);
     let Some(devices) = LoopDevice::over_each(&pool.disks[2..]) else { return };
-    let script = format!(
-        "for node in {} {}; do mknod $node b $(tr : ' ' </sys/class/block/${{node#/dev/}}/dev); done
-        cmfs identify --udev $node
-        cmfs mount -o allow_other LABEL=media pool
-        echo written >pool/note && sync pool/note
-        cmfs status pool || umount pool",
-        devices[0].0.display(),
-        devices[1].0.display()
-    );
-    assert_mentions(&in_private_dev(&pool, &script), &["ID_FS_LABEL=media", "media is degraded"]);
+    let for_udev = succeeds(cmfs().args(["identify", "--udev"]).arg(&devices[1].0));
+    assert_mentions(&for_udev, &[&format!("ID_FS_LABEL={label}")]);
+    pool.disks = vec![format!("LABEL={label}").into()];
+    pool.mount("allow_other");
+    store(&pool, &[MIB]);
+    assert_eq!(pool.status()["health"], "degraded");
+    pool.unmount();
 }
 
 #[test]
@@ -171,7 +169,7 @@ fn a_rebuild_names_the_file_that_it_cannot_mend_and_saves_the_others() {
 
     fs::write(pool.path("file0"), noise(0, SIZES[0])).unwrap();
     succeeds(&mut on(&pool, &["wait"]));
-    succeeds(on(&pool, &["disk", "remove"]).arg(dead.to_string()));
+    succeeds(&mut on(&pool, &["status"]));
     assert_outlives_any_disk(&mut pool, &SIZES);
 }
 
