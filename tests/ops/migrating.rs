@@ -4,7 +4,7 @@ use super::*;
 use std::fs;
 
 const DISK: u64 = 128 * MIB;
-/// Of each old disk, as the page allows.
+/// Of each old disk. A pool of one disk this small holds only 93% of it.
 const FULL_PERCENT: u64 = 90;
 
 fn commands(page: &str) -> String {
