@@ -28,6 +28,23 @@ fn compares_policies_in_a_table_json_and_a_plot() {
 }
 
 #[test]
+fn parity_is_shown_healthy_and_with_a_disk_dying() {
+    let arguments = "--parity 1 --disks 4 --rate 80Mbit --viewers 70 --arrive-over 20 --duration 1m";
+    let count = |report: &serde_json::Value, runs: &str, key: &str| report[runs][0][key].as_u64().unwrap();
+    let full = json(simulate(arguments).arg("--json"));
+    assert_eq!((full["disk_dies_s"].as_f64(), count(&full, "runs", "stalls")), (Some(40.0), 0));
+    let forecast = count(&full, "degraded_runs", "forecast");
+    assert!(forecast > 0 && count(&full, "degraded_runs", "stalls") > 0, "{full}");
+    let table = succeeds(&mut simulate(arguments));
+    for shown in ["parity: 1", "dies after 40 s", &format!("status had said {forecast}")] {
+        assert!(table.contains(shown), "{table}");
+    }
+
+    let reserved = json(simulate(arguments).args(["--json", "--reserve-disks", "1"]));
+    assert_eq!(["forecast", "postponed", "stalls"].map(|key| count(&reserved, "degraded_runs", key)), [0; 3]);
+}
+
+#[test]
 fn a_trace_or_a_media_file_sets_the_titles_rate() {
     let scratch = tempfile::tempdir().unwrap();
     let (trace, media) = (scratch.path().join("trace.txt"), scratch.path().join("song.wav"));
@@ -73,6 +90,10 @@ fn an_impossible_scenario_is_refused_with_its_remedy() {
         ("--disks 2 --copies 3", "raise --disks"),
         ("--disk-size 1G --titles 9 --title-length 1h", "larger disks"),
         ("--duration 10s --arrive-over 11s", "--arrive-over"),
+        ("--disks 2 --parity 2", "raise --disks"),
+        ("--parity 1 --copies 2", "cannot be used with"),
+        ("--copies 1 --disk-dies 10", "--parity 1"),
+        ("--duration 10 --disk-dies 10", "earlier"),
         ("--watch soon", "like 90s"),
         ("--titles 100000 --title-length 30d", "lower --titles"),
         ("spac --disks 2", "cannot be used with"),

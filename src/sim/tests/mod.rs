@@ -1,5 +1,6 @@
 //! The product's promises, held to on the virtual clock.
 
+mod dead_disk;
 mod overload;
 mod scale;
 mod sharing;
