@@ -40,8 +40,11 @@ impl Space {
             return None;
         }
         disks.sort_unstable();
-        self.parity_turn += parity;
-        disks.rotate_left(self.parity_turn % lengths.len());
+        self.parity_turn += 1;
+        // Each cycle begins somewhere else, or titles of one length would all have their parity in the same places.
+        let start =
+            fastrand::Rng::with_seed((self.parity_turn / lengths.len()) as u64).usize(..lengths.len());
+        disks.rotate_left((start + self.parity_turn) % lengths.len());
         self.rng.shuffle(&mut disks[..lengths.len() - parity]);
         disks.into_iter().zip(lengths).map(|(disk, &len)| self.take_on(disk, |free| free.take(len))).collect()
     }
