@@ -194,9 +194,14 @@ impl Gate {
         if s.is_rebuilding { load.max(disk_time(s, s.streams.iter()) / BESIDE_REBUILD) } else { load }
     }
 
-    /// Whether the disks can carry all of `s.streams`. This demands less headroom than admission does.
+    /// Whether the disks can carry all of `s.streams`, of which the last wants its place back. Unless that is a
+    /// postponed reader, this demands less headroom than admission does.
     pub fn carries(&self, s: &Situation) -> bool {
-        !s.disks.is_empty() && postpone::utilisation(s, s.streams.iter()) <= postpone::RELIEVED
+        let has_waited =
+            |stream: &Demand| stream.direction == Direction::Read && !stream.postponed_for.is_zero();
+        let limit =
+            if s.streams.last().is_some_and(has_waited) { postpone::SUSTAINED } else { postpone::RELIEVED };
+        !s.disks.is_empty() && postpone::utilisation(s, s.streams.iter()) <= limit
     }
 
     /// The streams to serve from slack because the disks are overloaded. Normally none.

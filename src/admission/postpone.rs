@@ -4,6 +4,7 @@ use super::cost::Costs;
 use super::observed::Budget;
 use super::stats::most;
 use super::{Demand, Situation};
+use crate::promises::BACKGROUND_FLOOR;
 use crate::units::{Direction, StreamId};
 use std::time::Duration;
 
@@ -11,8 +12,10 @@ use std::time::Duration;
 const OVERLOADED: f64 = 0.99;
 /// Streams are postponed until utilisation falls to this, which leaves time to clear the backlog.
 const CATCHING_UP: f64 = 0.90;
-/// Admission, and the return of postponed streams, may raise utilisation only up to this.
+/// Admission, and the return of cameras and of paused viewers, may raise utilisation only up to this.
 pub const RELIEVED: f64 = 0.97;
+/// Postponed readers return only up to this, because those who still wait use up the background floor.
+pub const SUSTAINED: f64 = 1.0 - BACKGROUND_FLOOR - 0.02;
 /// No stream is postponed while read-ahead can absorb the overload for this long, since most end sooner.
 const RIDDEN_OUT: Duration = Duration::from_secs(10);
 /// A loss budget is a fraction of the time played, or of this interval if that is longer.

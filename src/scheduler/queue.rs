@@ -63,6 +63,8 @@ pub struct Queue {
     pub slowdown: f64,
     /// What admission counts on every deadline having to spare, so slack may not use it up.
     pub assured_lead: Duration,
+    /// Streams are being served from slack because the pool is overloaded.
+    pub has_postponed: bool,
     entries: FxHashMap<RequestId, Entry>,
     by_due: BTreeSet<(Time, RequestId)>,
     starts: BTreeSet<RequestId>,
@@ -101,6 +103,7 @@ impl Queue {
             piece,
             slowdown: 1.0,
             assured_lead: Duration::ZERO,
+            has_postponed: false,
             entries: FxHashMap::default(),
             by_due: BTreeSet::new(),
             starts: BTreeSet::new(),
@@ -241,6 +244,12 @@ impl Queue {
         (flow == Flow::Rebuild && self.rebuild_credit > 0.0).then_some(id)
     }
 
+    /// On a disk that is over 95% busy, the floor comes out of the streams' lead. A rebuild, or a crowd of postponed
+    /// streams, goes on for long enough to use all of it up.
+    fn floor_gives_way(&self, now: Time) -> bool {
+        (self.has_postponed || self.owed_to_rebuild().is_some()) && self.is_behind(now)
+    }
+
     /// Each request with a deadline, earliest first, and the seconds that it has to spare in that order.
     fn spare_times(&self, now: Time) -> impl Iterator<Item = (RequestId, &Entry, f64)> {
         let mut begins = now.as_secs_f64();
@@ -296,7 +305,7 @@ impl Queue {
             _ => {}
         }
         let spare = self.spare_times(now).map(|(.., spare)| spare).fold(f64::INFINITY, f64::min);
-        let harmless = spare > SPARE_FOR_ORDER + FLOOR_BURST;
+        let harmless = spare > SPARE_FOR_ORDER + FLOOR_BURST && !self.floor_gives_way(now);
         let floor_is_due = self.floor_credit >= if harmless { FLOOR_BURST } else { FLOOR_OVERDUE };
         if floor_is_due
             && current.is_none()
@@ -314,7 +323,9 @@ impl Queue {
                 self.next_prompt().map(|id| (id, Claim::Prompt))
             }
             Some((_, Claim::Deadline)) => current,
-            Some((id, Claim::Slack | Claim::Floor)) if self.may_finish(id, spare) => Some((id, Claim::Slack)),
+            Some((id, Claim::Slack | Claim::Floor)) if self.may_finish(id, spare, now) => {
+                Some((id, Claim::Slack))
+            }
             _ if spare > for_bulk => {
                 let id = self.owed_to_rebuild().or_else(|| self.next_in_pass(now));
                 let id = id.or_else(|| self.next_by_deadline(now, f64::INFINITY))?;
@@ -325,8 +336,11 @@ impl Queue {
     }
 
     /// Whether an access that slack began can end before the deadlines need the disk.
-    fn may_finish(&self, id: RequestId, spare: f64) -> bool {
+    fn may_finish(&self, id: RequestId, spare: f64, now: Time) -> bool {
         let entry = &self.entries[&id];
+        if entry.request.urgency.flow == Flow::Rebuild && self.is_behind(now) {
+            return false;
+        }
         let owed_anyway = entry.request.urgency.due.is_some();
         spare > SPARE_FOR_PROMPT
             || spare - entry.cost * self.slowdown > if owed_anyway { 0.0 } else { SPARE_FOR_ORDER }
@@ -490,9 +504,16 @@ mod tests {
         assert!((0.04..0.06).contains(&full) && (0.008..0.02).contains(&overloaded), "{full} {overloaded}");
     }
 
-    /// The parts of five minutes that a rebuild gets, and eight copies together, beside streams that take `busy` of
-    /// the disk's time and ask `lead` seconds ahead. Then the number of the streams' pieces that were late.
-    fn rebuild_beside(busy: f64, lead: f64) -> (f64, f64, u32) {
+    struct Shares {
+        /// Parts of the disk's time.
+        rebuild: f64,
+        copies: f64,
+        /// How many of the streams' pieces were late.
+        late: u32,
+    }
+
+    /// A rebuild and eight copies, beside streams that take `busy` of the disk's time and ask `lead` seconds ahead.
+    fn rebuild_beside(busy: f64, lead: f64) -> Shares {
         const SECONDS: f64 = 300.0;
         let mut queue = queue(&[]);
         queue.assured_lead = seconds(lead * 0.8);
@@ -519,7 +540,7 @@ mod tests {
                 flow => shares[usize::from(flow != Flow::Rebuild)] += took.as_secs_f64() / SECONDS,
             }
         }
-        (shares[0], shares[1], late)
+        Shares { rebuild: shares[0], copies: shares[1], late }
     }
 
     #[test]
@@ -530,7 +551,7 @@ mod tests {
             (0.75, 0.19..0.22, 0.03..0.07),
             (0.9, 0.05..0.11, 0.005..0.05),
         ] {
-            let (rebuild, copies, late) = rebuild_beside(busy, 2.5);
+            let Shares { rebuild, copies, late } = rebuild_beside(busy, 2.5);
             let is_right = for_rebuild.contains(&rebuild) && for_copies.contains(&copies);
             assert!(is_right && late == 0, "beside {busy}: {rebuild} and {copies}, {late} late");
         }
@@ -538,7 +559,7 @@ mod tests {
 
     #[test]
     fn a_rebuild_has_the_whole_floor_where_there_is_no_slack_and_copies_still_move() {
-        let (rebuild, copies, _) = rebuild_beside(0.93, 0.6);
+        let Shares { rebuild, copies, .. } = rebuild_beside(0.93, 0.6);
         assert!(rebuild >= 0.048 && copies > 0.005, "{rebuild} {copies}");
     }
 

@@ -343,6 +343,20 @@ fn the_same_few_suffer_until_the_overload_ends_and_are_spared_in_the_next() {
 }
 
 #[test]
+fn postponed_readers_come_back_only_as_far_as_leaves_the_background_floor() {
+    let carried = |postponed_for| {
+        let mut pool = Pool::auto();
+        while pool.gate.borrow().carries(&pool.situation()) {
+            pool.streams.push(Demand { postponed_for, ..viewer(pool.streams.len()) });
+        }
+        pool.streams.pop();
+        cost::Costs::new(&pool.situation()).utilisation()
+    };
+    let (paused, postponed) = (carried(Duration::ZERO), carried(seconds(5.0)));
+    assert!(paused > 0.95 && (0.9..0.95).contains(&postponed), "{paused} {postponed}");
+}
+
+#[test]
 fn readers_that_can_avoid_the_slow_disk_are_not_postponed() {
     let mut pool = Pool::auto().slowed([1.0, 10.0, 1.0]);
     pool.streams = (0..20).map(viewer).chain((20..40).map(mirrored)).collect();

@@ -181,6 +181,10 @@ impl Disks {
         self.slots.iter_mut().flatten().for_each(|slot| slot.queue.assured_lead = lead);
     }
 
+    pub fn set_has_postponed(&mut self, has_postponed: bool) {
+        self.slots.iter_mut().flatten().for_each(|slot| slot.queue.has_postponed = has_postponed);
+    }
+
     /// Tells a disk that a stream which is beginning will soon read `len` bytes there.
     pub fn book_start(&mut self, now: Time, place: Place, len: u64) {
         let slot = self.slot_mut(place.disk());

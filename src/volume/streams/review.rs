@@ -44,6 +44,9 @@ impl StreamsCtx<'_> {
         self.review_folders();
         self.refresh_zones();
         self.review_load();
+        let is_owed =
+            |stream: &Stream| stream.standing == Standing::Postponed && stream.owed && stream.is_running();
+        self.disks.set_has_postponed(self.streams.each().any(is_owed));
         let is_alive = |stream: &Stream| {
             stream.is_running() || now.since(stream.closed.unwrap_or(stream.last_io)) < IDLE_AFTER
         };

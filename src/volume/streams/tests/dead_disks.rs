@@ -65,9 +65,9 @@ fn there_is_no_forecast_with_one_copy() {
 
 #[test]
 fn a_rebuild_keeps_its_share_from_newcomers_until_it_ends() {
-    for protection in [Protection::copies(2), Protection::parity(1)] {
+    for (protection, titles) in [(Protection::copies(2), 20), (Protection::parity(1), 6)] {
         let mut theatre = five_disks(protection, 0);
-        (0..20).for_each(|_| _ = theatre.title());
+        (0..titles).for_each(|_| _ = theatre.title());
         theatre.pool.fail_disk(DiskId(2));
         let degraded = theatre.room();
         let job = theatre.pool.with(|engine| engine.jobs().start(Task::Remove(DiskId(2)))).unwrap();
@@ -93,4 +93,21 @@ fn a_rebuild_keeps_its_share_from_newcomers_until_it_ends() {
         assert_eq!(theatre.stalled(), [0; 0], "{protection}");
         theatre.view().unwrap();
     }
+}
+
+#[test]
+fn a_rebuild_stalls_nobody_on_disks_that_are_fuller_than_admission_allows() {
+    let mut theatre = five_disks(Protection::parity(1), 0);
+    for _ in 0..92 {
+        theatre.view().unwrap();
+        theatre.play(0.2);
+    }
+    theatre.play(10.0);
+    theatre.pool.fail_disk(DiskId(2));
+    let job = theatre.pool.with(|engine| engine.jobs().start(Task::Remove(DiskId(2)))).unwrap();
+    theatre.play(120.0);
+    let status = theatre.status();
+    assert!(status.load > 1.2, "{}", status.load);
+    assert_eq!((theatre.stalled(), status.counters.postponed), (vec![], 0));
+    assert!(theatre.pool.with(|engine| engine.jobs().job(job)).unwrap().done.0 > 0);
 }
