@@ -1,7 +1,11 @@
 //! One disk's free space. It is never stored: a mount derives it from the extents, so it cannot leak.
 
+use crate::disk::PAGE;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
+
+/// Bounds a search for the best of the free runs.
+const CANDIDATES: usize = 64;
 
 #[derive(Default)]
 pub struct FreeSpace {
@@ -64,9 +68,41 @@ impl FreeSpace {
     /// Anything else takes the outermost room, where the disk is fastest.
     pub fn take(&mut self, len: u64) -> Option<u64> {
         let &(tightest, start) = self.by_length.range((len, 0)..).next()?;
-        let outermost = || self.roomy.iter().take(64).copied().find(|start| self.runs[start] >= len);
+        let outermost = || self.roomy.iter().take(CANDIDATES).copied().find(|start| self.runs[start] >= len);
         let start = if tightest < self.block { start } else { outermost().unwrap_or(start) };
         Some(self.carve(start, 0, len))
+    }
+
+    /// The longest power of two, up to a block, that is free at a multiple of itself.
+    pub fn longest_aligned(&self) -> u64 {
+        let sizes = (PAGE.ilog2()..=self.block.ilog2()).rev().map(|power| 1 << power);
+        sizes.into_iter().find(|&size| self.find_aligned(size).is_some()).unwrap_or(0)
+    }
+
+    /// The start of a short free run that has `size` bytes at a multiple of `size`, and what lies before those.
+    fn find_aligned(&self, size: u64) -> Option<(u64, u64)> {
+        let tight = self.by_length.range((size, 0)..(2 * size, 0)).take(CANDIDATES);
+        let mut runs = tight.chain(self.by_length.range((2 * size, 0)..).take(1));
+        runs.find_map(|&(had, start)| {
+            let skip = start.next_multiple_of(size) - start;
+            (skip + size <= had).then_some((start, skip))
+        })
+    }
+
+    /// Takes `len` bytes at a multiple of the next power of two, if it can. Space that is taken and freed in this
+    /// way joins up again into long runs, however often it is reused.
+    pub fn take_aligned(&mut self, len: u64) -> Option<u64> {
+        let size = len.next_power_of_two();
+        let fits = |&start: &u64| {
+            Some((start, start.next_multiple_of(size) - start))
+                .filter(|(_, skip)| skip + size <= self.runs[&start])
+        };
+        let outermost =
+            self.roomy.iter().take(if size >= self.block { CANDIDATES } else { 0 }).find_map(fits);
+        match outermost.or_else(|| self.find_aligned(size)) {
+            Some((start, skip)) => Some(self.carve(start, skip, len)),
+            None => self.take(len),
+        }
     }
 
     pub fn take_lowest(&mut self, len: u64) -> Option<u64> {

@@ -47,6 +47,10 @@ impl Ranking {
         self.order.len()
     }
 
+    pub fn largest_first(&self) -> impl Iterator<Item = (DiskId, u64)> {
+        self.order.iter().rev().map(|&(bytes, disk)| (disk, bytes))
+    }
+
     pub fn least(&self) -> Option<DiskId> {
         self.order.first().map(|&(_, disk)| disk)
     }
@@ -63,7 +67,7 @@ impl Ranking {
     /// The bytes that fit when each needs `width` different disks, and every disk keeps `reserve` back.
     pub fn capacity(&self, reserve: u64, width: usize) -> u64 {
         let lacking: u64 = self.order.iter().map_while(|&(bytes, _)| reserve.checked_sub(bytes)).sum();
-        let largest_first = self.order.iter().rev().map(|&(bytes, _)| bytes.saturating_sub(reserve));
+        let largest_first = self.largest_first().map(|(_, bytes)| bytes.saturating_sub(reserve));
         height(largest_first, self.total + lacking - reserve * self.count() as u64, width)
     }
 }
@@ -87,8 +91,8 @@ impl Offers<'_> {
         Some(Offer { disk, free, longest, speed })
     }
 
-    pub fn largest_first(&self) -> impl Iterator<Item = Offer> {
-        self.by_free.order.iter().rev().map_while(|&(_, disk)| self.get(disk))
+    fn largest_first(&self) -> impl Iterator<Item = Offer> {
+        self.by_free.largest_first().map_while(|(disk, _)| self.get(disk))
     }
 }
 

@@ -155,9 +155,12 @@ impl BlocksCtx<'_> {
             return self.space.available(self.disks, reserve, protection.copy_count().into());
         }
         let mut room = self.prospect(protection);
-        // What a dead disk held need not fit on the others, since it may be replaced.
-        if !self.disks.counts().all_online {
-            let reserve = reserve + self.workspace();
+        let reserve = reserve + self.workspace();
+        if self.blocks.pressure.is_stranded {
+            room = self.unused_rooms(reserve).capacity(protection);
+            self.blocks.pressure.is_stranded = room == 0;
+        } else if !self.disks.counts().all_online {
+            // What a dead disk held need not fit on the others, since it may be replaced.
             room = room.max(self.unused_rooms(reserve).capacity(protection));
         }
         round_down(

@@ -15,12 +15,22 @@ use std::ops::Range;
 /// A stretch of a file, from the beginning of a page.
 pub type Stretch = (Ino, Range<u64>);
 
+/// Two such runs hold a cell, which is the least that can be taken out of an extent.
+pub(super) const SHORTEST_RUN: u64 = CELL / 2;
+
 /// The largest group that there is room for.
 pub(super) struct Shape {
     pub bank: Bank,
     parity: u8,
     /// How long its runs should be at most.
     run: u64,
+}
+
+/// What a disk keeps back, if it has loose extents and if not.
+#[derive(Clone, Copy)]
+pub(super) struct Reserve {
+    pub with_loose: u64,
+    pub other: u64,
 }
 
 impl Shape {
@@ -60,19 +70,29 @@ fn columns(stretches: &[Stretch], count: usize) -> Vec<Vec<Tenant>> {
 }
 
 impl BlocksCtx<'_> {
-    /// None unless more disks than there are runs of parity have room beside `reserve`.
-    pub(super) fn shape(&mut self, protection: Protection, reserve: u64) -> Option<Shape> {
-        let (block, parity) = (self.env.settings.block.0, protection.parity_runs());
-        let bank = self.space.widest_bank(self.disks, reserve, protection.widest(), self.shortest_run());
-        (parity > 0 && bank.disks.len() > parity.into()).then(|| Shape {
-            run: bank.room.min(block),
-            bank,
-            parity,
-        })
+    /// None unless more disks than there are runs of parity have `least` in one piece, beside their `reserve`.
+    pub(super) fn shape(&mut self, protection: Protection, reserve: Reserve, least: u64) -> Option<Shape> {
+        let (longest, parity) = (self.longest_run(), protection.parity_runs());
+        let census = self.catalog.census();
+        let reserve = |disk| if census.has_loose_on(disk) { reserve.with_loose } else { reserve.other };
+        let bank = self.space.widest_bank(self.disks, reserve, protection.widest(), least);
+        let is_wide = parity > 0 && bank.disks.len() > parity.into();
+        is_wide.then(|| Shape { run: bank.room.min(longest), bank, parity })
     }
 
-    /// A disk with less room than this in one piece is left out of a group, since it would shorten every run.
-    pub(super) fn shortest_run(&self) -> u64 {
+    pub(super) fn is_grouped(&self, ino: Ino, offset: u64) -> bool {
+        let tree = self.catalog.tree();
+        tree.extent_at(ino, offset).is_some_and(|extent| tree.groups().cover_of(extent).is_some())
+    }
+
+    /// A block, except on disks so small that their workspace could not take a group of those.
+    pub(super) fn longest_run(&mut self) -> u64 {
+        self.env.settings.block.0.min(1 << (self.catalog().workspace() / 2).ilog2())
+    }
+
+    /// A disk with less room than this in one piece is left out of a group if room allows, since it would shorten
+    /// every run.
+    pub(super) fn short_run(&self) -> u64 {
         (self.env.settings.block.0 / 8).max(CELL)
     }
 
@@ -106,8 +126,10 @@ impl BlocksCtx<'_> {
     fn shape_for_writing(&mut self, ino: Ino) -> Option<Shape> {
         let protection = Some(self.protection_of(ino)).filter(|protection| protection.is_parity())?;
         let reserve = self.reserve_beside_new_bytes();
-        let shape = self.shape(protection, reserve).filter(|shape| shape.data_runs() > 1);
-        shape.filter(|_| self.blocks.stores.groups_paused_until <= self.env.now)
+        let reserve = Reserve { with_loose: reserve, other: reserve };
+        let (shape, longest) = (self.shape(protection, reserve, self.short_run())?, self.longest_run());
+        let is_worthwhile = shape.data_runs() > 1 && shape.run >= longest / 2;
+        (is_worthwhile && self.blocks.stores.groups_paused_until <= self.env.now).then_some(shape)
     }
 
     /// How many of the file's bytes are best stored together, if that is more than a block.
@@ -118,7 +140,7 @@ impl BlocksCtx<'_> {
     /// Places `ranges`, which together are no longer than [`Self::stripe_span`], in their final form.
     pub fn place_stripe(&mut self, ino: Ino, ranges: &[Range<u64>]) -> Option<Placement> {
         ranges.iter().for_each(|range| self.space.drop_claims(self.disks, ino, &whole_pages(range)));
-        let shape = self.shape_for_writing(ino)?;
+        let shape = self.shape_for_writing(ino).filter(|_| !self.must_yield())?;
         self.place_group(&shape, &Vec::from_iter(ranges.iter().map(|range| (ino, range.clone()))))
     }
 }

@@ -195,7 +195,7 @@ impl BlocksCtx<'_> {
         self.note_read(id, len);
     }
 
-    /// Rows of the run that is being moved. None if its group is gone.
+    /// Rows of the run that is being moved. None if they cannot be had.
     pub(super) fn rows_fetched(&mut self, id: Ticket, rows: Range<u64>, data: Option<Data>) {
         let Some(found) = self.blocks.moves.all.get_mut(&id) else { return };
         found.is_cancelled |= data.is_none();
@@ -203,14 +203,13 @@ impl BlocksCtx<'_> {
         self.note_read(id, length(&rows));
     }
 
-    /// The rest of the run is still worth moving. These rows become zeros that fail their checksums, which is no
-    /// worse than before: they can still be rebuilt if the other runs come to be readable.
+    /// The run stays where it is, since its disk may come back. The next pass moves what can be read of its group.
     pub(super) fn rows_lost(&mut self, id: Ticket, rows: Range<u64>) {
         let Some(found) = self.blocks.moves.all.get(&id) else { return };
         if let (job, Some((group, run, _))) = (found.job, found.run) {
             self.note_lost_rows(job, group, run, &rows);
         }
-        self.rows_fetched(id, rows.clone(), Some(Data::default().part(&rows)));
+        self.rows_fetched(id, rows, None);
     }
 
     /// Writes the move out once all of it has been read.
@@ -241,7 +240,8 @@ impl BlocksCtx<'_> {
             (Action::Recut(blocks), Some((ino, ..))) => self.place_afresh(*ino, &blocks),
         };
         match placed {
-            Ok(placement) if is_pointless => {
+            // A disk may have failed since its space was taken.
+            Ok(placement) if is_pointless || !placement.disks().all(|disk| self.disks.is_online(disk)) => {
                 self.return_parts(&placement.parts);
                 self.end_move(id, false);
             }
@@ -290,11 +290,8 @@ impl BlocksCtx<'_> {
 
     /// A job never takes space that writes were promised. Bytes in a group have been allowed for in their new form.
     fn place_afresh(&mut self, ino: Ino, ranges: &[Range<u64>]) -> std::result::Result<Placement, Shortage> {
-        let tree = self.catalog.tree();
-        let is_grouped = |range: &Range<u64>| {
-            tree.extent_at(ino, range.start).is_some_and(|extent| tree.groups().cover_of(extent).is_some())
-        };
-        let needed = ranges.iter().filter(|range| !is_grouped(range)).map(|range| length(range) + PAGE).sum();
+        let loose = ranges.iter().filter(|range| !self.is_grouped(ino, range.start));
+        let needed = loose.map(|range| length(range) + PAGE).sum();
         if self.available_to(ino) < needed {
             return Err(Shortage::NoSpace);
         }
@@ -317,11 +314,9 @@ impl BlocksCtx<'_> {
         }
         let valid = found.loads.iter().filter(|load| load.is_valid);
         let valid: Vec<Stretch> = valid.map(|load| (load.ino, load.range.clone())).collect();
-        let (job, is_whole, tree) = (found.job, valid.len() == found.loads.len(), self.catalog.tree());
-        let regroups = placement.group.is_some()
-            || tree
-                .extent_at(valid[0].0, valid[0].1.start)
-                .is_some_and(|old| tree.groups().cover_of(old).is_some());
+        let (job, is_whole) = (found.job, valid.len() == found.loads.len());
+        let regroups = placement.group.is_some() || self.is_grouped(valid[0].0, valid[0].1.start);
+        self.blocks.pressure.is_stranded &= !regroups;
         match (&placement.parts[..], &valid[..]) {
             ([part], &[(ino, _)]) if !part.kept.is_empty() => self.catalog().record(Record::Relocate {
                 ino,

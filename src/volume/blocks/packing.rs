@@ -2,7 +2,7 @@
 //!
 //! Extents that are likely to be deleted together should share a group, so each folder has a bin of its own.
 
-use super::grouping::{Shape, Stretch};
+use super::grouping::{Reserve, SHORTEST_RUN, Shape, Stretch};
 use super::moves::Action;
 use super::{BlocksCtx, JobId, Plan};
 use crate::layout::cut::Layout;
@@ -21,8 +21,10 @@ pub(super) const SHARED: Ino = Ino(0);
 const MAX_BINS: usize = 1024;
 /// Cutting the stretches into runs adds a tenant for each run.
 const MAX_STRETCHES: usize = MAX_TENANTS / 2;
-/// A folder in which nothing has changed for this long is not waited for to fill its bin.
+/// Seconds. A folder in which nothing has changed for this long is not waited for to fill its bin.
 const QUIET_FOLDER: u64 = 60;
+/// Seconds. One that has changed within this time is being written to.
+const BUSY_FOLDER: u64 = 5;
 /// Space that is being freed all the time is waited for no longer than this.
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 
@@ -96,6 +98,7 @@ impl Bin {
 impl Backlog {
     fn share(&mut self, protection: Protection, bin: Bin) {
         let shared = self.bins.entry((SHARED, protection)).or_default();
+        shared.changed = shared.changed.max(bin.changed);
         bin.entries.into_iter().for_each(|entry| shared.push(entry));
         self.filling = Some((SHARED, protection));
     }
@@ -113,8 +116,7 @@ impl BlocksCtx<'_> {
 
     /// Shorter runs than a quarter of a block would cost a reader too many seeks.
     fn least_group(&mut self, protection: Protection) -> u64 {
-        protection.stripe(self.space.count(self.disks, Among::Well)).data as u64 * self.env.settings.block.0
-            / 4
+        protection.stripe(self.space.count(self.disks, Among::Well)).data as u64 * self.longest_run() / 4
     }
 
     /// Enters what can be read of `extent` in the bin of its file's folder, or of `folder`.
@@ -153,12 +155,13 @@ impl BlocksCtx<'_> {
             return;
         };
         let (key, size) = ((inode.parent, inode.attributes.protection), inode.attributes.size);
-        let (least, backlog) = (self.least_group(key.1), self.backlog(job));
+        let (least, is_short, backlog) =
+            (self.least_group(key.1), self.is_short_of_room(), self.backlog(job));
         let Some(bin) = backlog.bins.get_mut(&key) else { return };
         while let Some(entry) = bin.entries.pop_back_if(|entry| is_growing && entry.ino == ino) {
             bin.bytes -= length(&whole_pages(&entry.range));
         }
-        if bin.bytes.min(size) >= least {
+        if bin.bytes.min(size) >= least && !is_short {
             backlog.steps.extend(backlog.bins.remove(&key).map(|bin| Step::Pack(key.1, bin)));
         }
     }
@@ -167,8 +170,13 @@ impl BlocksCtx<'_> {
     /// that is still being written to keeps its extents for a fuller group.
     pub fn empty_a_bin(&mut self, job: JobId, thorough: bool) -> bool {
         let Some(((folder, protection), bin)) = self.backlog(job).bins.pop_last() else { return false };
-        let is_due = thorough || self.env.wall.secs.abs_diff(bin.changed) >= QUIET_FOLDER;
-        if folder == SHARED || (is_due && bin.bytes >= self.least_group(protection)) {
+        let age = self.env.wall.secs.abs_diff(bin.changed);
+        let is_due = thorough || age >= QUIET_FOLDER;
+        // Groups of odd sizes would cut up the little room that is left, so the folders then share whole ones.
+        let is_short = self.is_short_of_room();
+        if folder == SHARED && is_short && age < BUSY_FOLDER && !self.must_yield() {
+            // More is on its way to fill that.
+        } else if folder == SHARED || (is_due && !is_short && bin.bytes >= self.least_group(protection)) {
             self.backlog(job).steps.push_back(Step::Pack(protection, bin));
         } else if is_due {
             self.backlog(job).share(protection, bin);
@@ -225,8 +233,13 @@ impl BlocksCtx<'_> {
         let is_patient = self.backlog(job).paused_since.is_none_or(|since| now.since(since) < LONGEST_PAUSE);
         let mut takers = self.disks.each().filter(|(_, slot)| Among::Well.includes(slot));
         let waits = takers.any(|(disk, _)| {
-            self.space.free(disk).total() < reserve + wanted
-                && (self.blocks.moves.any_frees(disk) || (is_patient && self.space.is_freeing(disk)))
+            let room = self.space.free(disk).total().saturating_sub(reserve);
+            // While a disk is running out, each move is chosen by what the last one has left.
+            let is_running_out = room >= self.short_run() && !self.blocks.moves.is_empty();
+            room < wanted
+                && (is_running_out
+                    || self.blocks.moves.any_frees(disk)
+                    || (is_patient && self.space.is_freeing(disk)))
         });
         drop(takers);
         let is_only_freeing = waits && self.blocks.moves.is_empty();
@@ -238,16 +251,32 @@ impl BlocksCtx<'_> {
         waits
     }
 
-    /// Packing frees more than it takes, so it may use the workspace, and on a full pool borrow from the log.
-    fn shape_for_packing(&mut self, protection: Protection, run: u64) -> Option<Shape> {
-        let (reserve, least_reserve) = (self.catalog().log_reserve(), self.least_reserve());
-        let shape = self.shape(protection, reserve).or_else(|| {
+    /// Packing frees more than it takes, so it may use the workspace. On a full pool it also takes short runs and
+    /// borrows from the log, since a narrow group would free too little. Loose extents are packed at the cost only
+    /// of the disks that have some, since nothing but regrouping would give the others their workspace back.
+    fn shape_for_packing(&mut self, protection: Protection, run: u64, regroups: bool) -> Option<Shape> {
+        let (for_log, beside_new) = (self.catalog().log_reserve(), self.reserve_beside_new_bytes());
+        let [usual, least] = [for_log, self.least_reserve()].map(|reserve| Reserve {
+            with_loose: reserve,
+            other: if regroups { reserve } else { beside_new },
+        });
+        let width = |shape: &Option<Shape>| shape.as_ref().map_or(0, |shape| shape.bank.disks.len());
+        let widest = protection.stripe(self.space.count(self.disks, Among::Well)).disks;
+        let mut shape = self.shape(protection, usual, self.short_run());
+        if width(&shape) < widest && (shape.is_none() || self.is_short_of_room()) {
             self.space.revoke_claims(self.disks);
-            self.shape(protection, reserve).or_else(|| self.shape(protection, least_reserve))
-        })?;
+            for (reserve, least) in [(usual, self.short_run()), (usual, SHORTEST_RUN), (least, SHORTEST_RUN)]
+            {
+                let other = self.shape(protection, reserve, least);
+                shape = if width(&other) > width(&shape) { other } else { shape };
+            }
+        }
+        let shape = shape?;
         // Half of the room is left for the next group, which may be the one that frees the fullest disk.
-        let half = shape.bank.room / 2;
-        Some(shape.limited_to(run.min(half)))
+        let most = run.min(shape.bank.free / 2).max(SHORTEST_RUN);
+        let aligned =
+            Some(self.space.longest_aligned(&shape.bank)).filter(|&aligned| aligned >= SHORTEST_RUN);
+        Some(shape.limited_to(aligned.unwrap_or(most).min(1 << most.ilog2())))
     }
 
     /// Takes a group's worth out of `bin`. Unless that `is_closed`, it does so only if there is that much.
@@ -256,22 +285,22 @@ impl BlocksCtx<'_> {
         is_changing: impl Fn(Ino, &Range<u64>) -> bool,
     ) -> Planned {
         let data_runs = protection.stripe(self.space.count(self.disks, Among::Well)).data as u64;
-        let run = self.env.settings.block.0.min(memory / data_runs);
-        let shape = self.shape_for_packing(protection, run);
+        let run = self.longest_run().min(memory / data_runs);
+        let regroups = bin.entries.front().is_some_and(|first| self.is_grouped(first.ino, first.range.start));
+        let shape = self.shape_for_packing(protection, run, regroups);
         let is_full =
             bin.entries.len() >= MAX_STRETCHES || bin.bytes >= shape.as_ref().map_or(0, Shape::span);
         if bin.entries.is_empty() || !(is_closed || is_full) {
             return if is_closed { Planned::NotThis } else { Planned::Nothing };
         }
-        if self.awaits_room(job, 2 * run) {
+        if self.awaits_room(job, run) {
             return Planned::Later;
         }
         let Some(shape) = shape else {
             *bin = Bin::default();
             return self.skip(job);
         };
-        let evenly = (bin.bytes / bin.bytes.div_ceil(shape.span())).next_multiple_of(CELL);
-        let (mut budget, mut stretches) = (if is_closed { evenly } else { shape.span() }, Vec::new());
+        let (mut budget, mut stretches) = (shape.span(), Vec::new());
         for _ in 0..MAX_STRETCHES {
             let Some(entry) = bin.pop(budget) else { break };
             budget -= length(&whole_pages(&entry.range));

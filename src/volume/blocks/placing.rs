@@ -39,6 +39,10 @@ impl Placement {
         Placement { parts, group: None }
     }
 
+    pub(super) fn disks(&self) -> impl Iterator<Item = DiskId> {
+        self.parts.iter().flat_map(Part::new_places).map(Place::disk)
+    }
+
     /// Gives the parts within `range` of the file their bytes.
     pub(super) fn fill(&mut self, ino: Ino, range: &Range<u64>, data: &Data) {
         let parts = self.parts.iter_mut().filter(|part| part.ino == Some(ino) && overlap(&part.range, range));
@@ -81,6 +85,10 @@ impl BlocksCtx<'_> {
         if wanted == 0 {
             return Err(Shortage::NoDisk);
         }
+        if !is_move && !target.is_recording && self.must_yield() {
+            self.emit(BlockEvent::EncodeWanted);
+            return Err(Shortage::UntilCommit);
+        }
         // A recording does without a copy, to be made later, rather than fall behind with a slow disk.
         for (among, fewer_will_do) in
             [(Among::Well, target.is_recording), (Among::Answering, true), (Among::All, false)]
@@ -105,18 +113,24 @@ impl BlocksCtx<'_> {
             return Err(Shortage::UntilCommit);
         }
         // The write was promised its space, so it may borrow from the log's reserve, and at worst lose a copy.
-        let reserve = self.least_reserve();
+        // With parity it borrows from the workspace instead, and one write at a time, since encoding needs the rest.
+        let has_parity = self.catalog.census().has_parity();
+        let reserve = if has_parity { self.catalog().log_reserve() } else { self.least_reserve() };
+        let is_busy = self.blocks.stores_under_way() > 0 && self.catalog().can_commit();
         let take = |this: &mut Self, copies| {
             this.space.take(this.disks, Among::All, reserve, target.deck, copies, want)
         };
-        if let Some(placed) = take(self, wanted) {
+        if !(has_parity && is_busy)
+            && let Some(placed) = take(self, wanted)
+        {
             return Ok(placed);
         }
         // Overwrites that are under way will give back what they borrowed.
-        if self.blocks.stores_under_way() > 0 && self.catalog().can_commit() {
+        if is_busy {
             self.flush_by(now);
             return Err(Shortage::UntilCommit);
         }
+        self.blocks.pressure.is_stranded |= !is_move;
         (1..wanted).rev().filter(|_| !is_move).find_map(|copies| take(self, copies)).ok_or(Shortage::NoSpace)
     }
 
@@ -157,6 +171,7 @@ impl BlocksCtx<'_> {
         let reserve = self.reserve_beside_new_bytes();
         if common(&gap, pages) == *pages
             && gap != *pages
+            && !self.is_short_of_room()
             && self.space.all_can_spare(self.disks, reserve, 2 * length(&gap))
             && let Ok((places, len)) = self.place_some(target, length(&gap))
         {

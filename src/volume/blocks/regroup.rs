@@ -1,6 +1,7 @@
 //! Decides which loose extents go into groups, and which groups are rewritten or have a run moved: for a change of
 //! disks or of a setting, or to make room.
 
+use super::grouping::SHORTEST_RUN;
 use super::moves::Action;
 use super::packing::{Planned, SHARED, Step};
 use super::{BlockEvent, BlocksCtx, JobId, Plan};
@@ -28,6 +29,8 @@ const MAX_BROKEN: usize = 10_000;
 pub(super) struct Pressure {
     awaited_until: Time,
     hopeless_until: Time,
+    /// A write has had to do without a copy, so no more is promised than is free until room has been made.
+    pub is_stranded: bool,
     /// Groups with a row that could not be mended, and so protect less than they should.
     broken: BTreeSet<GroupId>,
 }
@@ -44,24 +47,41 @@ pub(super) struct Search {
 impl BlocksCtx<'_> {
     /// Whether less can be written at once than `df` shows, and than should be at hand.
     pub fn is_short_of_room(&mut self) -> bool {
-        let Pressure { awaited_until, hopeless_until, .. } = self.blocks.pressure;
-        if !self.catalog.census().has_parity() || self.env.now < hopeless_until {
-            return false;
-        }
+        self.has_hope() && (self.env.now < self.blocks.pressure.awaited_until || self.lacks(WORKSPACES_AHEAD))
+    }
+
+    fn has_hope(&self) -> bool {
+        self.catalog.census().has_parity()
+            && self.blocks.pressure.hopeless_until <= self.env.now
+            && !self.env.options.read_only
+    }
+
+    /// Whether a copy has to wait for room to be made. If it took all there is, that would take far longer, and
+    /// would hold up the recordings too.
+    pub fn must_yield(&mut self) -> bool {
+        self.has_hope() && self.lacks(WORKSPACES_AHEAD / 2)
+    }
+
+    /// Whether writers could be offered more, and have less than so many `workspaces` on each disk.
+    fn lacks(&mut self, workspaces: u64) -> bool {
         let (protection, reserve) = (self.parity_in_use(), self.reserve_beside_new_bytes());
         let rooms = self.unused_rooms(reserve);
-        let ahead =
-            WORKSPACES_AHEAD * self.catalog().workspace() * protection.stripe(rooms.count()).data as u64;
+        let ahead = workspaces * self.catalog().workspace() * protection.stripe(rooms.count()).data as u64;
         let at_hand = rooms.capacity(protection);
-        self.env.now < awaited_until || (at_hand < ahead && at_hand < self.prospect(protection))
+        at_hand < ahead && at_hand < self.prospect(protection)
     }
 
     /// A writer has found no room. False if there is no hope of making any.
     pub(super) fn ask_for_room(&mut self) -> bool {
         self.blocks.pressure.awaited_until = self.env.now + STILL_WAITING;
-        let is_short = self.is_short_of_room() && !self.env.options.read_only;
-        self.blocks.events.extend(is_short.then_some(BlockEvent::EncodeWanted));
-        is_short
+        self.blocks.events.extend(self.has_hope().then_some(BlockEvent::EncodeWanted));
+        self.has_hope()
+    }
+
+    /// There are new copies to encode, or dead bytes to reclaim.
+    pub(super) fn note_waste(&mut self) {
+        self.blocks.pressure.hopeless_until = Time(0);
+        self.emit(BlockEvent::EncodeWanted);
     }
 
     pub fn give_up_making_room(&mut self) {
@@ -194,9 +214,8 @@ impl BlocksCtx<'_> {
 
     /// The run is durable at `to`. False if it is no longer wanted there.
     pub(super) fn record_run(&mut self, id: GroupId, run: usize, to: Place) -> bool {
-        // If disks have died meanwhile, rows may have been given up that the old place still has.
-        let is_sound = |group: &&Group| self.is_whole(group) && group.disks().all(|disk| disk != to.disk());
-        let Some(mut group) = self.catalog.tree().groups().get(id).filter(is_sound).cloned() else {
+        let is_apart = |group: &&Group| group.disks().all(|disk| disk != to.disk());
+        let Some(mut group) = self.catalog.tree().groups().get(id).filter(is_apart).cloned() else {
             return false;
         };
         let from = group.runs[run].place.address();
@@ -261,8 +280,8 @@ impl BlocksCtx<'_> {
     /// Whether the room that the pool would gain is at least one part in `parts` of the group. That is its dead
     /// space, and more if it leaves out a disk whose room is otherwise stranded.
     fn is_worth_rewriting(&mut self, id: GroupId, parts: u64) -> bool {
-        let (reserve, least) = (self.catalog().log_reserve(), self.shortest_run());
-        let bank = self.space.widest_bank(self.disks, reserve, usize::MAX, least).disks;
+        let (reserve, least) = (self.least_reserve(), SHORTEST_RUN);
+        let bank = self.space.widest_bank(self.disks, |_| reserve, usize::MAX, least).disks;
         let Some(group) = self.catalog.tree().groups().get(id).filter(|group| self.is_whole(group)) else {
             return false;
         };
@@ -279,12 +298,19 @@ impl BlocksCtx<'_> {
         let (size, live) = (group.data_bytes(), self.catalog.census().live(id));
         let Some(gain) = capacity(1).checked_sub(capacity(0) + live) else { return false };
         if parts <= LEAST_RECLAIMED {
-            return gain * parts >= size && (live < size || size >= CELL);
+            let can_improve =
+                (size - live) * LEAST_RECLAIMED >= size || (bank.len() > group.runs.len() && size >= CELL);
+            return gain * parts >= size && can_improve;
         }
         // Two narrow groups on different disks gain nothing singly, and yet take less room as one.
         let smallest = group.disks().map(|disk| self.disks[disk].member().size).min();
         let is_left_out =
             |&disk: &DiskId| held(disk).is_none() && Some(self.disks[disk].member().size) >= smallest;
-        size >= CELL && group.runs.len() < group.protection().widest() && bank.iter().any(is_left_out)
+        let fullest = bank.iter().copied().min_by_key(|&disk| self.space.unused(disk));
+        size >= CELL
+            && fullest.and_then(held).is_some()
+            && bank.len() > group.runs.len()
+            && group.runs.len() < group.protection().widest()
+            && bank.iter().any(is_left_out)
     }
 }

@@ -183,9 +183,9 @@ impl BlocksCtx<'_> {
     /// Takes the stored bytes of `range` out of the file.
     pub fn clear(&mut self, ino: Ino, range: &Range<u64>) {
         self.catalog().record(Record::Clear { ino, start: range.start, end: range.end });
-        self.blocks
-            .events
-            .extend((self.catalog.census().reclaimable() > 0).then_some(BlockEvent::EncodeWanted));
+        if self.catalog.census().reclaimable() > 0 {
+            self.note_waste();
+        }
         if self.blocks.unreachable.contains(&ino) && !self.has_unreachable_data(ino) {
             self.blocks.unreachable.remove(&ino);
         }

@@ -42,7 +42,9 @@ impl BlocksCtx<'_> {
             Some(cover) => cover.group.protection() == protection,
             None => extent.places.len() == self.copies_wanted(ino),
         };
-        self.blocks.events.extend(protection.is_parity().then_some(BlockEvent::EncodeWanted));
+        if protection.is_parity() {
+            self.note_waste();
+        }
         if !is_right {
             self.mark_for_resync();
             self.blocks.events.extend(self.disks.counts().all_well.then_some(BlockEvent::ResyncWanted));

@@ -25,7 +25,7 @@ fn log_copies_a_disk(staying: usize) -> u64 {
 
 /// What each disk of a pool with parity keeps free, so that bytes can be encoded and regrouped however full it is.
 fn workspace(smallest_disk: u64) -> u64 {
-    round_down((smallest_disk / 64).clamp(MIB, GIB), 8 * PAGE)
+    round_down((smallest_disk / 48).clamp(2 * MIB, GIB), 8 * PAGE)
 }
 
 /// What is left for files with this protection, beside the log.

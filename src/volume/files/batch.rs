@@ -47,10 +47,14 @@ impl FilesCtx<'_> {
     }
 
     /// The beginning of `run`, if there is enough of it to be stored in its final form at once. The end of a file
-    /// may be less, since no more of it is to come.
+    /// may be less, since no more of it is to come. A recording leaves by the clock, and would get short runs.
     fn stripe_of(&mut self, ino: Ino, run: &Range<u64>) -> Option<Range<u64>> {
         let span = self.blocks().stripe_span(ino)?;
-        let least = span / if self.files.has_writer(ino) { 2 } else { 4 };
+        let least = match self.files.has_writer(ino) {
+            _ if self.streams.is_recording(ino) => span,
+            true => span / 2,
+            false => span / 4,
+        };
         let pages = run.start..run.end.min(round_down(run.start + span, CELL));
         let is_large = length(run) >= least && self.size(ino) >= Attributes::LEAST_ENCODED;
         (is_large && !self.widened(ino, pages.clone()).1).then_some(pages)

@@ -70,7 +70,7 @@ impl JobsCtx<'_> {
         if let Some(end) = self.blocks().pack_extent(id, ino, offset) {
             return Next::At(end);
         }
-        let is_growing = self.files.has_writer(ino) && !self.blocks().is_short_of_room();
+        let is_growing = self.files.has_writer(ino) && !self.blocks().must_yield();
         self.blocks().end_packing_file(id, ino, is_growing);
         Next::File
     }

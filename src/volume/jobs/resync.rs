@@ -62,8 +62,7 @@ impl JobsCtx<'_> {
             let remedy = "`cmfs status` names the files: delete or restore them, then run it again";
             job.error.get_or_insert_with(|| format!("{lost} blocks have no good copy; {remedy}"));
         }
-        // A disk may leave even so, if what was lost has left it too.
-        if job.error.is_some() && (lost == 0 || out_of_space) {
+        if job.error.is_some() {
             // A change of disks that cannot fit is called off.
             std::mem::take(roles)
                 .into_iter()
@@ -71,7 +70,7 @@ impl JobsCtx<'_> {
                 .for_each(|(disk, _)| self.set_role(disk, Role::Active));
             return self.after_commit(Then::Finish(id));
         }
-        if lost == 0 && *marks == self.blocks.resync_marks() && self.catalog.tree().ledger.needs_resync {
+        if *marks == self.blocks.resync_marks() && self.catalog.tree().ledger.needs_resync {
             self.catalog().amend_ledger(|ledger| ledger.needs_resync = false);
         }
         // The log has to move too.

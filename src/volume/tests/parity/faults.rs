@@ -136,10 +136,15 @@ fn a_rebuild_goes_on_past_a_row_that_it_cannot_mend_and_names_the_file() {
     assert!(outcome.lost == 1 && outcome.error.is_some(), "{outcome:?}");
     let status = pool.status();
     assert!(
-        status.damaged_files == ["/film"] && status.disks.iter().all(|disk| disk.id != dead),
+        status.damaged_files == ["/film"] && status.disks.iter().any(|disk| disk.id == dead),
         "{status:?}"
     );
     pool.close().unwrap();
+
+    // The disk may only have been unplugged.
+    let mut pool = Pool::mount(&shelf.snapshot());
+    pool.finish_jobs();
+    assert!(Model::of(&mut pool).unwrap().has_the_data_of(&model) && pool.status().disks.len() == 4);
 
     // All but that row is as safe as before.
     let mut pool = Pool::open(without(&shelf, &[dead.index(), 4]), degraded()).unwrap();

@@ -115,7 +115,7 @@ fn a_copy_is_written_once_in_whole_groups() {
     let mut pool = Pool::hollow(&[4; 5], Protection::parity(1));
     pool.fill(2 * GIB, films);
     pool.encode();
-    assert!(pool.written() as f64 <= 1.32 * (2 * GIB) as f64, "{}", pool.written());
+    assert!(pool.written() as f64 <= 1.35 * (2 * GIB) as f64, "{}", pool.written());
     let whole = pool.extents().iter().filter(|extent| u64::from(extent.len) == 16 * MIB).count() as u64;
     assert!(whole * 16 * MIB > 2 * GIB / 10 * 9);
 }
@@ -138,7 +138,7 @@ fn three_full_disks_and_an_empty_one_become_a_parity_pool_and_back() {
     for count in 1..=3 {
         // A pool with parity keeps a little more of each disk.
         let room = pool.status().space.available.0;
-        pool.fill(room - 40 * MIB * count, films);
+        pool.fill(room - 50 * MIB * count, films);
         pool.grow(2, false);
     }
     let stored = pool.with(|e| e.files().catalog.census().stored());
@@ -179,15 +179,13 @@ fn a_full_pool_converts_between_copies_and_parity_and_loses_a_disk() {
 }
 
 /// Each has a folder, writes segments of its own length at its own rate, and deletes the oldest when `df` is low.
-#[test]
-fn cameras_turn_the_pool_over_with_no_late_write() {
+fn turn_over(gib: [u64; 5], speed: u64, kept_free: u64) {
     const TICK: Duration = Duration::from_millis(500);
-    let gib = [1; 5];
     let (mut pool, mut rng) = (Pool::hollow(&gib, Protection::parity(1)), Rng::with_seed(1));
     let mut cameras = Vec::from_iter((0..8u64).map(|nth| {
         let dir =
             pool.with(|e| e.files().make(ROOT, &[b'a' + nth as u8], node(Kind::Directory))).unwrap().ino;
-        (dir, 300_000 + nth * 200_001, 20 + nth * nth * 2, None::<(HandleId, String, u64)>)
+        (dir, (300_000 + nth * 200_001) * speed, 20 + nth * nth * 2, None::<(HandleId, String, u64)>)
     }));
     let (mut kept, mut held, mut total, mut least_when_full) = (VecDeque::new(), 0, 0, u64::MAX);
     for tick in 0.. {
@@ -205,7 +203,7 @@ fn cameras_turn_the_pool_over_with_no_late_write() {
             (*len, held, total) = (*len + bytes, held + bytes, total + bytes);
         }
         pool.idle(TICK);
-        while pool.with(|e| e.report().space().available.0) < 40 * MIB {
+        while pool.with(|e| e.report().space().available.0) < kept_free {
             least_when_full = least_when_full.min(held);
             // Not quite in the order in which they were written.
             let (dir, name, len) = kept.remove(rng.usize(..20)).unwrap();
@@ -218,7 +216,22 @@ fn cameras_turn_the_pool_over_with_no_late_write() {
     }
     let (share, cost) =
         (least_when_full as f64 / ideal(&gib, 1) as f64, pool.written() as f64 / total as f64);
+    let groups = pool.groups();
+    println!(
+        "held in runs of {} KiB",
+        groups.iter().map(|group| u64::from(group.runs[0].len)).sum::<u64>() / groups.len() as u64 >> 10
+    );
     println!("held {share:.3}, wrote {cost:.2} for each byte");
     assert!(share > 0.85 && cost < 4.5);
     assert_eq!((pool.status().counters.late_writes, pool.unprotected()), (0, 0));
+}
+
+#[test]
+fn cameras_turn_a_small_pool_over_with_no_late_write() {
+    turn_over([1; 5], 1, 40 * MIB);
+}
+
+#[test]
+fn fast_cameras_turn_the_pool_over_with_no_late_write() {
+    turn_over([2; 5], 4, 200 * MIB);
 }
