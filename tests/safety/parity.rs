@@ -168,6 +168,7 @@ fn a_rebuild_names_the_file_that_it_cannot_mend_and_saves_the_others() {
     pool.disks.push(new);
 
     fs::write(pool.path("file0"), noise(0, SIZES[0])).unwrap();
+    succeeds(on(&pool, &["disk", "remove"]).arg(dead.to_string()));
     succeeds(&mut on(&pool, &["wait"]));
     succeeds(&mut on(&pool, &["status"]));
     assert_outlives_any_disk(&mut pool, &SIZES);
