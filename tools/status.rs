@@ -69,7 +69,12 @@ fn print_summary(status: &Status) {
     );
 
     if status.unprotected_bytes.0 > 0 {
-        println!("At risk  {} with fewer copies than they should have", status.unprotected_bytes);
+        let lack = if status.parity > 0 { "less parity or fewer copies" } else { "fewer copies" };
+        println!("At risk  {} with {lack} than they should have", status.unprotected_bytes);
+    }
+    if status.unencoded_bytes.0 + status.reclaimable_bytes.0 > 0 {
+        let (loose, dead) = (status.unencoded_bytes, status.reclaimable_bytes);
+        println!("Parity   {loose} kept as copies for now, {dead} of dead space to reclaim");
     }
 
     let running = |direction| {

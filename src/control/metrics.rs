@@ -65,8 +65,18 @@ fn pool(page: &mut Page, status: &Status) {
     page.one("damaged_files", "Files with a range that has no good copy.", status.damaged_files.len() as f64);
     page.one(
         "unprotected_bytes",
-        "Bytes of files with fewer working copies than they should have.",
+        "Bytes of files with fewer working copies or less parity than they should have.",
         status.unprotected_bytes.as_f64(),
+    );
+    page.one(
+        "unencoded_bytes",
+        "Bytes of files kept as copies until they get parity.",
+        status.unencoded_bytes.as_f64(),
+    );
+    page.one(
+        "reclaimable_bytes",
+        "Deleted bytes in parity groups that count as available.",
+        status.reclaimable_bytes.as_f64(),
     );
     page.one("format", "The version of the on-disk format.", status.format.into());
     page.one("long_holds_total", "Turns that kept the engine for over 10 ms.", counters.long_holds as f64);

@@ -97,8 +97,14 @@ pub fn load(devices: Vec<Arc<dyn Disk>>, options: Options, wall: Timestamp) -> R
         return Err(PoolError::DataMissing { files: cut_into, missing });
     }
     if present < members {
-        let message =
-            format!("the pool is degraded; missing: {missing}. Bring it back, or use `cmfs disk replace`");
+        let doubt = if present * 2 > members {
+            ""
+        } else {
+            " If those were last used on their own, they have newer changes."
+        };
+        let message = format!(
+            "the pool is degraded; missing: {missing}.{doubt} Bring it back, or use `cmfs disk replace`"
+        );
         top.env.announce(EventKind::DiskFailed, message);
     }
     if !options.read_only {

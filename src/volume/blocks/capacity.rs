@@ -10,67 +10,9 @@ use crate::layout::extent::{Extent, Place};
 use crate::layout::protection::Protection;
 use crate::layout::rooms::{Loads, Rooms};
 use crate::layout::{length, round_down};
-use crate::meta::inode::{Attributes, Inode};
-use crate::meta::superblock::Member;
-use crate::meta::tree::Tree;
+use crate::meta::inode::Attributes;
 use crate::units::{Bytes, DiskId, Ino};
-use crate::volume::error::{Error, Result};
 use crate::volume::status::{CopyStatus, GroupStatus};
-use rustc_hash::FxHashMap;
-
-/// The space that stored extents would take in another form.
-#[derive(Default)]
-pub struct Need {
-    /// For new copies beside the old ones.
-    bytes: u64,
-    /// The size of those extents, and how much of them each disk has a copy of and so cannot take.
-    extents: u64,
-    held: FxHashMap<DiskId, u64>,
-    /// For a pool with parity: what would leave each disk, what would leave the fluid bytes, and what would join them.
-    unpinned: FxHashMap<DiskId, u64>,
-    dropped: Loads,
-    added: Loads,
-    has_parity: bool,
-}
-
-impl Need {
-    fn add(&mut self, stored: u64, more: u64, holders: impl Iterator<Item = DiskId>) {
-        if more > 0 {
-            (self.bytes, self.extents) = (self.bytes + more * stored, self.extents + stored);
-            holders.for_each(|disk| *self.held.entry(disk).or_default() += stored);
-        }
-    }
-
-    /// Adds what the file would take with the settings in `new`.
-    pub fn add_file(&mut self, tree: &Tree, inode: &Inode, new: Attributes) {
-        let (old, copies) = (inode.attributes, new.protection.copy_count());
-        let extents = inode.extents().filter(|_| new.protection != old.protection);
-        for extent in extents.into_iter().flat_map(|all| all.from(0)) {
-            let stored = u64::from(extent.stored);
-            let is_fluid = old.awaits_parity() || tree.groups().cover_of(extent).is_some();
-            if is_fluid {
-                self.dropped.add(old.protection, stored);
-            } else {
-                extent.disks().for_each(|disk| *self.unpinned.entry(disk).or_default() += stored);
-            }
-            if !is_fluid && !new.awaits_parity() {
-                self.add(
-                    stored,
-                    u64::from(copies).saturating_sub(extent.places.len() as u64),
-                    extent.disks(),
-                );
-            }
-            self.added
-                .add(if new.awaits_parity() { new.protection } else { Protection::copies(copies) }, stored);
-            self.has_parity |= new.protection.is_parity();
-        }
-    }
-}
-
-/// How many of the bytes of `loads` do not fit.
-fn overflow(mut rooms: Rooms, loads: &Loads) -> u64 {
-    loads.each().map(|(protection, bytes)| rooms.fill(protection, bytes)).sum()
-}
 
 fn mean(values: impl Iterator<Item = f64>) -> Option<f64> {
     let (sum, count) = values.fold((0.0, 0.0), |(sum, count), value| (sum + value, count + 1.0));
@@ -106,7 +48,7 @@ impl BlocksCtx<'_> {
         if self.catalog.census().has_parity() { self.catalog().workspace() } else { 0 }
     }
 
-    fn takers(&self) -> impl Iterator<Item = DiskId> + Clone {
+    pub(super) fn takers(&self) -> impl Iterator<Item = DiskId> + Clone {
         self.disks.each().filter(|(_, slot)| slot.takes_data()).map(|(disk, _)| disk)
     }
 
@@ -115,18 +57,18 @@ impl BlocksCtx<'_> {
     }
 
     /// What every disk of a pool with parity keeps from files.
-    fn overhead(&mut self) -> u64 {
+    pub(super) fn overhead(&mut self) -> u64 {
         self.catalog.log_bytes() + self.catalog().log_reserve() + self.catalog().workspace()
     }
 
     /// What the disk has for fluid bytes, once `unpinned` more of it is theirs.
-    fn fluid_room(&self, disk: DiskId, overhead: u64, unpinned: u64) -> u64 {
+    pub(super) fn fluid_room(&self, disk: DiskId, overhead: u64, unpinned: u64) -> u64 {
         let pinned = self.catalog.census().pinned_on(disk).saturating_sub(unpinned);
         length(&self.disks[disk].member().area()).saturating_sub(overhead + pinned)
     }
 
     /// With those that are on their way to the disks.
-    fn fluid_loads(&self) -> Loads {
+    pub(super) fn fluid_loads(&self) -> Loads {
         let mut loads = self.catalog.census().fluid().clone();
         self.blocks.stores.unrecorded.each().for_each(|(protection, bytes)| loads.add(protection, bytes));
         loads
@@ -144,7 +86,7 @@ impl BlocksCtx<'_> {
     }
 
     /// Bytes on disk for each byte of a file.
-    fn cost(&self, protection: Protection) -> f64 {
+    pub(super) fn cost(&self, protection: Protection) -> f64 {
         protection.stripe(self.disks.counts().online).cost()
     }
 
@@ -177,78 +119,6 @@ impl BlocksCtx<'_> {
     pub fn promise(&mut self, ino: Ino, bytes: u64) {
         let cost = |bytes| self.cost(self.final_protection(ino, bytes));
         self.space.promise(ino, if bytes > 0 { (bytes.min(1 << 48) as f64 * cost(bytes)) as u64 } else { 0 });
-    }
-
-    /// The part of `need` that the disks could take.
-    fn room_for(&mut self, need: &Need) -> u64 {
-        let reserve = self.catalog().log_reserve();
-        let takers = self.disks.each().filter(|(_, slot)| slot.takes_data());
-        let rooms = takers.map(|(disk, _)| (disk, self.space.unused(disk).saturating_sub(reserve)));
-        let lacks = |disk| need.extents.saturating_sub(need.held.get(&disk).copied().unwrap_or(0));
-        let usable: u64 = rooms.clone().map(|(disk, room)| room.min(lacks(disk))).sum();
-        usable.min(rooms.map(|(_, room)| room).sum::<u64>().saturating_sub(self.space.promised()))
-    }
-
-    pub fn check_room(&mut self, need: &Need) -> Result<()> {
-        let has_parity = need.has_parity || self.catalog.census().has_parity();
-        let fits = need.bytes <= self.room_for(need)
-            && (!has_parity
-                || self.shortfall(need, None, None) <= self.shortfall(&Need::default(), None, None));
-        if fits { Ok(()) } else { Err(Error::NoSpace) }
-    }
-
-    /// For a pool with parity: the bytes that would find no room after that change, with other disks.
-    fn shortfall(&mut self, need: &Need, leaver: Option<DiskId>, newcomer: Option<&Member>) -> u64 {
-        let (overhead, mut loads, protection) = (self.overhead(), self.fluid_loads(), self.parity_in_use());
-        need.dropped.each().for_each(|(protection, bytes)| loads.subtract(protection, bytes));
-        need.added.each().for_each(|(protection, bytes)| loads.add(protection, bytes));
-        loads.add(protection, (self.space.promised() as f64 / self.cost(protection)) as u64);
-        loads.add(Protection::NONE, leaver.map_or(0, |disk| self.catalog.census().pinned_on(disk)));
-        let staying = self.takers().filter(|&disk| Some(disk) != leaver);
-        let rooms = staying
-            .map(|disk| self.fluid_room(disk, overhead, need.unpinned.get(&disk).copied().unwrap_or(0)));
-        let new = newcomer.map(|member| length(&member.area()).saturating_sub(overhead));
-        overflow(rooms.chain(new).collect(), &loads)
-    }
-
-    /// Whether the other disks, with `newcomer`, can hold all that lies on `disk`.
-    pub fn check_can_leave(&mut self, disk: DiskId, newcomer: Option<&Member>) -> Result<()> {
-        let name = self.disks.get(disk).ok_or_else(|| Error::no_such_disk(disk))?.name().to_owned();
-        let others = self.disks.each().filter(|&(other, slot)| other != disk && slot.takes_data());
-        let (staying, fewest) =
-            (others.count() + newcomer.iter().count(), self.catalog.census().fewest_disks());
-        if staying < fewest {
-            return Err(Error::Invalid(format!(
-                "without {name}, {staying} working disks would have to hold {fewest} copies or their worth in \
-                 parity; replace it instead, or lower the copies or the parity with `cmfs set`"
-            )));
-        }
-        let mut need = Need::default();
-        if self.catalog.census().has_parity() {
-            // A disk that is no smaller takes over whatever the old one had, workspace and all.
-            let is_as_large = newcomer.is_some_and(|new| new.size >= self.disks[disk].member().size);
-            return match self.shortfall(&need, Some(disk), newcomer) {
-                lacking if lacking == 0 || is_as_large => Ok(()),
-                lacking => Err(Error::Invalid(format!(
-                    "without {name}, the pool has no room for {} of its files; delete files or use a larger disk",
-                    Bytes(lacking)
-                ))),
-            };
-        }
-        for (holding, amount) in self.catalog.census().holdings() {
-            need.add(amount.stored, holding.disks.contains(&disk).into(), holding.disks.iter().copied());
-        }
-        let for_log = self.catalog().log_reserve() + self.catalog.log_bytes();
-        match self.room_for(&need)
-            + newcomer.map_or(0, |member| length(&member.area()).saturating_sub(for_log))
-        {
-            room if room >= need.bytes => Ok(()),
-            room => Err(Error::Invalid(format!(
-                "{name} holds {}, and the other disks have room for {} of it; delete files or use a larger disk",
-                Bytes(need.bytes),
-                Bytes(room)
-            ))),
-        }
     }
 
     /// The bytes of files that would not outlive as many more dead disks as their setting asks for.

@@ -151,12 +151,21 @@ impl BlocksCtx<'_> {
         best.map(|best| best.iter().map(|&(_, index)| index).collect()).or(own.map(|_| smallvec![target]))
     }
 
+    fn route_for(&self, group: &Group, order: &Order) -> Option<Route> {
+        // A check is of the run itself, however slow its disk is.
+        let is_check = matches!(order.client, Client::Check(_)) && order.bad == 0;
+        match is_check && self.disks.is_online(group.runs[order.run].place.disk()) {
+            true => Some(smallvec![order.run]),
+            false => self.route(group, order.run, &order.rows, order.bad),
+        }
+    }
+
     pub(super) fn fetch(&mut self, order: Order) {
         self.blocks.began(order.job(), length(&order.rows));
         let Some(group) = self.catalog.tree().groups().get(order.group) else {
             return self.conclude(RequestId(0), order, Outcome::Gone);
         };
-        let Some(route) = self.route(group, order.run, &order.rows, order.bad) else {
+        let Some(route) = self.route_for(group, &order) else {
             return self.conclude(RequestId(0), order, Outcome::Lost);
         };
         let summands = |row: Range<u64>| {
@@ -210,7 +219,7 @@ impl BlocksCtx<'_> {
         let Some(&id) = self.blocks.fetches.by_source.get(&request) else { return };
         let Fetch { order, sources, .. } = &self.blocks.fetches.all[&id];
         let group = self.catalog.tree().groups().get(order.group);
-        let route = group.and_then(|group| self.route(group, order.run, &order.rows, order.bad));
+        let route = group.and_then(|group| self.route_for(group, order));
         let is_needed = |source: &Source| {
             source.request == request && route.iter().flatten().any(|&run| run == source.run)
         };
@@ -317,11 +326,14 @@ impl BlocksCtx<'_> {
     }
 
     fn lose_rows(&mut self, order: Order) {
+        if self.catalog.tree().groups().get(order.group).is_some_and(|group| self.is_whole(group)) {
+            self.note_broken(order.group);
+        }
         match order.client {
             // The run's own disk is tried as a last resort, however unwell it is.
             Client::File { read, range, .. } => self.read_without_parity(read, range, order.urgency),
             Client::Move(ticket) => self.rows_lost(ticket, order.rows),
-            Client::Check(_) | Client::Mend(_) => self.note_broken(order.group),
+            Client::Check(_) | Client::Mend(_) => {}
         }
     }
 

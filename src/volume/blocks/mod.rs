@@ -5,8 +5,10 @@ mod capacity;
 mod decode;
 mod grouping;
 mod moves;
+mod need;
 mod packing;
 mod placing;
+mod pressure;
 mod read;
 mod regroup;
 mod repair;
@@ -17,9 +19,9 @@ mod tally;
 #[cfg(test)]
 pub mod tests;
 
-pub use capacity::Need;
 pub use moves::{Plan, Wanted};
-pub use packing::Planned;
+pub use need::Need;
+pub use packing::{Planned, Sweep};
 pub use placing::{Placement, Shortage, Target};
 pub use read::{Delivery, Requester};
 pub use resync::Review;
@@ -31,6 +33,7 @@ use super::disks::{DiskEvent, Disks};
 use super::env::Env;
 use super::error::Error;
 use super::space::Space;
+use crate::layout::group::GroupId;
 use crate::scheduler::request::Urgency;
 use crate::units::{DiskId, Ino, Time};
 use rustc_hash::FxHashMap;
@@ -88,12 +91,14 @@ pub struct Blocks {
     stores: store::Stores,
     fetches: decode::Fetches,
     moves: moves::Moves,
-    pressure: regroup::Pressure,
+    pressure: pressure::Pressure,
     tallies: FxHashMap<JobId, tally::Tally>,
     /// Files with an extent that is on no working disk. Each mount works these out anew.
     unreachable: BTreeSet<Ino>,
     /// How often a resync has been found necessary.
     resync_marks: u64,
+    /// Groups with a row that could not be mended, and so protect less than they should.
+    broken: BTreeSet<GroupId>,
     repairs: u64,
     events: VecDeque<BlockEvent>,
 }

@@ -66,6 +66,16 @@ pub(super) struct Backlog {
     paused_since: Option<Time>,
 }
 
+/// What is packed of the bins that are not full.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Sweep {
+    /// Those of folders that are no longer being written to.
+    Quiet,
+    /// All but a last odd group while room is short.
+    Thorough,
+    All,
+}
+
 pub enum Planned {
     Now(Plan),
     /// When space has been freed.
@@ -166,15 +176,14 @@ impl BlocksCtx<'_> {
         }
     }
 
-    /// The walk is through. Empties one bin, and returns false if there was none. Unless it is `thorough`, a folder
-    /// that is still being written to keeps its extents for a fuller group.
-    pub fn empty_a_bin(&mut self, job: JobId, thorough: bool) -> bool {
+    /// The walk is through. Empties one bin, and returns false if there was none.
+    pub fn empty_a_bin(&mut self, job: JobId, sweep: Sweep) -> bool {
         let Some(((folder, protection), bin)) = self.backlog(job).bins.pop_last() else { return false };
         let age = self.env.wall.secs.abs_diff(bin.changed);
-        let is_due = thorough || age >= QUIET_FOLDER;
+        let is_due = sweep != Sweep::Quiet || age >= QUIET_FOLDER;
         // Groups of odd sizes would cut up the little room that is left, so the folders then share whole ones.
         let is_short = self.is_short_of_room();
-        if folder == SHARED && is_short && age < BUSY_FOLDER && !self.must_yield() {
+        if folder == SHARED && sweep != Sweep::All && is_short && age < BUSY_FOLDER && !self.must_yield() {
             // More is on its way to fill that.
         } else if folder == SHARED || (is_due && !is_short && bin.bytes >= self.least_group(protection)) {
             self.backlog(job).steps.push_back(Step::Pack(protection, bin));

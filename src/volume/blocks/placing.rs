@@ -4,6 +4,7 @@ use super::store::Part;
 use super::{BlockEvent, BlocksCtx};
 use crate::cache::span::Data;
 use crate::disk::PAGE;
+use crate::layout::cut::MAX_BLOCK;
 use crate::layout::extent::{Place, Places};
 use crate::layout::group::Group;
 use crate::layout::{CELL, common, length, overlap, whole_pages};
@@ -150,7 +151,7 @@ impl BlocksCtx<'_> {
             let uses_claims = target.deck != DeckId::Moves && range == &ranges[0];
             while at < range.end {
                 let claimed = uses_claims.then(|| self.take_claimed(target.ino, &(at..end))).flatten();
-                let placed = claimed.map_or_else(|| self.place_some(target, end - at), Ok);
+                let placed = claimed.map_or_else(|| self.place_some(target, MAX_BLOCK.min(end - at)), Ok);
                 let (places, len) = placed.inspect_err(|_| self.return_parts(&parts))?;
                 parts.push(Part::new(Some(target.ino), at..range.end.min(at + len), places));
                 at += len;

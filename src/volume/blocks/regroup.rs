@@ -1,93 +1,21 @@
-//! Decides which loose extents go into groups, and which groups are rewritten or have a run moved: for a change of
-//! disks or of a setting, or to make room.
+//! Decides which loose extents go into groups, and which groups are rewritten or have a run moved when disks
+//! or settings change.
 
-use super::grouping::SHORTEST_RUN;
 use super::moves::Action;
-use super::packing::{Planned, SHARED, Step};
-use super::{BlockEvent, BlocksCtx, JobId, Plan};
+use super::packing::{Planned, Step};
+use super::{BlocksCtx, JobId, Plan};
 use crate::layout::extent::{Extent, Place};
 use crate::layout::group::{Group, GroupId};
-use crate::layout::rooms::Rooms;
-use crate::layout::{CELL, overlap};
+use crate::layout::overlap;
+use crate::layout::{CELL, split};
 use crate::meta::record::Record;
 use crate::meta::superblock::Role;
-use crate::units::{DiskId, Ino, Time};
-use crate::volume::catalog::LEAST_RECLAIMED;
+use crate::units::{DiskId, Ino};
 use crate::volume::space::Among;
-use std::collections::BTreeSet;
-use std::time::Duration;
 
-/// Room is made ahead of the writers, until each disk has this many times its workspace to offer them.
-const WORKSPACES_AHEAD: u64 = 4;
-/// A writer that waits for room asks again well within this time.
-const STILL_WAITING: Duration = Duration::from_millis(200);
-/// After a search that found no room to make, writers do without for this long.
-const HOPELESS: Duration = Duration::from_secs(2);
 const MAX_BROKEN: usize = 10_000;
 
-#[derive(Default)]
-pub(super) struct Pressure {
-    awaited_until: Time,
-    hopeless_until: Time,
-    /// A write has had to do without a copy, so no more is promised than is free until room has been made.
-    pub is_stranded: bool,
-    /// Groups with a row that could not be mended, and so protect less than they should.
-    broken: BTreeSet<GroupId>,
-}
-
-/// The groups are gone through several times, for those that give the most room first.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Search {
-    next: GroupId,
-    /// The first that the job itself may have made.
-    end: Option<GroupId>,
-    round: u32,
-}
-
 impl BlocksCtx<'_> {
-    /// Whether less can be written at once than `df` shows, and than should be at hand.
-    pub fn is_short_of_room(&mut self) -> bool {
-        self.has_hope() && (self.env.now < self.blocks.pressure.awaited_until || self.lacks(WORKSPACES_AHEAD))
-    }
-
-    fn has_hope(&self) -> bool {
-        self.catalog.census().has_parity()
-            && self.blocks.pressure.hopeless_until <= self.env.now
-            && !self.env.options.read_only
-    }
-
-    /// Whether a copy has to wait for room to be made. If it took all there is, that would take far longer, and
-    /// would hold up the recordings too.
-    pub fn must_yield(&mut self) -> bool {
-        self.has_hope() && self.lacks(WORKSPACES_AHEAD / 2)
-    }
-
-    /// Whether writers could be offered more, and have less than so many `workspaces` on each disk.
-    fn lacks(&mut self, workspaces: u64) -> bool {
-        let (protection, reserve) = (self.parity_in_use(), self.reserve_beside_new_bytes());
-        let rooms = self.unused_rooms(reserve);
-        let ahead = workspaces * self.catalog().workspace() * protection.stripe(rooms.count()).data as u64;
-        let at_hand = rooms.capacity(protection);
-        at_hand < ahead && at_hand < self.prospect(protection)
-    }
-
-    /// A writer has found no room. False if there is no hope of making any.
-    pub(super) fn ask_for_room(&mut self) -> bool {
-        self.blocks.pressure.awaited_until = self.env.now + STILL_WAITING;
-        self.blocks.events.extend(self.has_hope().then_some(BlockEvent::EncodeWanted));
-        self.has_hope()
-    }
-
-    /// There are new copies to encode, or dead bytes to reclaim.
-    pub(super) fn note_waste(&mut self) {
-        self.blocks.pressure.hopeless_until = Time(0);
-        self.emit(BlockEvent::EncodeWanted);
-    }
-
-    pub fn give_up_making_room(&mut self) {
-        self.blocks.pressure.hopeless_until = self.env.now + HOPELESS;
-    }
-
     /// Enters `extent` for packing if it is loose. False if it is to stay as copies.
     pub(super) fn pack_if_loose(&mut self, job: JobId, ino: Ino, extent: &Extent) -> bool {
         let Some(attributes) = self.catalog.tree().get(ino).map(|inode| inode.attributes) else {
@@ -145,7 +73,7 @@ impl BlocksCtx<'_> {
         }
     }
 
-    fn dissolve(&mut self, job: JobId, id: GroupId, folder: Option<Ino>) {
+    pub(super) fn dissolve(&mut self, job: JobId, id: GroupId, folder: Option<Ino>) {
         let extents = self.catalog.tree().groups().get(id).map(|group| self.extents_of(group));
         extents.into_iter().flatten().for_each(|(ino, extent)| self.evict(job, ino, &extent, folder));
     }
@@ -157,7 +85,8 @@ impl BlocksCtx<'_> {
 
     /// Sees that the group has the parity that its files ask for, on the disks that should hold it.
     pub(super) fn review_group(&mut self, job: JobId, id: GroupId) {
-        let group = self.catalog.tree().groups().get(id).cloned();
+        let (group, reserve) =
+            (self.catalog.tree().groups().get(id).cloned(), self.catalog().log_reserve() + self.workspace());
         let Some(group) = group.filter(|_| self.is_first_visit(job, id)) else { return };
         let is_outside = |disk: DiskId| group.disks().all(|own| own != disk);
         let outside =
@@ -165,7 +94,9 @@ impl BlocksCtx<'_> {
         let role_of = |run: usize| self.disks[group.runs[run].place.disk()].member().role;
         let leaving = (0..group.runs.len()).filter(|&run| matches!(role_of(run), Role::Leaving { .. }));
         let mut moves = Vec::from_iter(leaving.map(|run| (run, role_of(run).successor())));
-        let filling = outside.iter().filter(|(_, slot)| slot.member().role == Role::Filling);
+        let filling = outside.iter().filter(|&&(disk, slot)| {
+            slot.member().role == Role::Filling && slot.is_well() && self.space.unused(disk) > reserve
+        });
         let is_widest = group.runs.len() == group.protection().widest();
         let can_widen = !is_widest && filling.clone().count() > moves.len();
         let must_narrow = moves.len() > outside.len();
@@ -180,7 +111,11 @@ impl BlocksCtx<'_> {
         let extents = self.extents_of(&group);
         let is_misfit = |(ino, _): &&(Ino, Extent)| self.protection_of(*ino) != group.protection();
         let misfits = Vec::from_iter(extents.iter().filter(is_misfit));
-        let is_broken = self.blocks.pressure.broken.remove(&id);
+        let is_worth_moving = |(ino, extent): &(Ino, Extent)| {
+            let damage = self.catalog.damage();
+            split(extent.range(), CELL).any(|chunk| damage.first_lost_within(*ino, &chunk).is_none())
+        };
+        let is_broken = self.blocks.broken.contains(&id) && extents.iter().any(is_worth_moving);
         if !self.is_whole(&group) && !moves.is_empty()
             || can_widen
             || must_narrow
@@ -200,11 +135,25 @@ impl BlocksCtx<'_> {
         let Some(group) = self.catalog.tree().groups().get(id) else { return Planned::NotThis };
         let holders = Vec::from_iter(group.disks().chain(self.blocks.moves.destinations(id)));
         let (len, is_optional) = (group.runs[run].len.into(), !self.disks[holders[run]].is_leaving());
-        match self.place_copy(len, &holders, prefer) {
+        // A slow disk is still better than narrower groups, which take more room.
+        let unwell = self
+            .disks
+            .each()
+            .filter(|(disk, slot)| slot.takes_data() && !slot.is_well() && !holders.contains(disk));
+        let unwell =
+            unwell.map(|(disk, slot)| (disk, slot.answers())).max_by_key(|&(disk, _)| Some(disk) == prefer);
+        let reserve = self.catalog().log_reserve();
+        let unwell =
+            unwell.filter(|&(disk, _)| !is_optional && self.space.free(disk).total() >= reserve + len);
+        let place = self
+            .place_copy(len, &holders, prefer)
+            .or_else(|| self.space.take_on(unwell.filter(|&(_, answers)| answers)?.0, |free| free.take(len)));
+        match place {
             Some(to) => {
                 Planned::Now(Plan { stretches: Vec::new(), action: Action::Run { group: id, run, to, len } })
             }
             None if is_optional => Planned::NotThis,
+            None if unwell.is_some_and(|(_, answers)| !answers) => self.skip(job),
             None => {
                 self.dissolve(job, id, None);
                 Planned::NotThis
@@ -244,73 +193,16 @@ impl BlocksCtx<'_> {
             overlap(&held, rows).then(|| (ino, in_file(rows.start)..in_file(rows.end)))
         }));
         lost.into_iter().for_each(|(ino, range)| _ = self.note_loss(Some(job), ino, range));
-        self.note_broken(id);
     }
 
     /// A row of the group cannot be mended, so what can still be read of it had better move to another.
     pub(super) fn note_broken(&mut self, id: GroupId) {
-        let broken = &mut self.blocks.pressure.broken;
+        let (broken, groups) = (&mut self.blocks.broken, self.catalog.tree().groups());
+        if broken.len() >= MAX_BROKEN {
+            broken.pop_first().into_iter().for_each(|old| broken.extend(groups.get(old).map(|_| old)));
+        }
         if broken.len() < MAX_BROKEN && broken.insert(id) && !self.env.options.read_only {
             self.mark_for_resync();
         }
-    }
-
-    /// Looks at one more group for room that rewriting it would make. False once there is no need, or none left.
-    pub fn seek_room(&mut self, job: JobId) -> bool {
-        let mut search = self.blocks.tallies.get(&job).map(|tally| tally.search).unwrap_or_default();
-        if search.round > LEAST_RECLAIMED.ilog2() || !self.is_short_of_room() {
-            return false;
-        }
-        let groups = self.catalog.tree().groups();
-        let end = *search.end.get_or_insert(groups.next_id());
-        let next = groups.from(search.next).next().map(|(id, _)| id);
-        match next.filter(|&id| id < end) {
-            Some(id) => {
-                search.next = GroupId(id.0 + 1);
-                if self.is_worth_rewriting(id, 2 << search.round) && self.is_first_visit(job, id) {
-                    self.dissolve(job, id, Some(SHARED));
-                }
-            }
-            None => (search.next, search.round) = (GroupId(0), search.round + 1),
-        }
-        self.blocks.count(Some(job), |tally| tally.search = search);
-        true
-    }
-
-    /// Whether the room that the pool would gain is at least one part in `parts` of the group. That is its dead
-    /// space, and more if it leaves out a disk whose room is otherwise stranded.
-    fn is_worth_rewriting(&mut self, id: GroupId, parts: u64) -> bool {
-        let (reserve, least) = (self.least_reserve(), SHORTEST_RUN);
-        let bank = self.space.widest_bank(self.disks, |_| reserve, usize::MAX, least).disks;
-        let Some(group) = self.catalog.tree().groups().get(id).filter(|group| self.is_whole(group)) else {
-            return false;
-        };
-        let held =
-            |disk| group.runs.iter().find(|run| run.place.disk() == disk).map(|run| u64::from(run.len));
-        let takers = self.disks.each().filter(|(_, slot)| Among::Well.includes(slot));
-        let capacity = |times: u64| {
-            let room = |(disk, _)| match held(disk) {
-                Some(len) => self.space.unused(disk) + len * times,
-                None => self.space.unused(disk) * u64::from(bank.contains(&disk)),
-            };
-            Rooms::from_iter(takers.clone().map(room)).capacity(group.protection())
-        };
-        let (size, live) = (group.data_bytes(), self.catalog.census().live(id));
-        let Some(gain) = capacity(1).checked_sub(capacity(0) + live) else { return false };
-        if parts <= LEAST_RECLAIMED {
-            let can_improve =
-                (size - live) * LEAST_RECLAIMED >= size || (bank.len() > group.runs.len() && size >= CELL);
-            return gain * parts >= size && can_improve;
-        }
-        // Two narrow groups on different disks gain nothing singly, and yet take less room as one.
-        let smallest = group.disks().map(|disk| self.disks[disk].member().size).min();
-        let is_left_out =
-            |&disk: &DiskId| held(disk).is_none() && Some(self.disks[disk].member().size) >= smallest;
-        let fullest = bank.iter().copied().min_by_key(|&disk| self.space.unused(disk));
-        size >= CELL
-            && fullest.and_then(held).is_some()
-            && bank.len() > group.runs.len()
-            && group.runs.len() < group.protection().widest()
-            && bank.iter().any(is_left_out)
     }
 }

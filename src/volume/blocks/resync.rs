@@ -84,7 +84,12 @@ impl BlocksCtx<'_> {
         let extent = self.catalog.tree().extents(ino)?.from(offset).next()?.clone();
         let group = self.catalog.tree().groups().cover_of(&extent).map(|cover| cover.id);
         group.into_iter().for_each(|id| self.review_group(job, id));
-        if group.is_some() || (!is_open && self.pack_if_loose(job, ino, &extent)) {
+        // What is written meanwhile is left to the encoding, or a resync beside busy writers would never end.
+        let changed = self.catalog.tree().get(ino).map(|inode| inode.attributes.ctime);
+        let is_new = changed > self.blocks.tallies.get(&job).and_then(|tally| tally.began)
+            && extent.disks().filter(|&disk| self.disks[disk].takes_data()).count()
+                >= self.copies_wanted(ino);
+        if group.is_some() || (!is_open && !is_new && self.pack_if_loose(job, ino, &extent)) {
             return Some(Review { end: extent.end(), plan: None });
         }
         let wanted = self.copies_wanted(ino);

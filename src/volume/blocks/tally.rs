@@ -1,10 +1,11 @@
 //! What each job has under way here, and what it has found.
 
 use super::packing::Backlog;
-use super::regroup::Search;
+use super::pressure::Search;
 use super::surplus::Surplus;
 use super::{BlockEvent, Blocks};
 use crate::layout::group::GroupId;
+use crate::meta::inode::Timestamp;
 use crate::units::Ino;
 use rustc_hash::FxHashSet;
 use std::collections::BTreeSet;
@@ -41,6 +42,7 @@ pub(super) struct Tally {
     pub search: Search,
     /// The last pass left extents for later, and yet packed nothing.
     pub is_stuck: bool,
+    pub began: Option<Timestamp>,
 }
 
 impl Tally {
@@ -52,8 +54,9 @@ impl Tally {
 
 impl Blocks {
     /// Begins to count for a job. What an earlier pass of it lost or skipped is forgotten.
-    pub fn begin_pass(&mut self, job: JobId) {
+    pub fn begin_pass(&mut self, job: JobId, now: Timestamp) {
         let tally = self.tallies.entry(job).or_default();
+        tally.began.get_or_insert(now);
         let Progress { skipped, lost, regrouped, .. } = &mut tally.progress;
         tally.is_stuck = *skipped > 0 && *regrouped == 0;
         (*skipped, *lost, *regrouped) = (0, 0, 0);

@@ -9,6 +9,9 @@ use crate::volume::error::Result;
 
 impl JobsCtx<'_> {
     pub(super) fn begin_resync(&mut self, kind: &'static str, notice: Notice) -> JobId {
+        if self.catalog.census().has_parity() {
+            self.recheck_damage();
+        }
         self.begin_job(kind, Goal::Resync { roles: Vec::new(), marks: 0 }, notice)
     }
 

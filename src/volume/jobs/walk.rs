@@ -3,7 +3,7 @@
 use super::{Goal, Job, JobsCtx, Phase, Then};
 use crate::meta::inode::ROOT;
 use crate::units::Ino;
-use crate::volume::blocks::{BlocksCtx, JobId, Plan, Planned, Requester, Wanted};
+use crate::volume::blocks::{BlocksCtx, JobId, Plan, Planned, Requester, Sweep, Wanted};
 use crate::volume::buffers::Recipient;
 use crate::volume::env::{PAUSE, WORK_A_TURN};
 use crate::volume::error::Error;
@@ -52,6 +52,11 @@ impl JobsCtx<'_> {
     }
 
     fn begin_pass(&mut self, id: JobId) {
+        let is_rechecking = self.jobs.unfinished().any(|job| matches!(job.goal, Goal::Recheck));
+        // A resync passes over what is listed as damaged, so that list must be right first.
+        if is_rechecking && matches!(self.jobs.get(id).goal, Goal::Resync { .. }) {
+            return self.jobs.step_by(self.env.now + POLL);
+        }
         if !self.list_files(id) {
             return self.jobs.step_by(self.env.now + PAUSE);
         }
@@ -69,7 +74,7 @@ impl JobsCtx<'_> {
             Goal::Restripe { .. } => {}
         }
         (job.phase, job.passes) = (Phase::Walking, job.passes + 1);
-        self.blocks.begin_pass(id);
+        self.blocks.begin_pass(id, self.env.wall);
         self.jobs.step_by(self.env.now);
     }
 
@@ -158,9 +163,10 @@ impl JobsCtx<'_> {
         job.at.0 = Ino(u64::MAX);
         match job.goal {
             Goal::Encode { thorough } => {
-                self.blocks().seek_room(id) || self.blocks().empty_a_bin(id, thorough)
+                self.blocks().seek_room(id)
+                    || self.blocks().empty_a_bin(id, if thorough { Sweep::Thorough } else { Sweep::Quiet })
             }
-            _ => self.blocks().empty_a_bin(id, true),
+            _ => self.blocks().empty_a_bin(id, Sweep::All),
         }
     }
 

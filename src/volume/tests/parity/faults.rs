@@ -6,8 +6,8 @@ use crate::disk::profile::Profile;
 use crate::layout::CELL;
 use crate::layout::extent::Place;
 use crate::layout::protection::Protection;
-use crate::units::{DiskId, MIB};
-use crate::volume::status::Health;
+use crate::units::{Bytes, DiskId, MIB};
+use crate::volume::status::{DiskState, Health};
 use crate::volume::tests::model::Model;
 use crate::volume::tests::noise;
 use crate::volume::tests::pool::{BLOCK, Pool, degraded, protected, rot};
@@ -181,4 +181,56 @@ fn a_disk_that_hangs_is_read_around() {
     let began = pool.now();
     assert!(pool.contents(film).unwrap() == *model.nodes[&film].data);
     assert!(pool.now().since(began) < Duration::from_secs(3));
+}
+
+/// The disk takes far longer than the others, and the pool has noticed.
+fn slow_down(pool: &mut Pool, slow: DiskId) {
+    pool.set_timing(Box::new(move |disk, _, _| Duration::from_millis(if disk == slow { 300 } else { 10 })));
+    for _ in 0..20 {
+        pool.run(Task::Scrub);
+        if pool.status().disks.iter().any(|disk| disk.id == slow && disk.state == DiskState::Slow) {
+            return;
+        }
+    }
+    panic!("the disk was not found slow");
+}
+
+#[test]
+fn a_scrub_reads_the_parity_on_a_slow_disk() {
+    let (shelf, _) = stocked(4, 1);
+    let mut pool = Pool::mount(&shelf);
+    let parity = pool.groups()[0].runs[3].place;
+    slow_down(&mut pool, parity.disk());
+    rot(&shelf, parity);
+    assert_eq!(pool.run(Task::Scrub).repaired, 1);
+}
+
+#[test]
+fn a_rebuild_onto_a_slow_disk_keeps_the_groups_wide() {
+    let shelf = protected(&[256 * MIB; 4], Protection::parity(1));
+    let mut pool = Pool::mount(&shelf);
+    pool.put("film", &noise(1, 90 * MIB)).unwrap();
+    pool.set_timing(Box::new(|disk, _, _| Duration::from_millis(if disk == DiskId(4) { 300 } else { 10 })));
+    pool.with(|e| e.options().cache = Bytes(16 * MIB));
+    shelf.disk(1).set_fault(Fault::Dead);
+    let job = pool.add_disk(Arc::new(shelf.add(256 * MIB)), Profile::hard_disk(), Some(DiskId(1))).unwrap();
+    assert_eq!(pool.outcome(job).error, None);
+    assert!(
+        pool.states().contains(&DiskState::Slow) && pool.groups().iter().all(|group| group.runs.len() == 4)
+    );
+}
+
+#[test]
+fn two_bad_runs_in_a_row_do_not_leave_the_others_without_parity() {
+    let (shelf, model) = stocked(5, 1);
+    let mut pool = Pool::mount(&shelf);
+    let (film, group) = (pool.ino("film"), pool.groups().remove(0));
+    group.runs[..2].iter().for_each(|run| rot(&shelf, run.place));
+    assert_eq!(pool.run(Task::Scrub).lost, 2);
+    pool.finish_jobs();
+    pool.close().unwrap();
+    let mut pool = Pool::open(without(&shelf, &[group.runs[2].place.disk().index()]), degraded()).unwrap();
+    let (handle, rest) =
+        (pool.open_file(film, false).unwrap(), &model.nodes[&film].data[2 * BLOCK as usize..]);
+    assert!(pool.read(handle, 2 * BLOCK..20 * BLOCK).unwrap() == rest);
 }

@@ -133,6 +133,15 @@ fn a_full_pool_grows_with_or_without_moving() {
 }
 
 #[test]
+fn a_small_new_disk_widens_only_as_many_groups_as_it_has_room_for() {
+    let mut pool = Pool::hollow(&[4; 3], Protection::parity(1));
+    pool.fill(7 * GIB, films);
+    let written = pool.written();
+    pool.grow(1, true);
+    assert!((3 * GIB..5 * GIB).contains(&(pool.written() - written)), "{}", pool.written() - written);
+}
+
+#[test]
 fn three_full_disks_and_an_empty_one_become_a_parity_pool_and_back() {
     let mut pool = Pool::hollow(&[2], Protection::NONE);
     for count in 1..=3 {
@@ -219,7 +228,7 @@ fn turn_over(gib: [u64; 5], speed: u64, kept_free: u64) {
     let groups = pool.groups();
     println!(
         "held in runs of {} KiB",
-        groups.iter().map(|group| u64::from(group.runs[0].len)).sum::<u64>() / groups.len() as u64 >> 10
+        (groups.iter().map(|group| u64::from(group.runs[0].len)).sum::<u64>() / groups.len() as u64) >> 10
     );
     println!("held {share:.3}, wrote {cost:.2} for each byte");
     assert!(share > 0.85 && cost < 4.5);

@@ -1,6 +1,8 @@
 //! Makes bytes durable: writes every copy or run, then flushes each disk. The bytes stay in memory until that has
 //! succeeded, so a disk that fails meanwhile loses nothing, and no record ever points at unflushed data.
 
+mod evacuate;
+
 use super::placing::Placement;
 use super::{BlockEvent, Blocks, BlocksCtx};
 use crate::cache::span::Data;
@@ -24,10 +26,6 @@ use std::time::Duration;
 
 /// Background writes that are late already share a commit this much later, rather than have one each.
 const OVERDUE_COMMIT: Duration = Duration::from_secs(1);
-/// A write is sent to another disk at most this often, or it would never end where every disk stalls in turn.
-const MAX_EVACUATIONS: u32 = 3;
-/// A group needs every disk to answer. After one has not, new bytes are stored as copies for this long.
-const GROUPS_PAUSE: Duration = Duration::from_secs(10);
 const MAX_UNFLUSHED: u64 = 128 << 20;
 /// With more stores than this under way, a disk that has no more to write is flushed at once.
 const MANY_STORES: usize = 1024;
@@ -406,69 +404,5 @@ impl BlocksCtx<'_> {
         }
         written.retain(|disk| !writing.contains(disk));
         written.into_iter().for_each(|disk| self.disks.flush_data(self.env.now, disk, Haste::Prompt));
-    }
-
-    /// Moves unfinished copies off a disk that is unwell. `gone` says that it will never finish them.
-    pub(super) fn evacuate(&mut self, disk: DiskId, gone: bool) {
-        let is_stranded = |copy: &Copy| copy.place.disk() == disk && (gone || copy.stage != Stage::Durable);
-        let stranded = self.blocks.stores.all.iter().filter(|(_, store)| store.copies().any(is_stranded));
-        let mut ids: Vec<StoreId> = stranded.map(|(&id, _)| id).collect();
-        ids.sort_unstable();
-        for id in ids {
-            let mut store = self.take_store(id);
-            // A run of a group has no other disk to go to, so its store begins anew without this one.
-            let is_run =
-                store.columns.is_some() || store.placement.parts.iter().any(|part| part.ino.is_none());
-            let mut parts = 0..store.placement.parts.len();
-            let is_rescued =
-                !is_run && parts.all(|part| self.evacuate_part(id, &mut store, part, disk, gone));
-            let is_failed = !is_rescued && (gone || (store.columns.is_some() && store.batch().is_some()));
-            let failure = match &store.owner {
-                Owner::File(batch, _) => {
-                    Ok(BlockEvent::BatchFailed { ino: batch.ino, pages: whole_pages(&batch.range) })
-                }
-                Owner::Move(ticket) => Err(*ticket),
-            };
-            self.blocks.stores.all.insert(id, store);
-            match failure {
-                _ if !is_failed => self.end_if_durable(id),
-                Ok(event) => {
-                    self.blocks.stores.groups_paused_until = self.env.now + GROUPS_PAUSE;
-                    self.blocks.events.push_front(event);
-                }
-                Err(ticket) => {
-                    self.abandon_store(id);
-                    self.end_move(ticket, false);
-                }
-            }
-        }
-    }
-
-    /// False if the part has nowhere else to be.
-    fn evacuate_part(
-        &mut self, id: StoreId, store: &mut Store, part: usize, from: DiskId, gone: bool,
-    ) -> bool {
-        let part = &mut store.placement.parts[part];
-        let Some(at) = part.copies.iter().position(|copy| copy.place.disk() == from) else { return true };
-        if !gone && part.evacuations >= MAX_EVACUATIONS {
-            return false;
-        }
-        let elsewhere = self.place_copy(part.stored(), &Vec::from_iter(part.extent().disks()), None);
-        // Doing without a copy is better than stalling, but not for a disk that is merely slow.
-        let is_dispensable = matches!(store.owner, Owner::File(..))
-            && part.new_places().any(|place| self.disks[place.disk()].is_well())
-            && (gone || self.disks[from].is_stuck() || store.urgency.due.is_some());
-        if elsewhere.is_none() && !is_dispensable {
-            return false;
-        }
-        let old = part.copies.remove(at);
-        part.evacuations += 1;
-        self.abandon_copy(&old);
-        self.space.give_back(self.disks, old.place, part.stored());
-        if let Some(place) = elsewhere {
-            let request = self.disks.write(place, part.data.clone(), store.urgency, Purpose::Data);
-            part.copies.push(self.blocks.stores.writing(id, place, request));
-        }
-        true
     }
 }

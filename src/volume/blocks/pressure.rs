@@ -1,0 +1,166 @@
+//! Makes the room that `df` shows on a pool with parity: notices when writers are running short of it, and finds
+//! the groups that are worth rewriting.
+
+use super::grouping::SHORTEST_RUN;
+use super::packing::SHARED;
+use super::{BlockEvent, BlocksCtx, JobId};
+use crate::layout::CELL;
+use crate::layout::group::GroupId;
+use crate::layout::rooms::Rooms;
+use crate::units::{DiskId, Time};
+use crate::volume::catalog::LEAST_RECLAIMED;
+use crate::volume::space::Among;
+use std::time::Duration;
+
+/// Room is made ahead of the writers, until each disk has this many times its workspace to offer them.
+const WORKSPACES_AHEAD: u64 = 4;
+/// A writer that waits for room asks again well within this time.
+const STILL_WAITING: Duration = Duration::from_millis(200);
+/// After a search that found no room to make, writers do without for this long.
+const HOPELESS: Duration = Duration::from_secs(2);
+/// Going through all groups takes seconds on a large pool, so it is not repeated sooner unless a writer is stuck.
+const SEARCH_SPACING: Duration = Duration::from_secs(600);
+
+#[derive(Default)]
+pub(super) struct Pressure {
+    awaited_until: Time,
+    hopeless_until: Time,
+    /// Until when a search that found no group to rewrite holds, and the disks' revision and the dead space then.
+    barren: (Time, u64, u64),
+    /// A write has had to do without a copy, so no more is promised than is free until room has been made.
+    pub is_stranded: bool,
+}
+
+/// The groups are gone through several times, for those that give the most room first.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Search {
+    next: GroupId,
+    /// The first that the job itself may have made.
+    end: Option<GroupId>,
+    round: u32,
+    has_found: bool,
+}
+
+impl BlocksCtx<'_> {
+    /// Whether less can be written at once than `df` shows, and than should be at hand.
+    pub fn is_short_of_room(&mut self) -> bool {
+        self.has_hope() && (self.env.now < self.blocks.pressure.awaited_until || self.lacks(WORKSPACES_AHEAD))
+    }
+
+    fn has_hope(&self) -> bool {
+        self.catalog.census().has_parity()
+            && self.blocks.pressure.hopeless_until <= self.env.now
+            && !self.env.options.read_only
+    }
+
+    /// Whether a copy has to wait for room to be made. If it took all there is, that would take far longer, and
+    /// would hold up the recordings too.
+    pub fn must_yield(&mut self) -> bool {
+        self.has_hope() && self.lacks(WORKSPACES_AHEAD / 2)
+    }
+
+    fn is_barren(&self) -> bool {
+        let (until, revision, dead) = self.blocks.pressure.barren;
+        self.env.now < until
+            && revision == self.disks.counts().revision
+            && self.catalog.census().reclaimable() < dead + self.env.settings.block.0
+    }
+
+    /// Whether writers could be offered more, and have less than so many `workspaces` on each disk.
+    fn lacks(&mut self, workspaces: u64) -> bool {
+        if self.is_barren() && self.catalog.census().unencoded() < self.catalog().workspace() {
+            return false;
+        }
+        let (protection, reserve) = (self.parity_in_use(), self.reserve_beside_new_bytes());
+        let rooms = self.unused_rooms(reserve);
+        let ahead = workspaces * self.catalog().workspace() * protection.stripe(rooms.count()).data as u64;
+        let at_hand = rooms.capacity(protection);
+        at_hand < ahead && at_hand < self.prospect(protection)
+    }
+
+    /// A writer has found no room. False if there is no hope of making any.
+    pub(super) fn ask_for_room(&mut self) -> bool {
+        self.blocks.pressure.awaited_until = self.env.now + STILL_WAITING;
+        self.blocks.events.extend(self.has_hope().then_some(BlockEvent::EncodeWanted));
+        self.has_hope()
+    }
+
+    /// There are new copies to encode, or dead bytes to reclaim.
+    pub(super) fn note_waste(&mut self) {
+        self.blocks.pressure.hopeless_until = Time(0);
+        self.emit(BlockEvent::EncodeWanted);
+    }
+
+    pub fn give_up_making_room(&mut self) {
+        self.blocks.pressure.hopeless_until = self.env.now + HOPELESS;
+    }
+
+    /// Looks at one more group for room that rewriting it would make. False once there is no need, or none left.
+    pub fn seek_room(&mut self, job: JobId) -> bool {
+        let mut search = self.blocks.tallies.get(&job).map(|tally| tally.search).unwrap_or_default();
+        let is_awaited = self.env.now < self.blocks.pressure.awaited_until;
+        if search.round > LEAST_RECLAIMED.ilog2()
+            || (self.is_barren() && !is_awaited)
+            || !self.is_short_of_room()
+        {
+            return false;
+        }
+        let groups = self.catalog.tree().groups();
+        let end = *search.end.get_or_insert(groups.next_id());
+        let next = groups.from(search.next).next().map(|(id, _)| id);
+        match next.filter(|&id| id < end) {
+            Some(id) => {
+                search.next = GroupId(id.0 + 1);
+                if self.is_worth_rewriting(id, 2 << search.round) && self.is_first_visit(job, id) {
+                    search.has_found = true;
+                    self.dissolve(job, id, Some(SHARED));
+                }
+            }
+            None => (search.next, search.round) = (GroupId(0), search.round + 1),
+        }
+        if search.round > LEAST_RECLAIMED.ilog2() {
+            let until = if search.has_found { self.env.now } else { self.env.now + SEARCH_SPACING };
+            self.blocks.pressure.barren =
+                (until, self.disks.counts().revision, self.catalog.census().reclaimable());
+        }
+        self.blocks.count(Some(job), |tally| tally.search = search);
+        true
+    }
+
+    /// Whether the room that the pool would gain is at least one part in `parts` of the group. That is its dead
+    /// space, and more if it leaves out a disk whose room is otherwise stranded.
+    fn is_worth_rewriting(&mut self, id: GroupId, parts: u64) -> bool {
+        let (reserve, least) = (self.least_reserve(), SHORTEST_RUN);
+        let bank = self.space.widest_bank(self.disks, |_| reserve, usize::MAX, least).disks;
+        let Some(group) = self.catalog.tree().groups().get(id).filter(|group| self.is_whole(group)) else {
+            return false;
+        };
+        let held =
+            |disk| group.runs.iter().find(|run| run.place.disk() == disk).map(|run| u64::from(run.len));
+        let takers = self.disks.each().filter(|(_, slot)| Among::Well.includes(slot));
+        let capacity = |times: u64| {
+            let room = |(disk, _)| match held(disk) {
+                Some(len) => self.space.unused(disk) + len * times,
+                None => self.space.unused(disk) * u64::from(bank.contains(&disk)),
+            };
+            Rooms::from_iter(takers.clone().map(room)).capacity(group.protection())
+        };
+        let (size, live) = (group.data_bytes(), self.catalog.census().live(id));
+        let Some(gain) = capacity(1).checked_sub(capacity(0) + live) else { return false };
+        if parts <= LEAST_RECLAIMED {
+            let can_improve =
+                (size - live) * LEAST_RECLAIMED >= size || (bank.len() > group.runs.len() && size >= CELL);
+            return gain * parts >= size && can_improve;
+        }
+        // Two narrow groups on different disks gain nothing singly, and yet take less room as one.
+        let smallest = group.disks().map(|disk| self.disks[disk].member().size).min();
+        let is_left_out =
+            |&disk: &DiskId| held(disk).is_none() && Some(self.disks[disk].member().size) >= smallest;
+        let fullest = bank.iter().copied().min_by_key(|&disk| self.space.unused(disk));
+        size >= CELL
+            && fullest.and_then(held).is_some()
+            && bank.len() > group.runs.len()
+            && group.runs.len() < group.protection().widest()
+            && bank.iter().any(is_left_out)
+    }
+}
