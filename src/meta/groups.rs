@@ -63,6 +63,11 @@ impl Groups {
         self.next
     }
 
+    /// Only a crafted log gets this far. Groups that are under way still need numbers, hence the margin.
+    pub fn has_run_out_of_ids(&self) -> bool {
+        self.next.0 > MAX_GROUP / 2
+    }
+
     pub fn covering(&self, place: Place) -> Option<Cover<'_>> {
         let (&(disk, start), &(id, run)) = self.by_place.range(..=key(place)).next_back()?;
         let (group, run) = (self.all.get(&id).filter(|_| disk == place.disk())?, usize::from(run));

@@ -97,6 +97,9 @@ impl BlocksCtx<'_> {
     }
 
     pub(super) fn place_group(&mut self, shape: &Shape, stretches: &[Stretch]) -> Option<Placement> {
+        if self.catalog.tree().groups().has_run_out_of_ids() {
+            return None;
+        }
         let (mut columns, parity) = (columns(stretches, shape.data_runs()), usize::from(shape.parity));
         let bytes = |column: &Vec<Tenant>| column.iter().map(|tenant| u64::from(tenant.len)).sum();
         let mut lengths: Vec<u64> = columns.iter().map(bytes).collect();
