@@ -338,3 +338,12 @@ fn no_output_makes_the_parser_or_its_users_panic() {
         }
     }
 }
+
+#[test]
+fn a_packet_without_a_duration_lasts_until_the_next() {
+    let mut timeline = Timeline::new(Some(15.0));
+    for time in (0..10).map(|nth| Some(f64::from(nth) * 1.5)) {
+        timeline.add(super::output::Packet { stream: 0, time, duration: None, size: 1500, offset: None });
+    }
+    assert_eq!(timeline.finish(15_000, "ape").unwrap().rounds, [1000; 15]);
+}

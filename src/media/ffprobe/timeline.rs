@@ -30,6 +30,8 @@ struct Track {
     shift: f64,
     /// When its last packet starts and ends.
     last: (f64, f64),
+    /// From the start of the packet before to that of the last.
+    step: f64,
     /// The index of its last span.
     span: usize,
     /// It has had two packets less than [`MAX_GAP`] apart, so it is no slide show.
@@ -84,6 +86,10 @@ impl Timeline {
             None => track.map_or((self.end, 0.0), |track| (track.last.1, track.shift)),
         };
         let to = from + packet.duration.unwrap_or(0.0);
+        // A packet without a duration lasts until the next.
+        if let Some(track) = track.filter(|track| track.last.0 == track.last.1) {
+            self.spans[track.span].to = self.spans[track.span].to.max(from);
+        }
         let span = match track.filter(|track| self.spans[track.span].from.floor() == from.floor()) {
             Some(track) => track.span,
             None => {
@@ -94,7 +100,8 @@ impl Timeline {
         let open = &mut self.spans[span];
         *open = Span { from: open.from.min(from), to: open.to.max(to), bytes: open.bytes + packet.size };
         let is_dense = track.is_some_and(|track| track.is_dense || from - track.last.0 < MAX_GAP);
-        self.tracks[packet.stream] = Some(Track { shift, last: (from, to), span, is_dense });
+        let step = track.map_or(0.0, |track| from - track.last.0);
+        self.tracks[packet.stream] = Some(Track { shift, last: (from, to), step, span, is_dense });
         self.largest[FEW] = self.largest[FEW].max((packet.size, span));
         self.largest.sort_by(|a, b| b.cmp(a));
         (self.start, self.end) = (self.start.min(from), self.end.max(to));
@@ -126,6 +133,11 @@ impl Timeline {
             return Err(ProbeError::TooCostly);
         } else if !self.moves {
             return Err(ProbeError::NotMedia);
+        }
+        // The last has no next, so it lasts as long as the one before, if the header leaves time for that.
+        for track in self.tracks.iter().flatten().filter(|track| track.last.0 == track.last.1) {
+            let span = &mut self.spans[track.span];
+            span.to = span.to.max(self.stated.min(track.last.0 + track.step));
         }
         let usual = self.largest[FEW].0;
         for (size, span) in self.largest.into_iter().filter(|&(size, _)| usual > 0 && size / OVERSIZE > usual)
