@@ -1,6 +1,6 @@
 //! A pool of each format, with every kind of record in it, must open whole for ever.
 //!
-//! Each image is two disks end to end, as a power cut left them. Never write one anew.
+//! Each image is its disks end to end, as a power cut left them. Never write one anew.
 
 pub mod common;
 
@@ -12,11 +12,16 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
 
 const IMAGES: [&[u8]; 2] = [include_bytes!("format-1.img.gz"), include_bytes!("format-2.img.gz")];
+const WITH_PARITY: &[u8] = include_bytes!("format-2-parity.img.gz");
 
 fn unpacked(format: usize) -> Pool {
-    let (pool, mut bytes) = (Pool::blank(&[0; 2]), Vec::new());
-    flate2::read::GzDecoder::new(IMAGES[format - 1]).read_to_end(&mut bytes).unwrap();
-    for (disk, image) in pool.disks.iter().zip(bytes.chunks(bytes.len() / 2)) {
+    unpack(IMAGES[format - 1], 2)
+}
+
+fn unpack(packed: &[u8], disks: usize) -> Pool {
+    let (pool, mut bytes) = (Pool::blank(&vec![0; disks]), Vec::new());
+    flate2::read::GzDecoder::new(packed).read_to_end(&mut bytes).unwrap();
+    for (disk, image) in pool.disks.iter().zip(bytes.chunks(bytes.len() / disks)) {
         fs::write(disk, image).unwrap();
     }
     pool
@@ -130,4 +135,46 @@ fn assert_everything(pool: &mut Pool, extents: usize) {
     fs::write(pool.path("dir/new"), "new").unwrap();
     pool.remount("");
     assert_files(&pool.mountpoint);
+}
+
+fn assert_parity_files(top: &Path) {
+    assert_eq!(names(top), ["cover", "film", "loose", "photo", "song", "tiny"]);
+    let mut film = pattern(4 * MIB + 12_345);
+    film[512 * KIB as usize..MIB as usize].fill(0);
+    assert!(fs::read(top.join("film")).unwrap() == film);
+    for (name, from, len) in [
+        ("song", 10_000, 512 * KIB + 5000),
+        ("photo", 30_000, 300_000),
+        ("cover", 40_000, 200_000),
+        ("loose", 60_000, 400_000),
+        ("tiny", 70_000, 10),
+    ] {
+        assert!(fs::read(top.join(name)).unwrap() == pattern(from + len)[from as usize..], "{name}");
+    }
+}
+
+#[test]
+fn parity_checks_clean_and_mounts() {
+    let mut pool = unpack(WITH_PARITY, 5);
+    succeeds(cmfs().arg("fsck").args(&pool.disks));
+    pool.mount("");
+    assert_parity_files(&pool.mountpoint);
+    let status = pool.status();
+    assert!(status["health"] == "healthy" && status["counters"]["repairs"] == 0, "{status}");
+    fs::write(pool.path("tiny"), &pattern(70_010)[70_000..]).unwrap();
+    pool.remount("");
+    assert_parity_files(&pool.mountpoint);
+}
+
+#[test]
+fn parity_gives_every_byte_without_any_two_disks() {
+    let mut pool = unpack(WITH_PARITY, 5);
+    let all = pool.disks.clone();
+    for (first, second) in (0..5).flat_map(|second| (0..second).map(move |first| (first, second))) {
+        pool.disks = all.clone();
+        pool.disks.retain(|disk| *disk != all[first] && *disk != all[second]);
+        pool.mount("ro");
+        assert_parity_files(&pool.mountpoint);
+        pool.unmount();
+    }
 }

@@ -1,19 +1,23 @@
 //! Damaged and crafted disks give errors, never a panic, a hang or a huge allocation.
 
+use super::parity::without;
 use super::pool::{Pool, degraded};
 use super::seeds;
-use super::specimen::{log_records, specimen};
+use super::specimen::{log_records, parity_specimen, specimen};
 use crate::disk::memory::Shelf;
 use crate::disk::{Disk, PAGE};
 use crate::layout::CELL;
 use crate::layout::extent::Place;
+use crate::layout::group::GroupId;
 use crate::meta::assemble::Assembly;
+use crate::meta::groups::MAX_GROUP;
 use crate::meta::page::Shape;
-
+use crate::meta::record::Record;
 use crate::meta::segment::Segment;
 use crate::meta::superblock::{self, MAGIC, SLOT};
 use crate::meta::version::Format;
 use crate::units::{DiskId, Ino, MIB};
+use crate::volume::status::DiskState;
 use crate::volume::{Allocate, Change, Find, MIN_DISK_SIZE, Options, PoolError, ROOT, Task};
 use fastrand::Rng;
 use serde::Serialize;
@@ -53,7 +57,7 @@ fn body(bay: usize, pool: &superblock::Pool) -> Vec<u8> {
 
 /// Makes `payload` the whole log, with valid checksums.
 fn put_log(shelf: &Shelf, mut pool: superblock::Pool, payload: &[u8]) {
-    let places = [0, 1].map(|slot| Place::new(DiskId(slot), SPARE)).into();
+    let places = (0..pool.log[0].places.len()).map(|slot| Place::new(DiskId(slot as u16), SPARE)).collect();
     let first_commit = (pool.format == Format::V2).then_some(1);
     let payload =
         &Vec::from_iter(payload.iter().copied().chain(first_commit.into_iter().flat_map(u64::to_le_bytes)));
@@ -61,7 +65,7 @@ fn put_log(shelf: &Shelf, mut pool: superblock::Pool, payload: &[u8]) {
     pool.log = vec![Segment { nonce: 1, places, pages: shape.pages(), sealed: true, first_commit }];
     let mut pages = shape.lay_out(payload, 0..shape.pages());
     pool.log[0].stamp(0, &mut pages);
-    for bay in 0..2 {
+    for bay in 0..shelf.count() {
         put(shelf, bay, SPARE, &pages);
         put_superblocks(shelf, bay, pool.format as u32, &body(bay, &pool));
     }
@@ -118,6 +122,48 @@ fn mangled<T: Serialize + DeserializeOwned>(original: &T, rng: &mut Rng) -> T {
     }
 }
 
+/// Makes a record that is sound by itself, but at odds with the groups. Changing a field at random seldom does.
+fn at_odds(records: &[Record], rng: &mut Rng) -> Record {
+    let (mut groups, mut extents) = (Vec::new(), Vec::new());
+    for record in records {
+        match record {
+            Record::Group { id, group } if group.is_sane() => groups.push((*id, group.clone())),
+            Record::Put { ino, extent, .. } if extent.is_sane() => extents.push((*ino, extent.clone())),
+            _ => {}
+        }
+    }
+    let runs = Vec::from_iter(groups.iter().flat_map(|(_, group)| group.runs.clone()));
+    let (run, (ino, mut extent)) = (rng.choice(runs).unwrap(), rng.choice(extents).unwrap());
+    let (id, mut group) = rng.choice(groups).unwrap();
+    let (len, stored) = (u64::from(run.len), u64::from(extent.stored));
+    let shift =
+        [0, PAGE, PAGE.wrapping_neg(), stored.wrapping_neg(), len / 2, len - PAGE, len][rng.usize(..7)];
+    let near = Place::new(run.place.disk(), run.place.address().wrapping_add(shift));
+    let nth = rng.usize(..group.runs.len());
+    match rng.u8(..10) {
+        0 => return Record::Ungroup { id },
+        1 => return Record::Relocate { ino, offset: extent.offset, places: [near].into_iter().collect() },
+        2 | 3 => {
+            extent.places.truncate(rng.usize(1..4));
+            extent.places[0] = near;
+            return Record::put(ino, extent, [rng.bool(), rng.bool()]);
+        }
+        4 => return Record::put(ino, extent, [true; 2]),
+        5 => group.runs[nth].place = near,
+        6 => group.runs[nth].place = Place::new(group.runs[nth].place.disk(), SPARE - 2 * MIB),
+        7 => group.runs.swap(0, nth),
+        8 => {
+            // Its files are gone, so it is in nobody's way.
+            for run in &mut group.runs {
+                run.place = Place::new(run.place.disk(), SPARE - 2 * MIB);
+            }
+            return Record::Group { id: GroupId([id.0 + 100, MAX_GROUP - 1][rng.usize(..2)]), group };
+        }
+        _ => return mangled(&Record::Group { id, group }, rng),
+    }
+    Record::Group { id: if rng.u8(..4) == 0 { GroupId(extreme(id.0, rng)) } else { id }, group }
+}
+
 /// How many pools of one kind of damage got how far.
 #[derive(Clone, Copy, Debug, Default)]
 struct Reach {
@@ -133,14 +179,21 @@ struct Reach {
 /// Mounts it as it is or, failing that, after what `fsck --repair` does.
 fn mount(shelf: &Shelf, rng: &mut Rng, reach: &mut Reach) -> Option<Pool> {
     reach.tried += 1;
-    if let Ok(pool) = Pool::open(shelf.disks(), Options { read_only: rng.u8(..4) == 0, ..degraded() }) {
+    let absent = Vec::from_iter((shelf.count() > 2 && rng.bool()).then(|| rng.usize(..shelf.count())));
+    let disks = || without(shelf, &absent);
+    if let Ok(pool) = Pool::open(disks(), Options { read_only: rng.u8(..4) == 0, ..degraded() }) {
         reach.mounted += 1;
         return Some(pool);
     }
-    let mut pool = Pool::open(shelf.disks(), Options { salvage: true, ..degraded() }).ok()?;
-    pool.wait(|e, reply| e.jobs().checkpoint(reply)).and_then(|()| pool.close()).ok()?;
+    let mut pool = Pool::open(disks(), Options { salvage: true, ..degraded() })
+        .inspect_err(|error| println!("no salvage: {error}"))
+        .ok()?;
+    pool.wait(|e, reply| e.jobs().checkpoint(reply))
+        .and_then(|()| pool.close())
+        .inspect_err(|error| println!("no repair: {error}"))
+        .ok()?;
     reach.repaired += 1;
-    Some(Pool::open(shelf.disks(), degraded()).expect("a pool that was repaired mounts"))
+    Some(Pool::open(disks(), degraded()).expect("a pool that was repaired mounts"))
 }
 
 /// Tries everything. Any call may fail, but each must return, and no record may be rejected.
@@ -170,6 +223,17 @@ fn use_every_part(mut pool: Pool, rng: &mut Rng, reach: &mut Reach) {
     reach.wrote += u64::from(pool.put("new", b"new").is_ok());
     _ = pool.with(|e| e.jobs().start([Task::Scrub, Task::Resync, Task::Restripe(ROOT)][rng.usize(..3)]));
     pool.idle(Duration::from_secs(2));
+    if !pool.groups().is_empty() {
+        _ = pool.put("long", &[1; 4 * MIB as usize]);
+        _ = pool.with(|e| e.jobs().start(Task::Encode));
+        pool.idle(Duration::from_secs(30));
+        // A write into a damaged chunk waits for an absent disk to return, and a restripe waits for that write.
+        if pool.status().cache.unwritten.0 == 0
+            || pool.states().iter().all(|&state| state != DiskState::Missing)
+        {
+            pool.finish_jobs();
+        }
+    }
     pool.unprotected();
     for ino in files {
         _ = pool.with(|e| e.files().change(ino, Change { size: Some(5000), ..Change::default() }));
@@ -181,17 +245,18 @@ fn use_every_part(mut pool: Pool, rng: &mut Rng, reach: &mut Reach) {
     assert_eq!(pool.with(|e| e.files().catalog.check_recorded()), Ok(()));
 }
 
-fn fuzz(format: Format, count: u64) {
-    let original = specimen(format);
+fn fuzz(format: Format, original: Shelf, count: u64) {
     let (pool, records, mut payload) =
         (Assembly::of(original.disks()).unwrap().pool, log_records(format, &original), Vec::new());
     records.iter().for_each(|record| record.encode(format, &mut payload));
-    let (used, mut reaches) = ([0, 1].map(|bay| original.disk(bay).used_pages()), [Reach::default(); 8]);
+    let (bays, mut reaches) = (original.count(), [Reach::default(); 8]);
+    let used = Vec::from_iter((0..bays).map(|bay| original.disk(bay).used_pages()));
     for seed in seeds(count) {
         let (shelf, rng) = (original.snapshot(), &mut Rng::with_seed(seed));
         match seed % 8 {
-            0 => (0..200)
-                .for_each(|n| shelf.disk(n % 2).rot(rng.choice(&used[n % 2]).unwrap() + rng.u64(..PAGE))),
+            0 => (0..200).for_each(|n| {
+                shelf.disk(n % bays).rot(rng.choice(&used[n % bays]).unwrap() + rng.u64(..PAGE))
+            }),
             1 => {
                 let mut bytes = body(0, &pool);
                 mangle_bytes(&mut bytes, rng);
@@ -211,7 +276,8 @@ fn fuzz(format: Format, count: u64) {
                 for member in changed.members.iter_mut().flatten() {
                     member.history = mangled(&member.history, rng);
                 }
-                (0..2).for_each(|bay| put_superblocks(&shelf, bay, pool.format as u32, &body(bay, &changed)));
+                (0..bays)
+                    .for_each(|bay| put_superblocks(&shelf, bay, pool.format as u32, &body(bay, &changed)));
             }
             4 => {
                 let mut bytes = payload.clone();
@@ -221,6 +287,10 @@ fn fuzz(format: Format, count: u64) {
             _ => {
                 let (mut records, mut bytes) = (records.clone(), Vec::new());
                 for _ in 0..rng.u8(1..4) {
+                    if pool.has_parity() && seed % 8 > 5 {
+                        records.push(at_odds(&records, rng));
+                        continue;
+                    }
                     let at = rng.usize(..records.len());
                     let changed = mangled(&records[at], rng);
                     if rng.bool() { records[at] = changed } else { records.push(changed) }
@@ -236,26 +306,38 @@ fn fuzz(format: Format, count: u64) {
     for (kind, reach) in reaches.iter().enumerate().filter(|(_, reach)| reach.tried > 1) {
         println!("damage of kind {kind}: {reach:?}");
         let Reach { tried, mounted, repaired, read, wrote } = *reach;
-        assert!(mounted >= tried / 10, "kind {kind} seldom gets past the decoder: {reach:?}");
-        assert!(read >= tried / 2 && wrote >= tried / 3, "kind {kind} seldom reaches the files: {reach:?}");
         assert!(
-            kind < 4 || mounted + repaired >= tried * 9 / 10,
-            "a damaged log must be salvaged: {reach:?}"
+            mounted >= tried / if pool.has_parity() { 25 } else { 10 },
+            "kind {kind} seldom gets past the decoder: {reach:?}"
         );
+        assert!(read >= tried / 2 && wrote >= tried / 3, "kind {kind} seldom reaches the files: {reach:?}");
+        let least = if pool.has_parity() { tried } else { tried * 9 / 10 };
+        assert!(kind < 4 || mounted + repaired >= least, "a damaged log must be salvaged: {reach:?}");
     }
 }
 
 #[test]
 fn damaged_and_crafted_disks_never_panic() {
-    fuzz(Format::V1, 500);
-    fuzz(Format::V2, 1000);
+    fuzz(Format::V1, specimen(Format::V1), 500);
+    fuzz(Format::V2, specimen(Format::V2), 1000);
 }
 
 #[test]
 #[ignore = "takes minutes"]
 fn damaged_and_crafted_disks_never_panic_at_length() {
-    fuzz(Format::V1, 8000);
-    fuzz(Format::V2, 12_000);
+    fuzz(Format::V1, specimen(Format::V1), 8000);
+    fuzz(Format::V2, specimen(Format::V2), 12_000);
+}
+
+#[test]
+fn damaged_and_crafted_parity_never_panics() {
+    fuzz(Format::V2, parity_specimen(), 400);
+}
+
+#[test]
+#[ignore = "takes minutes"]
+fn damaged_and_crafted_parity_never_panics_at_length() {
+    fuzz(Format::V2, parity_specimen(), 4000);
 }
 
 #[test]

@@ -2,7 +2,8 @@
 
 use super::model::Model;
 use super::operations::shelf_for;
-use super::pool::{BLOCK, Pool, formatted, node};
+use super::parity::{self, choices, without};
+use super::pool::{BLOCK, Pool, degraded, formatted, node};
 use super::workload::Workload;
 use super::{noise, seeds};
 use crate::disk::memory::Shelf;
@@ -14,6 +15,7 @@ use crate::units::{KIB, MIB};
 use crate::volume::status::Health;
 use crate::volume::{Kind, Options, PoolError, ROOT, Rename, Task};
 use fastrand::Rng;
+use std::collections::BTreeMap;
 use std::io::{IoSlice, IoSliceMut};
 use std::time::Duration;
 
@@ -302,4 +304,68 @@ fn whatever_pages_are_lost_a_repair_leaves_a_pool_that_mounts() {
 #[ignore = "takes minutes"]
 fn whatever_pages_are_lost_at_length() {
     after_any_losses(1500);
+}
+
+fn after_any_losses_with_parity(count: u64) {
+    let (mut salvaged, mut kept, mut had) = (0, 0, 0);
+    for seed in seeds(count) {
+        let ((shelf, parity), mut rng) =
+            (parity::operations::shelf_for(seed, 64 * MIB), Rng::with_seed(seed));
+        let mut workload = Workload::new(Pool::mount(&shelf), seed, [400 * KIB, 4 * BLOCK][rng.usize(..2)]);
+        workload.writes_whole_files = true;
+        for _ in 0..8 {
+            (0..40).for_each(|_| _ = workload.step());
+            workload.pool.run(Task::Encode);
+        }
+        workload.close_files();
+        let has_groups = !workload.pool.groups().is_empty();
+        workload.pool.close().unwrap();
+        let pages = log_pages(&shelf);
+        (0..rng.u8(1..8)).for_each(|_| rng.choice(&pages).unwrap().zero(&shelf));
+        if !is_refused(&shelf) {
+            workload.model.assert_matches(&mut Pool::mount(&shelf));
+            continue;
+        }
+        let (findings, mut pool) = repair(&shelf);
+        let reported = pool.status().damaged_files;
+        pool.finish_jobs();
+        pool.run(Task::Encode);
+        let (scrub, status) = (pool.run(Task::Scrub), pool.status());
+        assert!(status.damaged_files.iter().all(|path| reported.contains(path)), "{status:?} {findings:?}");
+        assert_eq!(scrub.repaired, 0);
+        if reported.is_empty() {
+            assert_eq!((scrub.lost, pool.unprotected(), status.unencoded_bytes.0), (0, 0, 0));
+            assert_eq!(status.health, Health::Healthy);
+        }
+        let sound = pool.with(|e| {
+            let catalog = &e.files().catalog;
+            let files = catalog.tree().from(ROOT).filter(|(_, inode)| inode.kind() == Kind::File);
+            Vec::from_iter(files.map(|(ino, _)| ino).filter(|&ino| !catalog.damage().contains(ino)))
+        });
+        let sound = BTreeMap::from_iter(sound.into_iter().map(|ino| (ino, pool.contents(ino).unwrap())));
+        pool.close().unwrap();
+        for absent in choices(&shelf, parity) {
+            let mut pool = Pool::open(without(&shelf.snapshot(), &absent), degraded()).unwrap();
+            for (&ino, bytes) in &sound {
+                assert!(pool.contents(ino).is_ok_and(|found| found == *bytes), "{ino:?} without {absent:?}");
+            }
+        }
+        for (ino, entry) in workload.model.named().nodes.iter().filter(|(_, entry)| !entry.data.is_empty()) {
+            (had, kept) = (had + 1, kept + u32::from(sound.get(ino) == Some(&*entry.data)));
+        }
+        salvaged += u64::from(has_groups);
+    }
+    println!("{salvaged} of {count} pools had groups and were salvaged, with {kept} of {had} files whole");
+    assert!(std::env::var_os("CMFS_SEED").is_some() || (salvaged > count / 5 && kept > had * 3 / 4));
+}
+
+#[test]
+fn whatever_pages_are_lost_a_repair_leaves_parity_that_protects() {
+    after_any_losses_with_parity(20);
+}
+
+#[test]
+#[ignore = "takes minutes"]
+fn whatever_pages_are_lost_with_parity_at_length() {
+    after_any_losses_with_parity(400);
 }

@@ -1,10 +1,12 @@
-//! A small pool with every kind of record in it: the source of `tests/format-*.img.gz`, and of fuzzing.
+//! Small pools that between them have every kind of record: the source of `tests/format-*.img.gz`, and of fuzzing.
 
-use super::pool::{BLOCK, Pool, formatted_as, node};
+use super::pool::{BLOCK, Pool, formatted_as, node, protected};
 use crate::admission::Calibration;
 use crate::disk::memory::Shelf;
 use crate::disk::{Disk, PAGE};
 use crate::layout::CELL;
+use crate::layout::group::Group;
+use crate::layout::protection::Protection;
 use crate::media::RateIndex;
 use crate::meta::assemble::Assembly;
 use crate::meta::record::{KINDS, Record};
@@ -88,6 +90,33 @@ pub fn specimen(format: Format) -> Shelf {
     shelf.crashed(0)
 }
 
+/// Five disks with parity 2, left as by a power cut. Each file has its own part of the pattern.
+pub fn parity_specimen() -> Shelf {
+    let shelf = protected(&[MIN_DISK_SIZE; 5], Protection::parity(2));
+    let mut pool = Pool::mount(&shelf);
+    let put = |pool: &mut Pool, name: &str, from: u64, len: u64| {
+        pool.put(name, &pattern(from + len)[from as usize..]).unwrap()
+    };
+    let film = put(&mut pool, "film", 0, 4 * BLOCK + 12_345);
+    assert!(!pool.groups().is_empty(), "no group was written directly");
+    put(&mut pool, "song", 10_000, CELL + 5000);
+    put(&mut pool, "dead", 20_000, 100_000);
+    put(&mut pool, "photo", 30_000, 300_000);
+    put(&mut pool, "cover", 40_000, 200_000);
+    pool.encode();
+    pool.with(|e| e.files().unlink(ROOT, b"dead")).unwrap();
+    pool.wait(|e, reply| e.jobs().checkpoint(reply)).unwrap();
+
+    put(&mut pool, "dropped", 50_000, 3 * BLOCK);
+    pool.encode();
+    pool.with(|e| e.files().unlink(ROOT, b"dropped")).unwrap();
+    pool.idle(Duration::from_secs(1));
+    pool.wait(|e, reply| e.files().allocate(film, CELL, CELL, Allocate::Punch, reply)).unwrap();
+    put(&mut pool, "loose", 60_000, 400_000);
+    put(&mut pool, "tiny", 70_000, 10);
+    shelf.crashed(0)
+}
+
 /// The payload of every commit in the log, read as `docs/format.md` describes it.
 pub fn log_payloads(shelf: &Shelf) -> Vec<Vec<u8>> {
     let (mut commits, mut payload) = (Vec::new(), Vec::new());
@@ -126,26 +155,45 @@ pub fn log_records(format: Format, shelf: &Shelf) -> Vec<Record> {
 
 #[test]
 fn has_every_kind_of_record() {
-    for format in [Format::V1, Format::V2] {
-        let kind = |record: &Record| postcard::to_stdvec(record).unwrap()[0];
-        assert_eq!(
-            HashSet::from_iter(log_records(format, &specimen(format)).iter().map(kind)),
-            HashSet::<u8>::from_iter(0..KINDS)
-        );
-    }
+    let kinds = |format, shelf: Shelf| {
+        let records = log_records(format, &shelf);
+        HashSet::<u8>::from_iter(records.iter().map(|record| postcard::to_stdvec(record).unwrap()[0]))
+    };
+    let [first, second] = [Format::V1, Format::V2].map(|format| kinds(format, specimen(format)));
+    assert_eq!(first, second);
+    assert_eq!(&second | &kinds(Format::V2, parity_specimen()), HashSet::from_iter(0..KINDS));
     let next: Vec<u8> = [KINDS].into_iter().chain([0; 100]).collect();
     assert!(postcard::take_from_bytes::<Record>(&next).is_err(), "there is a record {KINDS}, too");
 }
 
 #[test]
-#[ignore = "writes target/specimen.img.gz, to be kept in tests/ when a new format is released"]
-fn write_image() {
-    let file = std::fs::File::create(concat!(env!("CARGO_MANIFEST_DIR"), "/target/specimen.img.gz")).unwrap();
-    let mut packed = flate2::write::GzEncoder::new(file, flate2::Compression::best());
-    for disk in specimen(Format::NEWEST).disks() {
-        let mut bytes = vec![0; disk.size() as usize];
-        disk.read(0, &mut [IoSliceMut::new(&mut bytes)]).unwrap();
-        packed.write_all(&bytes).unwrap();
+fn the_one_with_parity_has_a_dead_tenant_and_loose_copies() {
+    let mut pool = Pool::mount(&parity_specimen());
+    let living = pool.names(ROOT).unwrap();
+    let is_packed_with_the_dead = |group: &Group| {
+        let files = group.runs.iter().flat_map(|run| &run.tenants).map(|tenant| tenant.ino);
+        let (alive, dead): (HashSet<_>, HashSet<_>) =
+            files.partition(|ino| living.values().any(|other| other == ino));
+        alive.len() > 1 && !dead.is_empty()
+    };
+    assert!(pool.groups().iter().any(is_packed_with_the_dead), "{:?}", pool.groups());
+    for name in ["loose", "tiny"] {
+        let ino = pool.ino(name);
+        assert_eq!(pool.extents_of(ino)[0].places.len(), 3, "{name}");
     }
-    packed.finish().unwrap();
+}
+
+#[test]
+#[ignore = "writes target/specimen*.img.gz, to be kept in tests/ when a new format is released"]
+fn write_image() {
+    for (name, shelf) in [("specimen", specimen(Format::NEWEST)), ("specimen-parity", parity_specimen())] {
+        let file = std::fs::File::create(format!("{}/target/{name}.img.gz", env!("CARGO_MANIFEST_DIR")));
+        let mut packed = flate2::write::GzEncoder::new(file.unwrap(), flate2::Compression::best());
+        for disk in shelf.disks() {
+            let mut bytes = vec![0; disk.size() as usize];
+            disk.read(0, &mut [IoSliceMut::new(&mut bytes)]).unwrap();
+            packed.write_all(&bytes).unwrap();
+        }
+        packed.finish().unwrap();
+    }
 }

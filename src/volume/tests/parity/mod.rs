@@ -3,7 +3,7 @@
 mod changes;
 mod crashes;
 mod faults;
-mod operations;
+pub mod operations;
 mod space;
 
 use super::model::Model;
@@ -32,13 +32,13 @@ fn stocked(count: usize, parity: u8) -> (Shelf, Model) {
 }
 
 /// Every choice of `count` of the shelf's disks.
-fn choices(shelf: &Shelf, count: u8) -> impl Iterator<Item = Vec<usize>> + use<> {
+pub fn choices(shelf: &Shelf, count: u8) -> impl Iterator<Item = Vec<usize>> + use<> {
     let bays = shelf.count();
     let sets = (0u32..1 << bays).filter(move |set| set.count_ones() == u32::from(count));
     sets.map(move |set| (0..bays).filter(|bay| set >> bay & 1 == 1).collect())
 }
 
-fn without(shelf: &Shelf, absent: &[usize]) -> Vec<Arc<dyn Disk>> {
+pub fn without(shelf: &Shelf, absent: &[usize]) -> Vec<Arc<dyn Disk>> {
     let disks = shelf.disks().into_iter().enumerate();
     disks.filter(|(bay, _)| !absent.contains(bay)).map(|(_, disk)| disk).collect()
 }

@@ -13,7 +13,7 @@ use crate::volume::{MIN_DISK_SIZE, Task};
 use fastrand::Rng;
 use std::time::Duration;
 
-fn shelf_for(seed: u64, size: u64) -> (Shelf, u8) {
+pub fn shelf_for(seed: u64, size: u64) -> (Shelf, u8) {
     let (sizes, parity): (&[u64], _) =
         [(&[1; 3][..], 1), (&[1; 5], 2), (&[1, 1, 2, 2], 1), (&[1; 5], 3), (&[1; 5], 1)][seed as usize % 5];
     (protected(&Vec::from_iter(sizes.iter().map(|part| part * size)), Protection::parity(parity)), parity)
