@@ -84,6 +84,11 @@ impl Files {
         self.active.get(&ino).is_some_and(|file| file.unwritten_bytes() > 0)
     }
 
+    /// Whether it has unwritten bytes that do not wait for an absent disk.
+    pub fn is_being_stored(&self, ino: Ino) -> bool {
+        self.active.get(&ino).is_some_and(|file| file.unwritten_bytes() > 0 && !file.old_bytes_unreadable)
+    }
+
     pub fn has_writer(&self, ino: Ino) -> bool {
         self.active.get(&ino).is_some_and(|file| file.writers > 0)
     }

@@ -108,7 +108,7 @@ impl JobsCtx<'_> {
             return Next::File;
         }
         if offset == 0
-            && (self.files.has_unwritten(ino) || self.files.hurry_probe(ino))
+            && (self.files.is_being_stored(ino) || self.files.hurry_probe(ino))
             && self.catalog().can_commit()
         {
             self.jobs.step_by(self.env.now + JUST_CLOSED);

@@ -227,12 +227,7 @@ fn use_every_part(mut pool: Pool, rng: &mut Rng, reach: &mut Reach) {
         _ = pool.put("long", &[1; 4 * MIB as usize]);
         _ = pool.with(|e| e.jobs().start(Task::Encode));
         pool.idle(Duration::from_secs(30));
-        // A write into a damaged chunk waits for an absent disk to return, and a restripe waits for that write.
-        if pool.status().cache.unwritten.0 == 0
-            || pool.states().iter().all(|&state| state != DiskState::Missing)
-        {
-            pool.finish_jobs();
-        }
+        pool.finish_jobs();
     }
     pool.unprotected();
     for ino in files {

@@ -4,7 +4,7 @@ use crate::disk::memory::MemoryDisk;
 use crate::disk::profile::Profile;
 use crate::layout::protection::Protection;
 use crate::layout::split;
-use crate::units::{DiskId, GIB, Ino, MIB};
+use crate::units::{Bytes, DiskId, GIB, Ino, MIB};
 use crate::volume::tests::pool::{Pool, node};
 use crate::volume::{Error, HandleId, Kind, ROOT, Result, Source, Task};
 use fastrand::Rng;
@@ -226,11 +226,8 @@ fn turn_over(gib: [u64; 5], speed: u64, kept_free: u64) {
     let (share, cost) =
         (least_when_full as f64 / ideal(&gib, 1) as f64, pool.written() as f64 / total as f64);
     let groups = pool.groups();
-    println!(
-        "held in runs of {} KiB",
-        (groups.iter().map(|group| u64::from(group.runs[0].len)).sum::<u64>() / groups.len() as u64) >> 10
-    );
-    println!("held {share:.3}, wrote {cost:.2} for each byte");
+    let run = groups.iter().map(|group| u64::from(group.runs[0].len)).sum::<u64>() / groups.len() as u64;
+    println!("held {share:.3} in runs of {}, and wrote {cost:.2} for each byte", Bytes(run));
     assert!(share > 0.85 && cost < 4.5);
     assert_eq!((pool.status().counters.late_writes, pool.unprotected()), (0, 0));
 }
