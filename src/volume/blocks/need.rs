@@ -86,9 +86,21 @@ impl BlocksCtx<'_> {
 
     /// For a pool with parity: the bytes that would find no room after that change, with other disks.
     fn shortfall(&mut self, need: &Need, leaver: Option<DiskId>, newcomer: Option<&Member>) -> u64 {
-        let (overhead, mut loads, protection) = (self.overhead(), self.fluid_loads(), self.parity_in_use());
+        let (mut overhead, mut loads, protection) =
+            (self.overhead(), self.fluid_loads(), self.parity_in_use());
         need.dropped.each().for_each(|(protection, bytes)| loads.subtract(protection, bytes));
         need.added.each().for_each(|(protection, bytes)| loads.add(protection, bytes));
+        // A pool that gives up parity loses its dead space, and needs its workspace only for the last group.
+        let with_parity = Vec::from_iter(loads.each().filter(|(protection, _)| protection.is_parity()));
+        let live = with_parity
+            .iter()
+            .map(|(_, bytes)| bytes)
+            .sum::<u64>()
+            .saturating_sub(self.catalog.census().stranded());
+        if live == 0 && leaver.is_none() {
+            with_parity.into_iter().for_each(|(protection, bytes)| loads.subtract(protection, bytes));
+            overhead -= self.catalog().workspace() / 2;
+        }
         loads.add(protection, (self.space.promised() as f64 / self.cost(protection)) as u64);
         loads.add(Protection::NONE, leaver.map_or(0, |disk| self.catalog.census().pinned_on(disk)));
         let staying = self.takers().filter(|&disk| Some(disk) != leaver);

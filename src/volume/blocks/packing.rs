@@ -205,6 +205,8 @@ impl BlocksCtx<'_> {
                 }
                 planned
             }
+            // Another job may have done it meanwhile.
+            Some(Step::Unpack((ino, range))) if !self.is_grouped(ino, range.start) => Planned::NotThis,
             Some(Step::Unpack((ino, range))) if self.awaits_room(job, 2 * length(&range)) => {
                 self.backlog(job).steps.push_front(Step::Unpack((ino, range)));
                 Planned::Later

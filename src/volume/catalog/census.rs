@@ -51,6 +51,7 @@ pub struct Census {
     /// What extents hold of each group.
     live: FxHashMap<GroupId, u64>,
     reclaimable: u64,
+    stranded: u64,
     /// Groups that may hold nothing any more.
     emptied: Vec<GroupId>,
 }
@@ -171,7 +172,10 @@ impl Census {
             match size.saturating_sub(live) {
                 _ if live == 0 => {}
                 dead if dead * LEAST_RECLAIMED >= size => self.reclaimable = apply(self.reclaimable, dead),
-                dead => self.fluid.change(group.protection(), |bytes| apply(bytes, dead)),
+                dead => {
+                    self.stranded = apply(self.stranded, dead);
+                    self.fluid.change(group.protection(), |bytes| apply(bytes, dead));
+                }
             }
         }
         self.emptied.extend((live[1] == 0).then_some(id));
@@ -228,6 +232,11 @@ impl Census {
 
     pub fn live(&self, id: GroupId) -> u64 {
         self.live.get(&id).copied().unwrap_or(0)
+    }
+
+    /// The dead space in groups that counts as used.
+    pub fn stranded(&self) -> u64 {
+        self.stranded
     }
 
     /// The dead space in groups that is worth rewriting them for.

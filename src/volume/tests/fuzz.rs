@@ -17,7 +17,6 @@ use crate::meta::segment::Segment;
 use crate::meta::superblock::{self, MAGIC, SLOT};
 use crate::meta::version::Format;
 use crate::units::{DiskId, Ino, MIB};
-use crate::volume::status::DiskState;
 use crate::volume::{Allocate, Change, Find, MIN_DISK_SIZE, Options, PoolError, ROOT, Task};
 use fastrand::Rng;
 use serde::Serialize;
