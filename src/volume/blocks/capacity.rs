@@ -137,10 +137,8 @@ impl BlocksCtx<'_> {
 
     /// How far in on the disks new blocks go, from 0 to 1.
     pub fn write_zone(&self) -> f64 {
-        let takers = self.disks.each().filter(|(_, slot)| slot.takes_data());
-        let zones =
-            takers.map(|(disk, slot)| self.space.free(disk).frontier().map_or(0.9, |at| slot.zone_of(at)));
-        mean(zones).unwrap_or(0.5)
+        let zone = |disk| self.space.free(disk).frontier().map_or(0.9, |at| self.disks[disk].zone_of(at));
+        mean(self.takers().map(zone)).unwrap_or(0.5)
     }
 
     /// The same for the bytes at these offsets of these files.

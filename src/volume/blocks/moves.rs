@@ -137,7 +137,8 @@ impl BlocksCtx<'_> {
         &mut self, job: JobId, Plan { stretches, action }: Plan,
         is_changing: impl Fn(Ino, &Range<u64>) -> bool,
     ) -> Vec<Wanted> {
-        let flow = if self.is_rebuilding() || self.is_short_of_room() { Flow::Rebuild } else { Flow::Pool };
+        let flow =
+            if self.disks.needs_rebuild() || self.is_short_of_room() { Flow::Rebuild } else { Flow::Pool };
         let (id, urgency, tree) = (self.env.ticket(), Urgency::bulk(flow), self.catalog.tree());
         let mut frees = Vec::new();
         for extent in stretches.iter().flat_map(|(ino, range)| tree.extents_within(*ino, range)) {
@@ -168,10 +169,6 @@ impl BlocksCtx<'_> {
             None => self.note_read(id, 0),
         }
         wanted
-    }
-
-    fn is_rebuilding(&self) -> bool {
-        self.disks.each().any(|(_, slot)| slot.is_leaving() && !slot.is_online())
     }
 
     /// Does nothing if `ticket` is no move's.

@@ -69,8 +69,7 @@ impl BlocksCtx<'_> {
     /// The part of `need` that the disks could take.
     fn room_for(&mut self, need: &Need) -> u64 {
         let reserve = self.catalog().log_reserve();
-        let takers = self.disks.each().filter(|(_, slot)| slot.takes_data());
-        let rooms = takers.map(|(disk, _)| (disk, self.space.unused(disk).saturating_sub(reserve)));
+        let rooms = self.takers().map(|disk| (disk, self.space.unused(disk).saturating_sub(reserve)));
         let lacks = |disk| need.extents.saturating_sub(need.held.get(&disk).copied().unwrap_or(0));
         let usable: u64 = rooms.clone().map(|(disk, room)| room.min(lacks(disk))).sum();
         usable.min(rooms.map(|(_, room)| room).sum::<u64>().saturating_sub(self.space.promised()))
@@ -113,7 +112,7 @@ impl BlocksCtx<'_> {
     /// Whether the other disks, with `newcomer`, can hold all that lies on `disk`.
     pub fn check_can_leave(&mut self, disk: DiskId, newcomer: Option<&Member>) -> Result<()> {
         let name = self.disks.get(disk).ok_or_else(|| Error::no_such_disk(disk))?.name().to_owned();
-        let others = self.disks.each().filter(|&(other, slot)| other != disk && slot.takes_data());
+        let others = self.takers().filter(|&other| other != disk);
         let (staying, fewest) =
             (others.count() + newcomer.iter().count(), self.catalog.census().fewest_disks());
         if staying < fewest {

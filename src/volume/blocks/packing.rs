@@ -5,11 +5,12 @@
 use super::grouping::{Reserve, SHORTEST_RUN, Shape, Stretch};
 use super::moves::Action;
 use super::{BlocksCtx, JobId, Plan};
+use crate::disk::PAGE;
 use crate::layout::cut::Layout;
 use crate::layout::extent::Extent;
 use crate::layout::group::{GroupId, MAX_TENANTS};
-use crate::layout::protection::Protection;
-use crate::layout::{CELL, common, length, round_down, split, whole_pages};
+use crate::layout::protection::{Protection, Stripe};
+use crate::layout::{CELL, common, length, overlap, round_down, split, whole_pages};
 use crate::units::{DiskId, Ino, Time};
 use crate::volume::space::Among;
 use std::collections::{BTreeMap, VecDeque};
@@ -95,7 +96,7 @@ impl Bin {
     fn pop(&mut self, budget: u64) -> Option<Entry> {
         let first = self.entries.front_mut()?;
         let cut = round_down(first.range.start + budget, CELL);
-        let entry = match first.range.end.next_multiple_of(crate::disk::PAGE) <= first.range.start + budget {
+        let entry = match first.range.end.next_multiple_of(PAGE) <= first.range.start + budget {
             true => self.entries.pop_front()?,
             false if cut <= first.range.start => return None,
             false => Entry { range: std::mem::replace(&mut first.range.start, cut)..cut, ..*first },
@@ -119,14 +120,18 @@ impl BlocksCtx<'_> {
         &mut self.blocks.tallies.entry(job).or_default().backlog
     }
 
+    fn widest_stripe(&mut self, protection: Protection) -> Stripe {
+        protection.stripe(self.space.count(self.disks, Among::Well))
+    }
+
     /// Whether enough disks are well for a group that takes less room than copies.
     pub(super) fn can_group(&mut self, protection: Protection) -> bool {
-        protection.stripe(self.space.count(self.disks, Among::Well)).data > 1
+        self.widest_stripe(protection).data > 1
     }
 
     /// Shorter runs than a quarter of a block would cost a reader too many seeks.
     fn least_group(&mut self, protection: Protection) -> u64 {
-        protection.stripe(self.space.count(self.disks, Among::Well)).data as u64 * self.longest_run() / 4
+        self.widest_stripe(protection).data as u64 * self.longest_run() / 4
     }
 
     /// Enters what can be read of `extent` in the bin of its file's folder, or of `folder`.
@@ -272,7 +277,7 @@ impl BlocksCtx<'_> {
             other: if regroups { reserve } else { beside_new },
         });
         let width = |shape: &Option<Shape>| shape.as_ref().map_or(0, |shape| shape.bank.disks.len());
-        let widest = protection.stripe(self.space.count(self.disks, Among::Well)).disks;
+        let widest = self.widest_stripe(protection).disks;
         let mut shape = self.shape(protection, usual, self.short_run());
         if width(&shape) < widest && (shape.is_none() || self.is_short_of_room()) {
             self.space.revoke_claims(self.disks);
@@ -295,7 +300,7 @@ impl BlocksCtx<'_> {
         &mut self, job: JobId, protection: Protection, bin: &mut Bin, is_closed: bool, memory: u64,
         is_changing: impl Fn(Ino, &Range<u64>) -> bool,
     ) -> Planned {
-        let data_runs = protection.stripe(self.space.count(self.disks, Among::Well)).data as u64;
+        let data_runs = self.widest_stripe(protection).data as u64;
         let run = self.longest_run().min(memory / data_runs);
         let regroups = bin.entries.front().is_some_and(|first| self.is_grouped(first.ino, first.range.start));
         let shape = self.shape_for_packing(protection, run, regroups);
@@ -348,8 +353,7 @@ impl BlocksCtx<'_> {
         };
         extents.within(&entry.range).filter(|extent| !is_done(extent)).all(|extent| {
             let range = common(&extent.range(), &entry.range);
-            let is_new =
-                !all.iter().any(|(other, known)| *other == ino && crate::layout::overlap(known, &range));
+            let is_new = !all.iter().any(|(other, known)| *other == ino && overlap(known, &range));
             let fits =
                 extents.can_cut_at(range.start) && extents.can_cut_at(range.end) && all.len() < MAX_STRETCHES;
             match all.last_mut() {

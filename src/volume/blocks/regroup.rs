@@ -6,12 +6,12 @@ use super::packing::{Planned, Step};
 use super::{BlocksCtx, JobId, Plan};
 use crate::layout::extent::{Extent, Place};
 use crate::layout::group::{Group, GroupId};
-use crate::layout::overlap;
-use crate::layout::{CELL, split};
+use crate::layout::{CELL, overlap, split};
 use crate::meta::record::Record;
 use crate::meta::superblock::Role;
 use crate::units::{DiskId, Ino};
 use crate::volume::space::Among;
+use std::ops::Range;
 
 const MAX_BROKEN: usize = 10_000;
 
@@ -182,9 +182,7 @@ impl BlocksCtx<'_> {
     }
 
     /// `rows` of a run can be neither read nor rebuilt.
-    pub(super) fn note_lost_rows(
-        &mut self, job: JobId, id: GroupId, run: usize, rows: &std::ops::Range<u64>,
-    ) {
+    pub(super) fn note_lost_rows(&mut self, job: JobId, id: GroupId, run: usize, rows: &Range<u64>) {
         let Some(run) = self.catalog.tree().groups().get(id).map(|group| &group.runs[run]) else { return };
         let lost = Vec::from_iter(self.catalog.tree().extents_in(run).filter_map(|(ino, extent)| {
             let start = extent.places[0].address() - run.place.address();

@@ -84,16 +84,15 @@ impl BlocksCtx<'_> {
         let extent = self.catalog.tree().extents(ino)?.from(offset).next()?.clone();
         let group = self.catalog.tree().groups().cover_of(&extent).map(|cover| cover.id);
         group.into_iter().for_each(|id| self.review_group(job, id));
+        let wanted = self.copies_wanted(ino);
+        let holders = extent.disks().filter(|&disk| self.disks[disk].takes_data()).count();
         // What is written meanwhile is left to the encoding, or a resync beside busy writers would never end.
         let changed = self.catalog.tree().get(ino).map(|inode| inode.attributes.ctime);
-        let is_new = changed > self.blocks.tallies.get(&job).and_then(|tally| tally.began)
-            && extent.disks().filter(|&disk| self.disks[disk].takes_data()).count()
-                >= self.copies_wanted(ino);
+        let is_new =
+            changed > self.blocks.tallies.get(&job).and_then(|tally| tally.began) && holders >= wanted;
         if group.is_some() || (!is_open && !is_new && self.pack_if_loose(job, ino, &extent)) {
             return Some(Review { end: extent.end(), plan: None });
         }
-        let wanted = self.copies_wanted(ino);
-        let holders = extent.disks().filter(|&disk| self.disks[disk].takes_data()).count();
         let takers = self.space.count(self.disks, Among::All).saturating_sub(holders);
         let mut keep: Places =
             extent.places.iter().copied().filter(|place| !self.disks[place.disk()].is_leaving()).collect();

@@ -177,6 +177,11 @@ impl Disks {
         positioning.unwrap_or_default().as_secs_f64() / self.slots() as f64
     }
 
+    /// Whether a disk that is leaving cannot be read, so that its bytes must come from the others.
+    pub fn needs_rebuild(&self) -> bool {
+        self.each().any(|(_, slot)| slot.is_leaving() && !slot.is_online())
+    }
+
     pub fn set_assured_lead(&mut self, lead: Duration) {
         self.slots.iter_mut().flatten().for_each(|slot| slot.queue.assured_lead = lead);
     }

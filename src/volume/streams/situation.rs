@@ -43,10 +43,6 @@ impl StreamsCtx<'_> {
         self.disks.members().filter(|(_, member)| counts(member.role)).count()
     }
 
-    fn is_rebuilding(&self) -> bool {
-        self.streams.is_resyncing && self.disks.each().any(|(_, slot)| slot.is_leaving() && !slot.is_online())
-    }
-
     pub(super) fn ask_gate<R>(
         &mut self, streams: &[Demand], ask: impl FnOnce(&mut Gate, &Situation) -> R,
     ) -> R {
@@ -56,7 +52,7 @@ impl StreamsCtx<'_> {
             disks: &disks,
             lost,
             width: self.stored_width(),
-            is_rebuilding: self.is_rebuilding(),
+            is_rebuilding: self.streams.is_resyncing && self.disks.needs_rebuild(),
             streams,
             block: settings.block,
             round: settings.round,
