@@ -13,8 +13,10 @@ use crate::disk::model::Model;
 use crate::disk::profile::Profile;
 use crate::disk::{self, Device, Disk};
 use crate::layout::protection::{MAX_PARITY, Protection};
+use crate::layout::width::Width;
+use crate::meta::superblock::Class;
 use crate::units::Bytes;
-use crate::volume::{self, Settings};
+use crate::volume::{self, Arrangement, Settings};
 use anyhow::{Context, Result, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 use parking_lot::Mutex;
@@ -27,6 +29,7 @@ use target::Targets;
 const EXAMPLE: &str = "Examples:
   cmfs mkfs --label media /dev/sdb /dev/sdc /dev/sdd
   cmfs mkfs --label media --parity 1 /dev/sdb /dev/sdc /dev/sdd /dev/sde
+  cmfs mkfs --label home --parity 1 --width 1 --fast /dev/nvme0n1 /dev/sdb /dev/sdc /dev/sdd
   cmfs mkfs --size 4GiB --emulate hdd-7200 a.img b.img";
 
 /// Measure disks and format them as one pool, erasing what they hold
@@ -43,6 +46,12 @@ pub struct Args {
     #[arg(long, value_name = "N", conflicts_with = "copies")]
     #[arg(value_parser = clap::value_parser!(u8).range(1..=i64::from(MAX_PARITY)))]
     parity: Option<u8>,
+    /// Stripe each file over this many disks; with 1, a viewer wakes one disk and a folder's files keep together
+    #[arg(long, value_name = "N|all", default_value = "all")]
+    width: Width,
+    /// Keep the log, small files, the openings of titles and new writes on this solid-state device; repeatable
+    #[arg(long, value_name = "DEVICE")]
+    fast: Vec<PathBuf>,
     /// Stripe files in blocks of this size, a multiple of 512KiB [default: from the measurements]
     #[arg(long, value_name = "SIZE")]
     block_size: Option<Bytes>,
@@ -85,10 +94,11 @@ impl Args {
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
-    let count = args.disks.len();
+    let (count, paths) = (args.disks.len(), [&args.disks[..], &args.fast].concat());
     ensure!(
-        count <= volume::MAX_DISKS,
-        "{count} disks are too many; a pool has at most {}",
+        paths.len() <= volume::MAX_DISKS,
+        "{} disks are too many; a pool has at most {}",
+        paths.len(),
         volume::MAX_DISKS
     );
     let protection = args.protection()?;
@@ -97,17 +107,18 @@ pub fn run(args: Args) -> Result<ExitCode> {
         |block| Settings { label: label.clone(), protection, block, round: geometry::round(block) };
     settings(args.block_size.unwrap_or(geometry::ON_FLASH)).check().map_err(anyhow::Error::msg)?;
 
-    let mut targets = Targets::claim(&args.disks, args.force, args.size)?;
+    let mut targets = Targets::claim(&paths, args.force, args.size)?;
     if let Some(block) = args.block_size {
-        targets.devices.iter().try_for_each(|device| geometry::ensure_room(device, block))?;
+        targets.devices[..count].iter().try_for_each(|device| geometry::ensure_room(device, block))?;
     }
     let uuid = random_uuid().context("cannot read /dev/urandom for the pool's UUID")?;
-    let profiles = measure_all(&targets.devices, args.emulate, args.quiet)?;
-    let sizes = targets.devices.iter().map(|device| Bytes(device.size()));
+    let profiles = measure_all(&targets.devices, count, args.emulate, args.quiet)?;
+    let sizes = targets.devices[..count].iter().map(|device| Bytes(device.size()));
     let measured: Vec<_> = sizes.zip(profiles.iter().cloned()).collect();
     let settings = settings(args.block_size.unwrap_or_else(|| geometry::block_size(&measured)));
     let disks: Vec<_> = targets.devices.drain(..).map(|device| Arc::new(device) as _).zip(profiles).collect();
-    let space = volume::format(&disks, settings.clone(), uuid)?;
+    let arrangement = Arrangement { width: args.width, flash: args.fast.len() };
+    let space = volume::format(&disks, arrangement, settings.clone(), uuid)?;
     targets.keep();
 
     if count == 1 && args.copies.is_none() {
@@ -116,10 +127,21 @@ pub fn run(args: Args) -> Result<ExitCode> {
              `cmfs disk add` adds another"
         );
     }
+    disks[count..].iter().for_each(|(disk, profile)| warn_unless_fast(disk.name(), profile));
     if !args.quiet {
-        summary::print(uuid, &settings, space, &disks)?;
+        summary::print(uuid, &settings, arrangement, space, &disks)?;
     }
     Ok(ExitCode::SUCCESS)
+}
+
+/// It goes by the measurements, since the kernel takes many USB and virtual drives for hard disks.
+pub fn warn_unless_fast(name: &str, profile: &Profile) {
+    if Class::of(profile) == Class::HardDisk {
+        eprintln!(
+            "cmfs: warning: {name} is to serve as flash, but has the timing of a spinning disk, so it will slow \
+             the pool down; `cmfs disk remove` takes it out"
+        );
+    }
 }
 
 /// Checks, erases and measures one disk that is to join a pool.
@@ -129,8 +151,11 @@ pub fn prepare(path: &Path, force: bool, emulate: Option<Model>) -> Result<(Arc<
     Ok((disk::paced(device, emulate), profile))
 }
 
-/// Measures the disks in parallel, which is quicker and includes the effect of a shared bus.
-fn measure_all(devices: &[Device], model: Option<Model>, quiet: bool) -> Result<Vec<Profile>> {
+/// Measures the disks in parallel, which is quicker and includes the effect of a shared bus. Those from `first_fast`
+/// on are flash.
+fn measure_all(
+    devices: &[Device], first_fast: usize, model: Option<Model>, quiet: bool,
+) -> Result<Vec<Profile>> {
     let bar = if quiet || model.is_some() { ProgressBar::hidden() } else { ProgressBar::new(100) };
     bar.set_style(ProgressStyle::with_template("Measuring the disks {wide_bar} {percent:>3}%")?);
     let parts_done = Mutex::new(vec![0.0; devices.len()]);
@@ -140,6 +165,7 @@ fn measure_all(devices: &[Device], model: Option<Model>, quiet: bool) -> Result<
         bar.set_position((100.0 * parts.iter().copied().fold(1.0, f64::min)) as u64);
     };
     let measure = |index| {
+        let model = model.map(|model| model.or_flash(index >= first_fast));
         let profile = target::erase_and_measure(&devices[index], model, &|part| report(index, part));
         report(index, 1.0);
         profile

@@ -3,27 +3,30 @@
 use crate::disk::Disk;
 use crate::disk::profile::Profile;
 use crate::layout::protection::{MAX_PARITY, Protection};
+use crate::layout::width::Width;
 use crate::plan;
 use crate::text::printable;
 use crate::units::{Bytes, Direction};
 use crate::volume::status::COMMON_RATES;
-use crate::volume::{self, PoolError, Settings, Space, uuid_text};
+use crate::volume::{self, Arrangement, PoolError, Settings, Space, uuid_text};
 use std::sync::Arc;
 
 /// On fewer disks, parity saves too little to be worth a line.
 const PARITY_PAYS_FROM: usize = 4;
 
 pub fn print(
-    uuid: u128, settings: &Settings, space: Space, disks: &[(Arc<dyn Disk>, Profile)],
+    uuid: u128, settings: &Settings, arrangement: Arrangement, space: Space, all: &[(Arc<dyn Disk>, Profile)],
 ) -> Result<(), PoolError> {
     let Settings { label, protection, block, round } = settings;
+    let disks = &all[..all.len() - arrangement.flash];
     if !label.is_empty() {
         println!("Label    {}", printable(label));
     }
     println!("UUID     {}", uuid_text(uuid));
-    let width = disks.iter().map(|(disk, _)| disk.name().chars().count()).max().unwrap_or(0);
-    for (number, (disk, profile)) in disks.iter().enumerate() {
-        println!("Disk {number:<3} {:width$}  {}, {}", disk.name(), Bytes(disk.size()), timing(profile));
+    let width = all.iter().map(|(disk, _)| disk.name().chars().count()).max().unwrap_or(0);
+    for (number, (disk, profile)) in all.iter().enumerate() {
+        let title = if number < disks.len() { format!("Disk {number}") } else { format!("Flash {number}") };
+        println!("{title:8} {:width$}  {}, {}", disk.name(), Bytes(disk.size()), timing(profile));
     }
     println!(
         "Holds    {} of files, {} {protection}",
@@ -39,11 +42,17 @@ pub fn print(
             volume::would_hold(disks, settings)?
         );
     }
+    if let Width::Disks(count) = arrangement.width {
+        let plural = if count.get() == 1 { "" } else { "s" };
+        println!("Width    {count} disk{plural} for each file, and a folder's files keep together");
+    }
     println!("Blocks   {block}, in rounds of {} s", round.as_secs());
     let profiles: Vec<Profile> = disks.iter().map(|(_, profile)| profile.clone()).collect();
     let [low, middle, high] = COMMON_RATES
         .map(|rate| format!("{} of {rate}", plan::capacity(&profiles, *block, *protection, rate)));
-    println!("Streams  about {low}, {middle} or {high}, given enough cache (see `cmfs plan`)");
+    let is_narrow = arrangement.width.within(disks.len()).is_some();
+    let spread = if is_narrow { " and titles on every disk" } else { "" };
+    println!("Streams  about {low}, {middle} or {high}, given enough cache{spread} (see `cmfs plan`)");
     Ok(())
 }
 

@@ -19,6 +19,15 @@ pub const GOOD_LEAD: Duration = Duration::from_millis(2500);
 /// A sleeping disk may take this long to answer without being taken for a failed one.
 pub const LONGEST_SPIN_UP: Duration = Duration::from_secs(30);
 
+/// Read-ahead and flash keep a viewer playing for this long while a disk spins up. Most take 6 to 10 s.
+pub const SPIN_UP_COVER: Duration = Duration::from_secs(14);
+
+/// A program that reads less than this much playing time is taken for a probe, which wakes no disk behind flash.
+pub const LONGEST_PROBE: Duration = Duration::from_secs(7);
+
+/// Work that can wait does so for this long at most, for its disks to wake for another reason.
+pub const LONGEST_WAIT_FOR_SLEEPERS: Duration = Duration::from_secs(3600);
+
 /// Checksums cover a file in cells of this size, counted from its first byte. To return one byte, a pool reads
 /// and checks its whole cell.
 pub const CELL: u64 = 512 * KIB;

@@ -13,6 +13,7 @@ use std::path::Path;
 
 const IMAGES: [&[u8]; 2] = [include_bytes!("format-1.img.gz"), include_bytes!("format-2.img.gz")];
 const WITH_PARITY: &[u8] = include_bytes!("format-2-parity.img.gz");
+const WITH_FLASH: &[u8] = include_bytes!("format-2-flash.img.gz");
 
 fn unpacked(format: usize) -> Pool {
     unpack(IMAGES[format - 1], 2)
@@ -175,6 +176,25 @@ fn parity_gives_every_byte_without_any_two_disks() {
         pool.disks.retain(|disk| *disk != all[first] && *disk != all[second]);
         pool.mount("ro");
         assert_parity_files(&pool.mountpoint);
+        pool.unmount();
+    }
+}
+
+#[test]
+fn flash_checks_clean_and_gives_every_byte_without_any_one_device() {
+    let mut pool = unpack(WITH_FLASH, 4);
+    succeeds(cmfs().arg("fsck").args(&pool.disks));
+    let all = pool.disks.clone();
+    for absent in 0..=all.len() {
+        pool.disks = all.clone();
+        pool.disks.retain(|disk| Some(disk) != all.get(absent));
+        pool.mount("ro");
+        assert_eq!(names(&pool.mountpoint), ["film", "poster", "undrained"]);
+        for (name, len) in [("film", 5 * MIB), ("poster", 512 * KIB + 5000), ("undrained", 300_000)] {
+            assert!(fs::read(pool.path(name)).unwrap() == pattern(len), "{name} without disk {absent}");
+        }
+        let status = pool.status();
+        assert!(status["width"] == 1 && status["flash"]["openings"].as_u64() > Some(0), "{status}");
         pool.unmount();
     }
 }

@@ -1,10 +1,13 @@
 //! `cmfs calibrate`: MediaGuard's two benchmarks on a mounted pool.
 
+use super::columns::is_flash;
+use super::setting::Setting;
+use super::{progress, wait};
 use crate::admission::Calibration;
 use crate::control::Client;
 use crate::text::printable_path;
 use crate::units::{Bytes, KIB, MIB, Rate};
-use crate::volume::status::{Class, Status};
+use crate::volume::status::{Class, DiskStatus, Status};
 use anyhow::{Context, Result, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 use std::fs::{self, File, OpenOptions};
@@ -76,7 +79,7 @@ pub fn run(mut args: Args) -> Result<ExitCode> {
 
 fn measure(client: &Client, args: &Args) -> Result<Vec<Calibration>> {
     let status = idle_status(client)?;
-    let count = (status.disks.len() * FILES_A_DISK).min(MOST_FILES) as u64;
+    let count = (data_disks(&status).count() * FILES_A_DISK).min(MOST_FILES) as u64;
     // Reading more than the cache holds, in a circle, keeps every read on the disks.
     let size = (2 * status.cache.budget.0 / count).next_multiple_of(MIB);
     let (needed, free) = (Bytes(size * count), status.space.available);
@@ -85,17 +88,18 @@ fn measure(client: &Client, args: &Args) -> Result<Vec<Calibration>> {
         "the scratch files need {needed} and {free} is free; make room, or mount with a smaller cache= for now"
     );
     let files = write_scratch(&args.mountpoint, count, size).context("writing scratch files")?;
+    leave_flash(client)?;
     let unique: Vec<_> = files.iter().map(|file| Reader::new(file, size)).collect();
     let cores = std::thread::available_parallelism().map_or(2, usize::from);
     let single: Vec<_> = (0..2 * cores).map(|_| Reader::new(&files[0], size.min(32 * MIB))).collect();
     let time = Duration::from_secs(args.seconds);
-    let disk_bytes = || idle_status(client).map(|s| s.disks.iter().map(|disk| disk.read_bytes).sum::<u64>());
+    let disk_bytes = || idle_status(client).map(|s| data_disks(&s).map(|disk| disk.read_bytes).sum::<u64>());
     let at_rate = |&rate: &Rate| {
         let request = rate.bytes_in(READ_TIME).0.next_power_of_two().clamp(READ_SIZES.0, READ_SIZES.1);
         eprintln!("Measuring at {rate}");
         let (before, began) = (disk_bytes()?, Instant::now());
         let delivered = throughput(&unique, request, time)?;
-        // Whatever the cache did supply must not count for the disks.
+        // Whatever the cache or flash did supply must not count for the disks.
         let fetched = disk_bytes()?.saturating_sub(before) as f64 / began.elapsed().as_secs_f64();
         let unique_files = (delivered.min(fetched) / rate.as_f64()) as u32;
         ensure!(unique_files > 0, "the disks do not carry one stream of {rate}; give a lower --rate");
@@ -105,6 +109,20 @@ fn measure(client: &Client, args: &Args) -> Result<Vec<Calibration>> {
     let results = args.rate.iter().map(at_rate).collect::<Result<_>>()?;
     idle_status(client)?;
     Ok(results)
+}
+
+/// New writes go to flash first, and the benchmarks are about the hard disks.
+fn leave_flash(client: &Client) -> Result<()> {
+    let left = wait::await_drain(client)?;
+    ensure!(left.0 == 0, "{left} of new writes stay on flash; try again when the hard disks are awake");
+    let jobs = client.status()?.jobs;
+    let mut about_flash =
+        jobs.iter().filter(|job| !job.finished && ["drain", "flash"].contains(&job.kind.as_str()));
+    about_flash.try_for_each(|job| progress::watch(client, job.id).map(drop))
+}
+
+fn data_disks(status: &Status) -> impl Iterator<Item = &DiskStatus> {
+    status.disks.iter().filter(|disk| !is_flash(disk))
 }
 
 /// The benchmarks run as background work, so beside anything else they would measure only what it leaves.
@@ -130,6 +148,8 @@ fn write_scratch(directory: &Path, count: u64, size: u64) -> Result<Vec<File>> {
         // O_DIRECT keeps the kernel's own cache out of the measurement.
         let reader = OpenOptions::new().read(true).custom_flags(libc::O_DIRECT).open(&path);
         fs::remove_file(&path)?;
+        // Narrow files in one folder would measure a single disk. An older daemon refuses this, and needs none.
+        let _ = xattr::FileExt::set_xattr(&writer, Setting::Width.attribute(), b"all");
         for offset in (0..size).step_by(noise.len()) {
             writer.write_all_at(&noise, offset)?;
             bar.inc(MIB);

@@ -1,7 +1,11 @@
 //! Words and figures as `status` and `top` show them.
 
+use crate::control::word;
+use crate::meta::superblock;
 use crate::units::Bytes;
-use crate::volume::status::{Class, JobStatus, Status, StreamStatus};
+use crate::volume::status::{
+    Class, DiskState, DiskStatus, FlashStatus, JobStatus, Power, Status, StreamStatus,
+};
 use nix::unistd::User;
 use std::collections::HashMap;
 use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
@@ -46,6 +50,40 @@ pub fn pool_name(status: &Status) -> &str {
 
 pub fn is_running(stream: &StreamStatus) -> bool {
     matches!(stream.class, Class::Guaranteed | Class::Stream)
+}
+
+pub fn is_flash(disk: &DiskStatus) -> bool {
+    disk.class == superblock::Class::Flash
+}
+
+pub fn width(disks: Option<u16>) -> String {
+    disks.map_or("all".into(), |count| count.to_string())
+}
+
+/// Sleep is no fault, so any other state comes before it.
+pub fn disk_state(disk: &DiskStatus) -> String {
+    match (disk.state, disk.power) {
+        (DiskState::Online, Power::Asleep | Power::Waking) => word(disk.power),
+        (state, _) => word(state),
+    }
+}
+
+/// "4 of 5 disks asleep, 7 spin-ups". None until a disk has slept.
+pub fn sleep(status: &Status) -> Option<String> {
+    let disks = || status.disks.iter().filter(|disk| disk.state.works() && !is_flash(disk));
+    let asleep = disks().filter(|disk| disk.power == Power::Asleep).count();
+    let spin_ups = status.disks.iter().map(|disk| disk.spin_ups).fold(0, u64::saturating_add);
+    (asleep > 0 || spin_ups > 0).then(|| {
+        format!(
+            "{asleep} of {} asleep, {}",
+            counted(disks().count() as u64, "disk"),
+            counted(spin_ups, "spin-up")
+        )
+    })
+}
+
+pub fn flash_writes(flash: &FlashStatus) -> String {
+    format!("{} of {} written today", flash.written_today, flash.daily_limit)
 }
 
 /// "213 more at 8 Mbit/s, 68 at 25 Mbit/s".
@@ -107,6 +145,20 @@ fn pad(text: String, width: usize) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn sleep_shows_but_hides_no_fault() {
+        let shown = |(state, power)| {
+            let disk = serde_json::json!({
+                "id": 0, "name": "", "state": state, "power": power, "size": 0, "used": 0, "load": 0, "queued": 0,
+                "service_ms": 0, "slowdown": 1, "busy_seconds": 0, "read_bytes": 0, "written_bytes": 0,
+                "io_errors": 0, "checksum_errors": 0,
+            });
+            disk_state(&serde_json::from_value(disk).unwrap())
+        };
+        let disks = [("online", "awake"), ("online", "waking"), ("online", "asleep"), ("failed", "asleep")];
+        assert_eq!(disks.map(shown), ["online", "waking", "asleep", "failed"]);
+    }
 
     #[test]
     fn cuts_by_terminal_cells() {

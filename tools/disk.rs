@@ -1,13 +1,15 @@
 //! `cmfs disk`.
 
+use super::columns::is_flash;
 use super::progress;
 use crate::control::{Client, Task, word};
 use crate::disk::model::Model;
 use crate::disk::profile::Profile;
+use crate::meta::version::Format;
 use crate::text::printable_path;
 use crate::units::DiskId;
-use crate::volume::status::{DiskState, DiskStatus};
-use anyhow::{Result, bail};
+use crate::volume::status::{DiskState, DiskStatus, Status};
+use anyhow::{Result, bail, ensure};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -32,7 +34,9 @@ pub struct Args {
 #[derive(clap::Subcommand)]
 enum Change {
     /// Measure a disk, add it, and spread the stored files over it
-    #[command(after_help = "Example:\n  cmfs disk add /srv/media /dev/sde")]
+    #[command(after_help = "Examples:
+  cmfs disk add /srv/media /dev/sde
+  cmfs disk add --fast /srv/media /dev/nvme0n1")]
     Add {
         /// The pool's mountpoint
         mountpoint: PathBuf,
@@ -41,6 +45,9 @@ enum Change {
         /// Move nothing: the disk fills with new files, and `cmfs disk rebalance` can give it old ones later
         #[arg(long)]
         no_rebalance: bool,
+        /// Add it as flash, for the log, small files, the openings of titles and new writes
+        #[arg(long, conflicts_with = "no_rebalance")]
+        fast: bool,
         #[command(flatten)]
         intake: Intake,
     },
@@ -61,6 +68,8 @@ enum Change {
         disk: PathBuf,
     },
     /// Put a new disk in the place of one that may be working, dead or absent
+    ///
+    /// What replaces flash serves as flash.
     #[command(after_help = "Examples:
   cmfs disk replace /srv/media /dev/sdc /dev/sde
   cmfs disk replace /srv/media 1 /dev/sde")]
@@ -102,10 +111,19 @@ pub fn run(args: Args) -> Result<ExitCode> {
     | Change::Clear { mountpoint, .. }) = &args.change;
     let client = Client::connect(mountpoint)?;
     client.require_privilege()?;
-    let members = client.status()?.disks;
+    let Status { disks: members, format, .. } = client.status()?;
     let (job, outcome) = match &args.change {
+        Change::Add { disk, intake, fast: true, .. } => {
+            client.require_flash_and_width()?;
+            ensure!(
+                format != Format::V1 as u32,
+                "a pool of format 1 cannot have flash; run `cmfs upgrade` first"
+            );
+            let (path, profile) = prepare(&client, &members, disk, intake, true)?;
+            (client.add_flash(&path, profile)?, format!("Added {} as flash", printable_path(disk)))
+        }
         Change::Add { disk, intake, no_rebalance, .. } => {
-            let (path, profile) = prepare(&client, &members, disk, intake)?;
+            let (path, profile) = prepare(&client, &members, disk, intake, false)?;
             let job = match no_rebalance {
                 true => client.add_disk_without_rebalancing(&path, profile)?,
                 false => client.add_disk(&path, profile, None)?,
@@ -118,7 +136,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         }
         Change::Replace { old, new, intake, .. } => {
             let old = member(&members, old)?;
-            let (path, profile) = prepare(&client, &members, new, intake)?;
+            let (path, profile) = prepare(&client, &members, new, intake, is_flash(old))?;
             let job = client.add_disk(&path, profile, Some(old.id))?;
             (job, format!("Replaced {} with {}", describe(old), printable_path(new)))
         }
@@ -141,7 +159,8 @@ pub fn run(args: Args) -> Result<ExitCode> {
 }
 
 fn rebalance(client: &Client, members: &[DiskStatus], disk: &DiskStatus, detach: bool) -> Result<()> {
-    let sum = |of: fn(&DiskStatus) -> f64| members.iter().map(of).sum::<f64>();
+    ensure!(!is_flash(disk), "{} is flash, which fills by itself; name another disk", describe(disk));
+    let sum = |of: fn(&DiskStatus) -> f64| members.iter().filter(|disk| !is_flash(disk)).map(of).sum::<f64>();
     let pool_fullness = sum(|disk| disk.used.as_f64()) / sum(|disk| disk.size.as_f64());
     if disk.state.works() && disk.used.as_f64() / disk.size.as_f64() >= pool_fullness * NEARLY {
         println!("{} has its share already.", describe(disk));
@@ -154,16 +173,20 @@ fn rebalance(client: &Client, members: &[DiskStatus], disk: &DiskStatus, detach:
 
 /// Returns the path for the daemon to open, and the disk's timing.
 fn prepare(
-    client: &Client, members: &[DiskStatus], path: &Path, intake: &Intake,
+    client: &Client, members: &[DiskStatus], path: &Path, intake: &Intake, as_flash: bool,
 ) -> Result<(PathBuf, Profile)> {
     if let Some(held) = members.iter().find(|disk| is_at(disk, path) && disk.state.works()) {
         bail!("{} is already disk {} of this pool; name another disk", printable_path(path), held.id.0);
     }
-    let emulate = intake.emulate.or_else(|| client.emulated_model()?.parse().ok());
+    let of_mount = || Some(client.emulated_model()?.parse::<Model>().ok()?.or_flash(as_flash));
+    let emulate = intake.emulate.or_else(of_mount);
     if emulate.is_none() {
         eprintln!("Checking and measuring {}, for about 15 s", printable_path(path));
     }
     let (disk, profile) = crate::mkfs::prepare(path, intake.force, emulate)?;
+    if as_flash {
+        crate::mkfs::warn_unless_fast(disk.name(), &profile);
+    }
     // Its lock passes to the daemon.
     drop(disk);
     Ok((std::path::absolute(path)?, profile))

@@ -1,5 +1,6 @@
 //! `cmfs fsck`: checks a pool that is not mounted.
 
+use super::columns::is_flash;
 use super::mount::sources;
 use super::salvage;
 use crate::disk::{self, Access, Disk};
@@ -63,7 +64,12 @@ fn is_finding(error: &PoolError) -> bool {
     use PoolError::*;
     matches!(
         error,
-        Damaged(_) | DamagedSuperblock { .. } | Diverged { .. } | TooFewDisks { .. } | DataMissing { .. }
+        Damaged(_)
+            | DamagedSuperblock { .. }
+            | Diverged { .. }
+            | TooFewDisks { .. }
+            | DataMissing { .. }
+            | CommitsMissing { .. }
     )
 }
 
@@ -114,7 +120,7 @@ fn check(disks: Vec<Arc<dyn Disk>>, args: &Args) -> Result<u8> {
         }
     }
     let mut jobs = vec![work(&volume, Task::Scrub, "Checking")?];
-    if repair && at_start.disks.iter().all(|disk| disk.state.works()) && jobs[0].lost == 0 {
+    if repair && has_its_data_disks(&at_start) && jobs[0].lost == 0 {
         jobs.push(work(&volume, Task::Resync, "Restoring copies and parity")?);
     }
     let status = volume.with(|e| e.report().status(None));
@@ -133,9 +139,7 @@ fn check(disks: Vec<Arc<dyn Disk>>, args: &Args) -> Result<u8> {
     status.problems.iter().chain(unfinished.iter().copied()).for_each(|problem| println!("{problem}"));
 
     // A disk's past is worth a warning, but is no error in the pool.
-    let is_sound = status.disks.iter().all(|disk| disk.state.works())
-        && status.damaged_files.is_empty()
-        && unfinished.is_empty();
+    let is_sound = has_its_data_disks(&status) && status.damaged_files.is_empty() && unfinished.is_empty();
     let mendable =
         metadata + data > 0 || salvaged.is_some() || at_start.unprotected_bytes > status.unprotected_bytes;
     let left = !is_sound || status.unprotected_bytes.0 > 0 || (mendable && !repair);
@@ -147,6 +151,11 @@ fn check(disks: Vec<Arc<dyn Disk>>, args: &Args) -> Result<u8> {
     };
     println!("{}, {} checked: {verdict}", describe(&status), jobs[0].done);
     Ok(code)
+}
+
+/// Absent flash is no error. Any new bytes that lack a copy without it count as unprotected.
+fn has_its_data_disks(status: &Status) -> bool {
+    status.disks.iter().all(|disk| disk.state.works() || is_flash(disk))
 }
 
 /// The counts go back to earlier mounts.

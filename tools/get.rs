@@ -1,5 +1,6 @@
 //! `cmfs get`.
 
+use super::columns;
 use super::setting::Setting;
 use crate::control::Client;
 use crate::media::Origin;
@@ -12,7 +13,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-/// Show the rate, copies or parity, and layout that apply to files or directories, and where each comes from
+/// Show the rate, copies or parity, layout and width that apply to files or directories, and where each comes from
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  cmfs get /srv/media/cameras")]
 pub struct Args {
@@ -38,6 +39,9 @@ struct Report {
     parity_from: String,
     layout: String,
     layout_from: String,
+    /// None stands for all disks.
+    width: Option<u16>,
+    width_from: String,
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
@@ -57,6 +61,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
                     parity => print_row("parity", parity, &report.parity_from),
                 }
                 print_row("layout", report.layout, &report.layout_from);
+                print_row("width", columns::width(report.width), &report.width_from);
             }
             Err(error) => {
                 eprintln!("cmfs: {error:#}");
@@ -110,5 +115,7 @@ fn report(path: &Path) -> Result<Report> {
         parity_from: protection_from,
         layout_from: origin(Setting::Layout, &file.layout, file.layout == "fixed")?,
         layout: file.layout,
+        width: file.width,
+        width_from: origin(Setting::Width, &columns::width(file.width), file.width.is_none())?,
     })
 }

@@ -1,9 +1,11 @@
 //! `cmfs set`.
 
+use super::columns::is_flash;
 use super::progress;
 use super::setting::Setting;
 use crate::control::{Client, Task};
 use crate::layout::protection::MAX_PARITY;
+use crate::layout::width::Width;
 use crate::meta::version::Format;
 use crate::text::printable_path;
 use crate::units::Rate;
@@ -15,15 +17,16 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-/// Set the rate, copies, parity or layout of files or directories
+/// Set the rate, copies, parity, layout or width of files or directories
 ///
 /// A directory's settings hold for everything under it that has none of its own. Those of the mountpoint are
-/// the pool's default, which `df` follows. Copies and parity replace each other. When they or the layout change, the
-/// pool rewrites the stored files from slack, and the command waits for that.
+/// the pool's default, which `df` follows. Copies and parity replace each other. When they, the layout or the width
+/// change, the pool rewrites the stored files from slack, and the command waits for that.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   cmfs set --rate 8Mbit --copies 1 /srv/media/cameras
   cmfs set --parity 1 /srv/media
+  cmfs set --width 1 /srv/media/series
   cmfs set --unset copies /srv/media/cameras")]
 pub struct Args {
     #[command(flatten)]
@@ -52,6 +55,9 @@ struct Changes {
     /// Cut files into blocks of equal size (fixed) or of equal playing time (ctl)
     #[arg(long, value_parser = ["fixed", "ctl"], ignore_case = true)]
     layout: Option<String>,
+    /// Stripe each file over this many disks; with 1, a viewer wakes one disk and a folder's files keep together
+    #[arg(long, value_name = "N|all")]
+    width: Option<Width>,
     /// Remove these settings, so that they are inherited again
     #[arg(long, value_name = "SETTINGS", value_delimiter = ',')]
     unset: Vec<Setting>,
@@ -66,6 +72,7 @@ impl Changes {
             (Setting::Copies, self.copies.map(|copies| copies.to_string())),
             (Setting::Parity, self.parity.map(|parity| parity.to_string())),
             (Setting::Layout, self.layout.map(|layout| layout.to_lowercase())),
+            (Setting::Width, self.width.map(|width| width.to_string())),
             (Setting::Rate, self.rate.map(|rate| rate.0.to_string())),
         ] {
             let unset = self.unset.contains(&setting);
@@ -85,6 +92,9 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let mut pools = BTreeMap::new();
     for path in &args.paths {
         let client = Client::connect(path)?;
+        if changes.iter().any(|(setting, _)| *setting == Setting::Width) {
+            client.require_flash_and_width()?;
+        }
         pools.insert(path.metadata()?.dev(), client);
     }
     let mut code = ExitCode::SUCCESS;
@@ -127,7 +137,8 @@ fn apply(path: &Path, setting: Setting, value: Option<&str>) -> Result<()> {
 
 fn why_no_parity(path: &Path, parity: &str) -> Result<anyhow::Error> {
     let status = Client::connect(path)?.status()?;
-    let (disks, fewest) = (status.disks.len(), parity.parse::<usize>()? + 1);
+    let (disks, fewest) =
+        (status.disks.iter().filter(|disk| !is_flash(disk)).count(), parity.parse::<usize>()? + 1);
     Ok(if status.format == Format::V1 as u32 {
         anyhow!("a pool of format 1 cannot hold parity; run `cmfs upgrade` first")
     } else if disks < fewest {

@@ -12,6 +12,7 @@ pub enum Setting {
     Copies,
     Parity,
     Layout,
+    Width,
 }
 
 pub struct Found {
@@ -27,6 +28,7 @@ impl Setting {
             Setting::Copies => "user.cmfs.copies",
             Setting::Parity => "user.cmfs.parity",
             Setting::Layout => "user.cmfs.layout",
+            Setting::Width => "user.cmfs.width",
         }
     }
 
@@ -47,7 +49,7 @@ impl Setting {
         match self {
             Setting::Copies => Some(Setting::Parity),
             Setting::Parity => Some(Setting::Copies),
-            Setting::Rate | Setting::Layout => None,
+            Setting::Rate | Setting::Layout | Setting::Width => None,
         }
     }
 

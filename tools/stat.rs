@@ -1,6 +1,6 @@
 //! `cmfs stat`: a file's rate, layout and blocks.
 
-use super::columns::counted;
+use super::columns::{self, counted};
 use super::probe::playing_time;
 use super::setting::Setting;
 use crate::control::Client;
@@ -13,7 +13,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-/// Show a file's rate, its layout and where its blocks lie
+/// Show a file's rate, layout and width, where its blocks lie, and how much of it is on flash
 ///
 /// For a directory, shows the settings that files made in it get.
 #[derive(clap::Args)]
@@ -42,6 +42,10 @@ pub fn run(args: Args) -> Result<ExitCode> {
     file.duration_s.iter().for_each(|&seconds| println!("duration   {}", playing_time(seconds)));
     let (setting, count) = Setting::of(file.protection());
     println!("rate       {}\nlayout     {}\n{:10} {count}", rate(&file), file.layout, setting.name());
+    println!("width      {}", columns::width(file.width));
+    if file.on_flash.0 > 0 {
+        println!("on flash   {}", file.on_flash);
+    }
     if !file.blocks.is_empty() {
         println!("\n{:>14}  {:>10}  {:>8}  DISK@ADDRESS", "OFFSET", "LENGTH", "PLAYS");
         file.blocks.iter().for_each(|block| println!("{}", row(block)));

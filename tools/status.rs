@@ -35,6 +35,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     } else {
         print_summary(&status);
         print_disks(&status);
+        print_flash(&status);
         print_cameras(&status);
         print_jobs(&status);
         print_indexing(&status);
@@ -54,7 +55,8 @@ fn print_summary(status: &Status) {
     for problem in &status.problems {
         println!("  ! {problem}");
     }
-    println!("\nPool     {}, {}, blocks of {}", status.uuid, status.protection(), status.block_size);
+    let width = status.width.map(|width| format!(", width {width}")).unwrap_or_default();
+    println!("\nPool     {}, {}{width}, blocks of {}", status.uuid, status.protection(), status.block_size);
     let features = status.features.iter().map(|name| format!(", {name}")).collect::<String>();
     let advice =
         if status.format < Format::NEWEST as u32 { "; `cmfs upgrade` brings it up to date" } else { "" };
@@ -104,6 +106,7 @@ fn print_summary(status: &Status) {
     let hits =
         share(Bytes(counters.hit_bytes), Bytes(counters.hit_bytes.saturating_add(counters.miss_bytes)));
     println!("Cache    {} of {}, {} unwritten, {hits} hits", cache.used, cache.budget, cache.unwritten);
+    columns::sleep(status).iter().for_each(|sleep| println!("Sleep    {sleep}"));
     println!(
         "So far   {} admitted, {} refused, {}, {}, {}",
         counters.admitted,
@@ -117,13 +120,19 @@ fn print_summary(status: &Status) {
 fn print_disks(status: &Status) {
     let width = status.disks.iter().map(|disk| disk.name.width()).fold("DISK".len(), usize::max);
     let drive = if status.disks.iter().any(|disk| disk.drive_id.is_some()) { " DRIVE" } else { "" };
-    println!("\nID {:width$}  STATE         SIZE USED BUSY  SERVICE SLOWDOWN ERRORS BAD SUMS{drive}", "DISK");
+    let has_slept = columns::sleep(status).is_some();
+    let sleep = if has_slept { " SPIN-UPS   ASLEEP" } else { "" };
+    println!(
+        "\nID {:width$}  STATE         SIZE USED BUSY  SERVICE SLOWDOWN ERRORS BAD SUMS{sleep}{drive}",
+        "DISK"
+    );
     for disk in &status.disks {
+        let sleep = format!(" {:>8} {:>6.1} h", disk.spin_ups, disk.asleep_seconds / 3600.0);
         println!(
-            "{:>2} {}  {:7} {:>10} {:>4} {:>4} {:>5.1} ms {:>7.1}x {:>6} {:>8}{}",
+            "{:>2} {}  {:7} {:>10} {:>4} {:>4} {:>5.1} ms {:>7.1}x {:>6} {:>8}{}{}",
             disk.id.0,
             columns::head(&disk.name, width),
-            word(disk.state),
+            columns::disk_state(disk),
             disk.size,
             share(disk.used, disk.size),
             percent(disk.load),
@@ -131,9 +140,25 @@ fn print_disks(status: &Status) {
             disk.slowdown,
             disk.io_errors,
             disk.checksum_errors,
+            if has_slept { &sleep } else { "" },
             disk.drive_id.as_ref().map(|id| format!(" {id}")).unwrap_or_default(),
         );
     }
+}
+
+fn print_flash(status: &Status) {
+    let Some(flash) = &status.flash else { return };
+    let names = status.disks.iter().filter(|disk| columns::is_flash(disk)).map(|disk| disk.name.as_str());
+    let lines = [
+        format!("{} free of {} on {}", flash.free, flash.size, Vec::from_iter(names).join(", ")),
+        format!(
+            "{} of log, {} of small files, {} of openings, {} of popular titles",
+            flash.log, flash.small_files, flash.openings, flash.popular
+        ),
+        format!("{} of new writes yet to go to the hard disks", flash.undrained),
+        format!("{} (flash_writes=)", columns::flash_writes(flash)),
+    ];
+    print_list("Flash", lines.into_iter());
 }
 
 fn print_indexing(Status { indexing, .. }: &Status) {

@@ -38,8 +38,13 @@ struct Outlook {
     falling: FxHashSet<StreamId>,
 }
 
-fn copying<'d>(s: &Situation, streams: impl Iterator<Item = &'d Demand>) -> f64 {
+pub fn copying<'d>(s: &Situation, streams: impl Iterator<Item = &'d Demand>) -> f64 {
     streams.map(|stream| memory_cost(s, stream.mean)).sum()
+}
+
+pub fn copying_fits(s: &Situation, newcomer: &Demand) -> Result<(), Refusal> {
+    let why = "of what the mount can copy (`cmfs calibrate` measures that), streams would take";
+    Refusal::unless_within(1.0, copying(s, s.streams.iter().chain([newcomer])), "copy bandwidth", why)
 }
 
 impl Auto {
@@ -92,12 +97,9 @@ impl Auto {
 impl Policy for Auto {
     fn admit(&mut self, s: &Situation, newcomer: &Demand) -> Result<(), Refusal> {
         let streams = s.streams.iter().chain([newcomer]);
-        let copying = copying(s, streams.clone());
-        let why = "of what the mount can copy (`cmfs calibrate` measures that), streams would take";
-        Refusal::unless_within(1.0, copying, "copy bandwidth", why)?;
-
+        copying_fits(s, newcomer)?;
         let Outlook { backlog, utilisation, available, falling } = self.outlook(s, streams);
-        let why = "of the busiest disk's time, streams would take";
+        let why = Refusal::time_taken(newcomer);
         if !newcomer.needs_disks() && !falling.contains(&newcomer.id) {
             return Refusal::unless_within(available, utilisation, "disk time", why);
         }

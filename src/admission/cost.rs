@@ -38,12 +38,41 @@ pub fn positioning(profile: &Profile, span: f64, density: impl Fn(f64) -> f64) -
     Moments::new(seek.mean + turn / 2.0, (seek.variance() + turn * turn / 12.0).sqrt())
 }
 
+/// The profile's, with the mean that the disk has lately shown.
+fn expected_positioning(disk: &DiskView, span: f64) -> Moments {
+    let mut positioning = random_positioning(&disk.profile, span);
+    if let Some(seen) = disk.positioning {
+        positioning.mean = seen.max(disk.profile.positioning(0.0)).as_secs_f64();
+    }
+    positioning
+}
+
 fn band_of(zone: f64) -> usize {
     ((zone * BANDS as f64) as usize).min(BANDS - 1)
 }
 
 fn band_rate(profile: &Profile, direction: Direction, band: usize) -> f64 {
     profile.rate(direction, (band as f64 + 0.5) / BANDS as f64).as_f64()
+}
+
+/// What streams cost one disk whose arm ranges over all of it.
+pub struct Prices<'a> {
+    disk: &'a DiskView,
+    positioning: f64,
+    block: Bytes,
+}
+
+impl<'a> Prices<'a> {
+    pub fn of(disk: &'a DiskView, block: Bytes) -> Prices<'a> {
+        Prices { disk, positioning: expected_positioning(disk, 1.0).mean, block }
+    }
+
+    /// The part of the disk's time that it takes to move each of the stream's bytes once.
+    pub fn whole(&self, stream: &Demand) -> f64 {
+        let rate = band_rate(&self.disk.profile, stream.direction, band_of(stream.zone));
+        let per_byte = self.positioning / access_size(stream, self.block) + 1.0 / rate;
+        self.disk.slowdown.max(LEAST_SLOWDOWN) * stream.mean.as_f64() * per_byte
+    }
 }
 
 /// Turns a stream's bytes into work for the disks.
@@ -56,7 +85,8 @@ struct Tariff {
 
 impl Tariff {
     fn repeats(&self, stream: &Demand) -> Repeats {
-        let repeats = self.redundancy.repeats(stream.direction, stream.protection);
+        let striped = || self.redundancy.repeats(stream.direction, stream.protection);
+        let repeats = stream.site.toll().map_or_else(striped, |toll| toll.repeats);
         if self.counts_encoding { repeats } else { Repeats { encoding: 0.0, ..repeats } }
     }
 
@@ -125,11 +155,7 @@ struct Member<'a> {
 
 impl<'a> Member<'a> {
     fn new(disk: &'a DiskView, traffic: &Traffic, span: f64) -> Member<'a> {
-        let slowdown = disk.slowdown.max(LEAST_SLOWDOWN);
-        let mut positioning = random_positioning(&disk.profile, span);
-        if let Some(seen) = disk.positioning {
-            positioning.mean = seen.max(disk.profile.positioning(0.0)).as_secs_f64();
-        }
+        let (slowdown, positioning) = (disk.slowdown.max(LEAST_SLOWDOWN), expected_positioning(disk, span));
         let whole = Route::ALL.map(|route| {
             let transfer: f64 = traffic.bands(&disk.profile, route).map(|(bytes, rate)| bytes / rate).sum();
             slowdown * (transfer + traffic.accesses[route as usize] * positioning.mean)
@@ -201,6 +227,37 @@ fn busiest<'a>(members: &mut [Member<'a>]) -> Member<'a> {
     busiest
 }
 
+/// Every disk with its parts of the traffic, in no order, before reads choose among their copies.
+fn members<'a>(s: &Situation<'a>, traffic: &Traffic, span: f64) -> Vec<Member<'a>> {
+    let mut members: Vec<_> = s.disks.iter().map(|disk| Member::new(disk, traffic, span)).collect();
+    spread_writes(&mut members, traffic.copies);
+    spare_slow_disks(&mut members);
+    members
+}
+
+/// What striped streams ask of one disk.
+pub struct StripedLoad {
+    /// The utilisation that cannot move to another disk.
+    pub bound: f64,
+    /// Its utilisation if it served all the reads that have a choice of copies.
+    pub whole_with_choice: f64,
+    /// The part of each route's traffic that it takes.
+    pub parts: [f64; ROUTES],
+}
+
+/// In the order of `s.disks`.
+pub fn striped_loads<'d>(s: &Situation, streams: impl Iterator<Item = &'d Demand>) -> Vec<StripedLoad> {
+    let tariff = Tariff { redundancy: Redundancy::of(s), block: s.block, counts_encoding: true };
+    let mut members = members(s, &Traffic::of(&tariff, streams), 1.0);
+    members.sort_by_key(|member| std::ptr::from_ref(member.disk));
+    let load = |member: &Member| StripedLoad {
+        bound: member.bound(),
+        whole_with_choice: member.whole[Route::AnyCopy as usize],
+        parts: member.parts,
+    };
+    members.iter().map(load).collect()
+}
+
 /// Some streams as their pool's busiest disk sees them. Times are in seconds, rates for each second.
 pub struct Costs<'a> {
     busiest: Member<'a>,
@@ -231,10 +288,7 @@ impl<'a> Costs<'a> {
     ) -> Costs<'a> {
         let tariff = Tariff { redundancy: Redundancy::of(s), block: s.block, counts_encoding };
         let traffic = Traffic::of(&tariff, streams);
-        let span = traffic.span();
-        let mut members: Vec<_> = s.disks.iter().map(|disk| Member::new(disk, &traffic, span)).collect();
-        spread_writes(&mut members, traffic.copies);
-        spare_slow_disks(&mut members);
+        let mut members = members(s, &traffic, traffic.span());
         let pool_slowdown = members.iter().map(|member| member.slowdown * member.disk.share).sum();
         Costs { busiest: busiest(&mut members), traffic, tariff, pool_slowdown }
     }

@@ -1,15 +1,16 @@
 //! The engine's entry point to admission: the chosen policy, plus the checks that apply to all policies.
 
-use super::auto::Auto;
+use super::auto::{self, Auto};
 use super::chernoff::Chernoff;
 use super::cost::{Costs, access_size};
 use super::deterministic::{self, Deterministic};
+use super::division::{self, Division, Section};
 use super::loss::Survivors;
 use super::mediaguard::MediaGuard;
 use super::observed::Observed;
 use super::spac::Spac;
 use super::trac::Trac;
-use super::{Config, Demand, Policy, PolicyName, Refusal, Served, Situation, postpone};
+use super::{Config, Demand, DiskView, Policy, PolicyName, Refusal, Served, Situation, foresight, postpone};
 use crate::promises::{BACKGROUND_FLOOR, REBUILD_SHARE};
 use crate::units::{Bytes, Direction, StreamId};
 use std::time::Duration;
@@ -22,10 +23,14 @@ pub const WARNINGS: [f64; 2] = [0.70, 0.95];
 const REARM: f64 = 0.05;
 /// The part of a disk's time that newcomers may fill during a rebuild.
 const BESIDE_REBUILD: f64 = 1.0 - BACKGROUND_FLOOR - REBUILD_SHARE;
+/// Where devices are tested one by one, a decision takes the busiest so many of those that it concerns.
+const MOST_TESTED: usize = 4;
 
 pub struct Gate {
     config: Config,
     policy: Box<dyn Policy>,
+    /// The papers assume striping, so under their policies a device that is tested alone must pass this too.
+    backstop: Option<Auto>,
     /// How many of [`WARNINGS`] have been reported and not yet re-armed.
     warned: usize,
 }
@@ -81,9 +86,71 @@ fn buffers_fit(s: &Situation, newcomer: &Demand) -> Result<(), Refusal> {
     Ok(())
 }
 
+/// Followers that will outgrow the cache become disk streams. One device's streams cannot tell who those are.
+fn foreseen<'d>(s: &Situation, streams: impl Iterator<Item = &'d Demand> + Clone) -> Vec<Demand> {
+    let falling = foresight::falling(s, streams.clone());
+    let mut streams = Vec::from_iter(streams.cloned());
+    streams.iter_mut().for_each(|stream| stream.supply.from_memory &= !falling.contains(&stream.id));
+    streams
+}
+
+/// Asks `test` whether the last stream of `section` fits beside the others.
+fn ask_of_last(
+    s: &Situation, section: &Section, test: impl FnOnce(&Situation, &Demand) -> Result<(), Refusal>,
+) -> Result<(), Refusal> {
+    let Some((newcomer, streams)) = section.streams.split_last() else { return Ok(()) };
+    test(&Situation { streams, ..section.situation(s) }, newcomer)
+}
+
+/// Applies `test` to the pool, or to the devices that `newcomer` uses if streams differ in those.
+fn on_its_disks(
+    s: &Situation, newcomer: &Demand, mut test: impl FnMut(&Situation, &Demand) -> Result<(), Refusal>,
+) -> Result<(), Refusal> {
+    let all = s.streams.iter().chain([newcomer]);
+    if !division::is_needed(all.clone()) {
+        return test(s, newcomer);
+    }
+    auto::copying_fits(s, newcomer)?;
+    let streams = foreseen(s, all);
+    let division = Division::new(s, streams.iter());
+    for device in division.newcomers().into_iter().take(MOST_TESTED) {
+        let mut section = division.section(device);
+        let Err(mut refusal) = ask_of_last(s, &section, &mut test) else { continue };
+        let Some(DiskView { name, .. }) = &section.device else { return Err(refusal) };
+        let has_room = division.emptiest_other().is_some_and(|other| {
+            let mut other = division.section(other);
+            other.streams.extend(section.streams.pop());
+            ask_of_last(s, &other, &mut test).is_ok()
+        });
+        let kind = if section.is_flash { "the flash device" } else { "the disk" };
+        let elsewhere = if has_room { ", though the pool has room on other disks" } else { "" };
+        refusal.detail = format!("{kind} {name} has no time for it{elsewhere}: {}", refusal.detail);
+        return Err(refusal);
+    }
+    Ok(())
+}
+
+/// The `load` of the pool, or that of its fullest device if streams differ in those.
+fn highest(s: &Situation, load: impl Fn(&Situation) -> f64) -> f64 {
+    if !division::is_needed(s.streams.iter()) {
+        return load(s);
+    }
+    let streams = foreseen(s, s.streams.iter());
+    let division = Division::new(s, streams.iter());
+    let sections = division.busiest().into_iter().take(MOST_TESTED).map(|device| division.section(device));
+    let loads = sections.filter(|section| !section.streams.is_empty()).map(|it| load(&it.situation(s)));
+    loads.fold(auto::copying(s, s.streams.iter()), f64::max)
+}
+
 impl Gate {
     pub fn new(config: Config) -> Gate {
-        Gate { policy: policy(&config), config, warned: 0 }
+        let is_auto = matches!(config.policy, PolicyName::Auto | PolicyName::None);
+        Gate {
+            policy: policy(&config),
+            backstop: (!is_auto).then(|| Auto::new(config.miss)),
+            config,
+            warned: 0,
+        }
     }
 
     /// Whether `newcomer` fits beside `s.streams`. Reserves nothing, so it may be asked hypothetically.
@@ -94,28 +161,48 @@ impl Gate {
             return Err(Refusal { short: "disk time", detail: "no disk is in service".into() });
         }
         buffers_fit(s, newcomer)?;
-        rebuild_keeps_its_share(s, newcomer)?;
-        let Some(survivors) = self.without_reserve(s, s.streams.iter().chain([newcomer])) else {
-            return self.disks_carry(s, newcomer);
-        };
+        if s.is_rebuilding {
+            on_its_disks(s, newcomer, rebuild_keeps_its_share)?;
+        }
+        let survivors = self.without_reserve(s, Some(newcomer));
+        let mut carry =
+            |s: &Situation| on_its_disks(s, newcomer, |s, newcomer| self.disks_carry(s, newcomer));
+        let Some(survivors) = survivors else { return carry(s) };
         let reduced = survivors.situation(s);
-        self.disks_carry(&reduced, newcomer).map_err(|mut refusal| {
+        carry(&reduced).map_err(|mut refusal| {
             let reserved = s.disks.len() - reduced.disks.len();
             refusal.detail += &format!(", with {reserved} of the disks held in reserve");
             refusal
         })
     }
 
+    /// Whether the devices carry the `followers` among `s.streams` that a newcomer's buffers push out of the cache.
+    /// [`Self::admit`] has only tested the newcomer's own.
+    pub fn carries_displaced(&self, s: &Situation, followers: &[StreamId]) -> Result<(), Refusal> {
+        if self.config.policy == PolicyName::None
+            || s.disks.is_empty()
+            || !division::is_needed(s.streams.iter())
+        {
+            return Ok(());
+        }
+        let division = Division::new(s, s.streams.iter());
+        let why = "viewers would lose the cache, so raise cache=; of their disk's time, streams would take";
+        division.used_by(followers).into_iter().take(MOST_TESTED).try_for_each(|device| {
+            let section = division.section(device);
+            let taken = postpone::utilisation(&section.situation(s), section.streams.iter());
+            Refusal::unless_within(postpone::SUSTAINED, taken, "buffer memory", why)
+        })
+    }
+
     /// None if no disk is held in reserve. Once disks are lost, none is held for a loss that no title would survive.
-    fn without_reserve<'d>(
-        &self, s: &Situation, streams: impl Iterator<Item = &'d Demand> + Clone,
-    ) -> Option<Survivors> {
+    fn without_reserve(&self, s: &Situation, newcomer: Option<&Demand>) -> Option<Survivors> {
         let mut count = self.config.reserve_disks;
         if count > 0 && s.lost.disks > 0 {
-            let tolerance = streams.clone().map(|stream| stream.protection.tolerance()).max()?;
+            let tolerance =
+                s.streams.iter().chain(newcomer).map(|stream| stream.protection.tolerance()).max()?;
             count = count.min(usize::from(tolerance).saturating_sub(s.lost.disks));
         }
-        Survivors::of_worst_loss(s, streams, count)
+        Survivors::of_worst_loss(s, newcomer, count)
     }
 
     fn disks_carry(&mut self, s: &Situation, newcomer: &Demand) -> Result<(), Refusal> {
@@ -124,8 +211,11 @@ impl Gate {
             deterministic::test(s, all.clone().filter(|stream| stream.guaranteed))?;
         }
         self.policy.admit(s, newcomer)?;
+        if let Some(backstop) = self.backstop.as_mut().filter(|_| newcomer.site.toll().is_some()) {
+            backstop.admit(s, newcomer)?;
+        }
         // Under every policy, refuse a stream that would bring the load close to where postponing starts.
-        let why = "of the busiest disk's time, streams would take";
+        let why = Refusal::time_taken(newcomer);
         Refusal::unless_within(postpone::RELIEVED, postpone::utilisation(s, all.clone()), "disk time", why)?;
 
         let within = |part: f64, why: &str, member: &dyn Fn(&Demand) -> bool| {
@@ -162,7 +252,10 @@ impl Gate {
         if s.disks.is_empty() {
             return;
         }
-        self.policy.observe(s, served);
+        let is_on_disks = |stream: &&Demand| division::on_flash(s, stream).is_none();
+        let on_disks =
+            (!s.flash.is_empty()).then(|| Vec::from_iter(s.streams.iter().filter(is_on_disks).cloned()));
+        self.policy.observe(&Situation { streams: on_disks.as_deref().unwrap_or(s.streams), ..*s }, served);
         let load = self.load(s);
         if let Some(level) = self.crossed(load) {
             log::warn!(
@@ -182,16 +275,23 @@ impl Gate {
         (self.warned > standing).then(|| WARNINGS[self.warned - 1])
     }
 
-    /// The part of the capacity that streams have reserved; 1 is full.
+    /// The part of the capacity that streams have reserved; 1 is full. With narrow streams it is the fullest disk's.
     pub fn load(&self, s: &Situation) -> f64 {
         if s.streams.is_empty() {
             return 0.0;
         } else if s.disks.is_empty() {
             return 1.0;
         }
-        let survivors = self.without_reserve(s, s.streams.iter());
-        let load = self.policy.load(&survivors.as_ref().map_or(*s, |survivors| survivors.situation(s)));
-        if s.is_rebuilding { load.max(disk_time(s, s.streams.iter()) / BESIDE_REBUILD) } else { load }
+        let survivors = self.without_reserve(s, None);
+        let load = highest(&survivors.as_ref().map_or(*s, |survivors| survivors.situation(s)), |s| {
+            let is_alone = s.streams.iter().any(|stream| stream.site.toll().is_some());
+            let backstop = self.backstop.as_ref().filter(|_| is_alone);
+            backstop.map_or(0.0, |backstop| backstop.load(s)).max(self.policy.load(s))
+        });
+        let beside_rebuild = |s: &Situation| {
+            if s.is_rebuilding { disk_time(s, s.streams.iter()) / BESIDE_REBUILD } else { 0.0 }
+        };
+        if s.is_rebuilding { load.max(highest(s, beside_rebuild)) } else { load }
     }
 
     /// Whether the disks can carry all of `s.streams`, of which the last wants its place back. Unless that is a
@@ -201,7 +301,13 @@ impl Gate {
             |stream: &Demand| stream.direction == Direction::Read && !stream.postponed_for.is_zero();
         let limit =
             if s.streams.last().is_some_and(has_waited) { postpone::SUSTAINED } else { postpone::RELIEVED };
-        !s.disks.is_empty() && postpone::utilisation(s, s.streams.iter()) <= limit
+        let fits = |s: &Situation| postpone::utilisation(s, s.streams.iter()) <= limit;
+        if s.disks.is_empty() || !division::is_needed(s.streams.iter()) {
+            return !s.disks.is_empty() && fits(s);
+        }
+        let division = Division::new(s, s.streams.iter());
+        let mut devices = division.newcomers().into_iter().take(MOST_TESTED);
+        devices.all(|device| fits(&division.section(device).situation(s)))
     }
 
     /// The streams to serve from slack because the disks are overloaded. Normally none.
@@ -218,8 +324,12 @@ impl Gate {
         if self.config.policy == PolicyName::None {
             return None;
         }
-        let survivors =
-            Survivors::of_worst_loss(s, s.streams.iter().filter(|stream| !stream.supply.from_memory), 1)?;
-        Some(self.postpone(&survivors.situation(s), Duration::ZERO))
+        let postponed = |survivors: Survivors| self.postpone(&survivors.situation(s), Duration::ZERO);
+        if division::is_needed(s.streams.iter()) {
+            // The loss that leaves one disk busiest need not be the one that postpones most.
+            return Survivors::of_bad_losses(s, None, 1).into_iter().map(postponed).max_by_key(Vec::len);
+        }
+        let on_disks = Vec::from_iter(s.streams.iter().filter(|stream| !stream.supply.from_memory).cloned());
+        Survivors::of_worst_loss(&Situation { streams: &on_disks, ..*s }, None, 1).map(postponed)
     }
 }

@@ -2,10 +2,12 @@
 
 mod auto;
 pub mod backlog;
+mod balance;
 pub mod chernoff;
 mod config;
 pub mod cost;
 pub mod deterministic;
+mod division;
 mod foresight;
 mod gate;
 mod loss;
@@ -14,8 +16,10 @@ pub mod observed;
 mod postpone;
 mod redundancy;
 mod refusal;
+mod site;
 mod situation;
 pub mod spac;
+mod spread;
 pub mod stats;
 #[cfg(test)]
 mod tests;
@@ -25,7 +29,9 @@ pub use config::{Config, PolicyName};
 pub use cost::LEAST_SLOWDOWN;
 pub use gate::{Gate, WARNINGS};
 pub use redundancy::{Redundancy, Subset};
+pub use site::{Layout, Portion, Site, Toll};
 pub use situation::*;
+pub use spread::spread;
 
 /// The part of each disk's time that commits take while anything records.
 pub const COMMIT_COST: f64 = 0.04;

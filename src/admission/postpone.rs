@@ -1,11 +1,13 @@
 //! Chooses the streams to serve from slack when the disks are overloaded.
 
 use super::cost::Costs;
+use super::division::{self, Division};
 use super::observed::Budget;
 use super::stats::most;
 use super::{Demand, Situation};
 use crate::promises::BACKGROUND_FLOOR;
 use crate::units::{Direction, StreamId};
+use rustc_hash::FxHashSet;
 use std::time::Duration;
 
 /// Postponing starts above this utilisation, well clear of what admission allows.
@@ -37,6 +39,23 @@ fn affordability(s: &Situation, stream: &Demand, miss: f64) -> f64 {
 /// would drain everyone's read-ahead. Loss budgets make the next overload choose others. `cushion` is how far
 /// every disk could fall behind before a stream was late.
 pub fn choose(s: &Situation, miss: f64, cushion: Duration) -> Vec<StreamId> {
+    if !division::is_needed(s.streams.iter()) {
+        return choose_among_all(s, miss, cushion);
+    }
+    let division = Division::new(s, s.streams.iter());
+    let (mut chosen, mut gone) = (Vec::new(), FxHashSet::default());
+    for device in division.busiest().into_iter().take_while(|&device| division.level(device) > CATCHING_UP) {
+        let mut section = division.section(device);
+        section.streams.retain(|stream| !gone.contains(&stream.id));
+        let more = choose_among_all(&section.situation(s), miss, cushion);
+        gone.extend(more.iter().copied());
+        chosen.extend(more);
+    }
+    chosen
+}
+
+/// For streams that all use the same disks.
+fn choose_among_all(s: &Situation, miss: f64, cushion: Duration) -> Vec<StreamId> {
     // A follower that lost the cache has no disk time reserved, so tolerate no overload on its account.
     let fallen = s.streams.iter().any(|stream| stream.admitted_from_memory && !stream.supply.from_memory);
     let tolerated = if fallen { 0.0 } else { cushion.div_duration_f64(RIDDEN_OUT) };
@@ -55,6 +74,8 @@ pub fn choose(s: &Situation, miss: f64, cushion: Duration) -> Vec<StreamId> {
     line.sort_by_cached_key(|stream| {
         (
             stream.admitted_from_memory,
+            // Postponing one of these relieves every disk of its groups.
+            stream.site.toll().is_some_and(|toll| toll.is_decoded),
             stream.direction == Direction::Read,
             affordability(s, stream, miss).to_bits(),
             stream.started,

@@ -86,10 +86,34 @@ impl Redundancy {
     }
 
     pub fn route(&self, stream: &Demand) -> Route {
-        match stream.direction {
-            Direction::Write => Route::Write,
-            Direction::Read => self.read_route(stream.protection),
+        match (stream.site.toll(), stream.direction) {
+            (Some(toll), _) => toll.route,
+            (None, Direction::Write) => Route::Write,
+            (None, Direction::Read) => self.read_route(stream.protection),
         }
+    }
+
+    /// Whether the bytes end up in parity groups, with a single copy.
+    pub fn is_coded(&self, protection: Protection) -> bool {
+        protection.tolerance() > 0 && protection.stripe(self.width).data > 1
+    }
+
+    /// The bytes that `disk` reads for each byte that is decoded from parity.
+    pub fn part_in_decoding(&self, protection: Protection, disk: &DiskView) -> f64 {
+        let avoids_slow = self.read_route(protection) == Route::AroundSlow;
+        if avoids_slow && disk.is_slow {
+            return 0.0;
+        }
+        let readers = self.working - if avoids_slow { self.slow.disks } else { 0 };
+        (protection.stripe(self.width).data as f64 / readers as f64).min(1.0)
+    }
+
+    /// Encoding's bytes for each byte that a narrow recording writes. It is read back once and stays where it is.
+    /// Its parity may go to any disk, and is charged to its own.
+    pub fn encoding_in_place(&self, stream: &Demand) -> f64 {
+        let stripe = stream.protection.stripe(self.working);
+        let is_encoded = stream.direction == Direction::Write && stripe.data > 1;
+        if is_encoded { stripe.cost() / f64::from(stream.protection.copy_count()) } else { 0.0 }
     }
 
     fn read_route(&self, protection: Protection) -> Route {

@@ -1,8 +1,16 @@
 //! The wording that refusals share.
 
-use super::{Refusal, Situation};
+use super::{Demand, Refusal, Situation};
 
 impl Refusal {
+    /// The `why` for disk time. A device that is tested alone has been named before it.
+    pub(super) fn time_taken(newcomer: &Demand) -> &'static str {
+        match newcomer.site.toll() {
+            Some(_) => "of its time, streams would take",
+            None => "of the busiest disk's time, streams would take",
+        }
+    }
+
     /// `why` is the start of the message, which continues with the `taken` and `limit` percentages.
     pub(super) fn unless_within(
         limit: f64, taken: f64, short: &'static str, why: &str,

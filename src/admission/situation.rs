@@ -1,10 +1,10 @@
 //! What a policy is told, and what it answers.
 
-use super::Subset;
+use super::{Site, Subset};
 use crate::disk::profile::Profile;
 use crate::layout::protection::Protection;
 use crate::media::RateIndex;
-use crate::units::{Bytes, Direction, Ino, Rate, StreamId, Time};
+use crate::units::{Bytes, Direction, DiskId, Ino, Rate, StreamId, Time};
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 use std::time::Duration;
@@ -32,6 +32,7 @@ pub struct Demand {
     pub protection: Protection,
     /// Where on the disks the rest of the file lies, or will be written: 0 is outermost, 1 innermost.
     pub zone: f64,
+    pub site: Site,
     /// The index of the configured share that it counts against.
     pub service: Option<usize>,
     pub started: Time,
@@ -67,9 +68,12 @@ impl Supply {
     }
 }
 
-/// A disk in service.
+/// A disk or a flash device in service.
 #[derive(Clone, Debug)]
 pub struct DiskView {
+    pub id: DiskId,
+    /// Safe to print.
+    pub name: String,
     pub profile: Arc<Profile>,
     /// Recent service times over what the profile predicts for the same accesses; 1 until measured.
     pub slowdown: f64,
@@ -95,6 +99,8 @@ pub struct Calibration {
 pub struct Situation<'a> {
     pub now: Time,
     pub disks: &'a [DiskView],
+    /// They hold no share of the files, and serve only the streams whose site names them.
+    pub flash: &'a [DiskView],
     /// The members that are not in service.
     pub lost: Subset,
     /// How many disks there were to spread the stored parity groups over, those lost since included.

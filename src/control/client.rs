@@ -38,6 +38,8 @@ pub enum ControlError {
     Unreachable(String),
     #[error("{0}: the pool's daemon did not answer ({1}); see its log")]
     Silent(String, io::Error),
+    #[error("{0}: the pool's daemon knows neither flash nor widths; mount the pool again with this release")]
+    Outdated(String),
     #[error(transparent)]
     Refused(#[from] Failure),
 }
@@ -78,6 +80,11 @@ impl Client {
         if self.greeting.privileged { Ok(()) } else { Err(Failure::NotPermitted.into()) }
     }
 
+    /// Fails unless the daemon knows flash and widths.
+    pub fn require_flash_and_width(&self) -> Result<()> {
+        if self.greeting.knows_flash { Ok(()) } else { Err(ControlError::Outdated(self.shown.clone())) }
+    }
+
     /// The name of the model whose timing the pool's disks run with.
     pub fn emulated_model(&self) -> Option<&str> {
         self.greeting.emulate.as_deref()
@@ -116,6 +123,11 @@ impl Client {
     /// The same for a disk that gets only new files.
     pub fn add_disk_without_rebalancing(&self, path: &Path, profile: Profile) -> Result<u64> {
         self.ask(&Request::AddDiskWithoutRebalancing { path: path.into(), profile })
+    }
+
+    /// The same for flash.
+    pub fn add_flash(&self, path: &Path, profile: Profile) -> Result<u64> {
+        self.ask(&Request::AddFlash { path: path.into(), profile })
     }
 
     pub fn rebalance(&self, disk: DiskId) -> Result<u64> {

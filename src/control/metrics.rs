@@ -1,7 +1,7 @@
 //! A pool's status in Prometheus's text format. Whoever reaches the port may read it, so it names no file,
 //! program or user.
 
-use crate::volume::status::{Class, DiskState, DiskStatus, Health, Status};
+use crate::volume::status::{Class, DiskState, DiskStatus, FlashStatus, Health, Power, Status};
 use serde::Serialize;
 use std::fmt::Write;
 
@@ -9,6 +9,7 @@ const CLASSES: [Class; 6] =
     [Class::Guaranteed, Class::Stream, Class::Lingering, Class::Postponed, Class::Idle, Class::Background];
 const DISK_STATES: [DiskState; 5] =
     [DiskState::Online, DiskState::Slow, DiskState::Leaving, DiskState::Failed, DiskState::Missing];
+const POWERS: [Power; 3] = [Power::Awake, Power::Waking, Power::Asleep];
 const HEALTHS: [Health; 3] = [Health::Healthy, Health::Degraded, Health::Failed];
 
 struct Page {
@@ -46,6 +47,7 @@ pub fn render(status: &Status) -> String {
     pool(&mut page, status);
     streams(&mut page, status);
     disks(&mut page, &status.disks);
+    status.flash.iter().for_each(|all| flash(&mut page, all));
     page.text
 }
 
@@ -78,6 +80,8 @@ fn pool(page: &mut Page, status: &Status) {
         "Deleted bytes in parity groups that count as available.",
         status.reclaimable_bytes.as_f64(),
     );
+    let width = status.width.map_or(0.0, f64::from);
+    page.one("width", "Over how many disks files are striped by default. 0 stands for all.", width);
     page.one("format", "The version of the on-disk format.", status.format.into());
     page.one("long_holds_total", "Turns that kept the engine for over 10 ms.", counters.long_holds as f64);
     page.one("cache_budget_bytes", "The cache= option.", cache.budget.as_f64());
@@ -119,6 +123,26 @@ fn streams(page: &mut Page, status: &Status) {
     page.one("late_writes_total", "Writes that ended after they were due.", counters.late_writes as f64);
 }
 
+fn flash(page: &mut Page, flash: &FlashStatus) {
+    page.one("flash_size_bytes", "Size of all flash devices.", flash.size.as_f64());
+    page.one("flash_free_bytes", "Bytes of flash that hold nothing.", flash.free.as_f64());
+    let uses = [
+        ("log", flash.log),
+        ("small_files", flash.small_files),
+        ("openings", flash.openings),
+        ("undrained", flash.undrained),
+        ("popular", flash.popular),
+    ];
+    let uses = uses.map(|(name, bytes)| (label("use", name), bytes.as_f64()));
+    page.family("flash_used_bytes", "Bytes of flash by what they hold.", uses);
+    page.one(
+        "flash_written_today_bytes",
+        "Bytes written to flash since midnight UTC.",
+        flash.written_today.as_f64(),
+    );
+    page.one("flash_daily_limit_bytes", "The flash_writes= option.", flash.daily_limit.as_f64());
+}
+
 fn disks(page: &mut Page, disks: &[DiskStatus]) {
     let labels = |disk: &DiskStatus| label("disk", &disk.id.0.to_string()) + &label("device", &disk.name);
     let states = disks.iter().flat_map(|disk| {
@@ -126,6 +150,12 @@ fn disks(page: &mut Page, disks: &[DiskStatus]) {
             .map(|state| (labels(disk) + &label("state", &word(state)), f64::from(disk.state == state)))
     });
     page.family("disk_state", "1 for the state that the disk is in.", states);
+    let powers = disks.iter().filter(|disk| disk.state.works()).flat_map(|disk| {
+        POWERS.map(|power| (labels(disk) + &label("power", &word(power)), f64::from(disk.power == power)))
+    });
+    page.family("disk_power", "1 for whether a working disk is awake, waking or asleep.", powers);
+    let classes = disks.iter().map(|disk| (labels(disk) + &label("class", &word(disk.class)), 1.0));
+    page.family("disk_info", "What kind of disk it is.", classes);
     let mut each = |name: &str, help: &str, value: fn(&DiskStatus) -> f64| {
         page.family(name, help, disks.iter().map(|disk| (labels(disk), value(disk))));
     };
@@ -135,6 +165,8 @@ fn disks(page: &mut Page, disks: &[DiskStatus]) {
     each("disk_service_seconds", "Recent mean time for one request.", |disk| disk.service_ms / 1e3);
     each("disk_slowdown_ratio", "Recent service times over the profile's.", |disk| disk.slowdown);
     each("disk_busy_seconds_total", "Time spent serving requests.", |disk| disk.busy_seconds);
+    each("disk_spin_ups_total", "Times that it woke.", |disk| disk.spin_ups as f64);
+    each("disk_asleep_seconds_total", "Time spent asleep.", |disk| disk.asleep_seconds);
     each("disk_read_bytes_total", "Bytes read.", |disk| disk.read_bytes as f64);
     each("disk_written_bytes_total", "Bytes written.", |disk| disk.written_bytes as f64);
     each("disk_keeps_failing", "1 if the disk has had fault after fault.", |disk| {

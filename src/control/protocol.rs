@@ -30,6 +30,10 @@ pub enum Request {
         path: OsString,
         profile: Profile,
     },
+    AddFlash {
+        path: OsString,
+        profile: Profile,
+    },
     ClearErrors(DiskId),
     Rebalance(DiskId),
     Sync,
@@ -56,6 +60,9 @@ pub struct Greeting {
     pub privileged: bool,
     /// The name of the model given to `-o emulate`.
     pub emulate: Option<String>,
+    /// False for a daemon that is older than flash and widths.
+    #[serde(default)]
+    pub knows_flash: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize, thiserror::Error)]

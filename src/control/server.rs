@@ -7,6 +7,7 @@ use super::{http, metrics};
 use crate::disk::model::Model;
 use crate::disk::profile::Profile;
 use crate::disk::{self, Access};
+use crate::meta::superblock::Class;
 use crate::text::printable_path;
 use crate::units::Ino;
 use crate::volume::{self, Joining, Volume};
@@ -77,7 +78,7 @@ impl Desk {
             Request::Greet if volume.is_closing() => Err(Failure::Closing),
             Request::Greet => {
                 let emulate = self.emulate.map(|model| model.to_string());
-                encode(Greeting { privileged: caller.privileged, emulate })
+                encode(Greeting { privileged: caller.privileged, emulate, knows_flash: true })
             }
             Request::Status => encode(volume.status((!caller.privileged).then_some(caller.uid))),
             Request::Describe(ino) => encode(volume.describe(ino).map_err(failure)?),
@@ -115,6 +116,7 @@ impl Desk {
             Request::AddDiskWithoutRebalancing { path, profile } => {
                 self.add_disk(Path::new(&path), profile, Joining::Empty)
             }
+            Request::AddFlash { path, profile } => self.add_disk(Path::new(&path), profile, Joining::Fast),
         }
     }
 
@@ -123,7 +125,15 @@ impl Desk {
             return Err(failure("the disk's measured timing is out of range; measure it again"));
         }
         let device = disk::Device::open(path, Access::ReadWrite).map_err(failure)?;
-        encode(self.volume.add_disk(disk::paced(device, self.emulate), profile, joining).map_err(failure)?)
+        let is_flash = match joining {
+            Joining::Replaces(old) => {
+                let disks = self.volume.with(|e| e.report().status(None)).disks;
+                disks.iter().any(|disk| disk.id == old && disk.class == Class::Flash)
+            }
+            _ => joining == Joining::Fast,
+        };
+        let emulate = self.emulate.map(|model| model.or_flash(is_flash));
+        encode(self.volume.add_disk(disk::paced(device, emulate), profile, joining).map_err(failure)?)
     }
 
     /// Other users may look at the pool, look at files that they can read, and recut or verify files that they own.
@@ -142,6 +152,7 @@ impl Desk {
             | Request::SetCalibration(_)
             | Request::AddDisk { .. }
             | Request::AddDiskWithoutRebalancing { .. }
+            | Request::AddFlash { .. }
             | Request::ClearErrors(_)
             | Request::Rebalance(_)
             | Request::Sync
@@ -187,7 +198,7 @@ mod tests {
             block: Bytes(MIB),
             round: Duration::from_secs(1),
         };
-        format(&disks, settings, 1).unwrap();
+        format(&disks, Default::default(), settings, 1).unwrap();
         let volume = Volume::open(shelf.disks(), Options::default()).unwrap();
         let desk = Desk { volume, emulate: None, next_stranger: Mutex::new(Instant::now()) };
         let greet = || desk.answer(Caller { uid: 0, gid: 0, privileged: true }, Request::Greet);

@@ -1,5 +1,6 @@
 //! A block device or an image file, locked against other users.
 
+use super::power::Drive;
 use super::usage::{self, Storage, User};
 use super::{Disk, Nameplate, PAGE, buffer};
 use crate::text::printable_path;
@@ -75,6 +76,7 @@ pub struct Device {
     name: String,
     nameplate: Nameplate,
     size: u64,
+    drive: Option<Drive>,
     /// Keeps a loop device's image from being mounted directly meanwhile.
     _backing: Option<File>,
 }
@@ -149,7 +151,8 @@ impl Device {
         }
         let size = file.seek(SeekFrom::End(0))? / PAGE * PAGE;
         bypass_page_cache(&file, is_device)?;
-        Ok(Device { file, name: printable_path(path), nameplate, size, _backing: backing })
+        let drive = Drive::of(&metadata);
+        Ok(Device { file, name: printable_path(path), nameplate, size, drive, _backing: backing })
     }
 
     /// Whether it is an image with holes.
@@ -244,6 +247,14 @@ impl Disk for Device {
 
     fn flush(&self) -> io::Result<()> {
         self.file.sync_data()
+    }
+
+    fn is_asleep(&self) -> Option<bool> {
+        self.drive.as_ref()?.is_asleep(&self.file)
+    }
+
+    fn stand_by(&self) -> io::Result<()> {
+        self.drive.as_ref().ok_or(ErrorKind::Unsupported)?.stand_by(&self.file)
     }
 }
 

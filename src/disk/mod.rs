@@ -6,6 +6,7 @@ pub mod device;
 pub mod memory;
 pub mod model;
 mod nameplate;
+mod power;
 pub mod profile;
 pub mod signature;
 mod timed;
@@ -38,6 +39,14 @@ pub trait Disk: Send + Sync {
     fn write(&self, address: u64, from: &[IoSlice<'_>]) -> Result<()>;
     /// Makes durable every write that had returned when this was called.
     fn flush(&self) -> Result<()>;
+    /// Asks the drive whether its platters stand still, which does not wake it. None if it cannot be asked.
+    fn is_asleep(&self) -> Option<bool> {
+        None
+    }
+    /// Stops the platters, until the next read or write.
+    fn stand_by(&self) -> Result<()> {
+        Err(std::io::ErrorKind::Unsupported.into())
+    }
     /// The service time of the calls that have ended since this was last asked, if the disk knows it better
     /// than a caller's clock would.
     fn take_service_time(&self) -> Option<Duration> {

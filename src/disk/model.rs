@@ -26,6 +26,11 @@ pub enum Model {
 pub struct UnknownModel(String);
 
 impl Model {
+    /// A pool that emulates this model has flash all the same.
+    pub fn or_flash(self, is_flash: bool) -> Model {
+        if is_flash { Model::Ssd } else { self }
+    }
+
     const ALL: [Model; 5] = [Model::Hdd7200, Model::CheetahX15, Model::QuantumViking, Model::Vin, Model::Ssd];
     pub const NAMES: [&str; 5] = ["hdd-7200", "cheetah-x15", "quantum-viking", "vin", "ssd"];
 

@@ -47,8 +47,7 @@ fn link_in(directory: &Path, disk: &Metadata) -> Option<String> {
 
 /// From virtio, NVMe or a SCSI serial number page, which has a header of four bytes. A partition has its disk's.
 fn serial_number(disk: &Metadata) -> Option<String> {
-    let own = usage::sys_directory(disk)?;
-    let whole = if own.join("partition").exists() { own.join("..") } else { own };
+    let whole = usage::whole_sys_directory(disk)?;
     [("serial", 0), ("device/serial", 0), ("device/vpd_pg80", 4)].into_iter().find_map(|(name, header)| {
         let bytes = fs::read(whole.join(name)).ok()?;
         let serial = bytes.get(header..)?.split(|&byte| byte == 0).next()?.trim_ascii();

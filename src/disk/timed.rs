@@ -79,6 +79,14 @@ impl<D: Disk> Disk for Timed<D> {
         self.pace(|arm, _| arm.flush(), || self.inner.flush())
     }
 
+    fn is_asleep(&self) -> Option<bool> {
+        self.inner.is_asleep()
+    }
+
+    fn stand_by(&self) -> Result<()> {
+        self.inner.stand_by()
+    }
+
     fn take_service_time(&self) -> Option<Duration> {
         Some(std::mem::take(&mut self.spindle.lock().served))
     }

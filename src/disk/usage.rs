@@ -46,6 +46,11 @@ pub fn sys_directory(disk: &Metadata) -> Option<PathBuf> {
     disk.file_type().is_block_device().then(|| sys_directory_of(disk.rdev()))
 }
 
+/// For a partition, that of its disk.
+pub fn whole_sys_directory(disk: &Metadata) -> Option<PathBuf> {
+    sys_directory(disk).map(|own| if own.join("partition").exists() { own.join("..") } else { own })
+}
+
 fn sys_directory_of(number: u64) -> PathBuf {
     format!("/sys/dev/block/{}:{}", major(number), minor(number)).into()
 }

@@ -111,6 +111,18 @@ impl Disk for Watchdog {
         if self.is_watching()? { self.call(|disk| disk.flush()) } else { self.inner.flush() }
     }
 
+    fn is_asleep(&self) -> Option<bool> {
+        if self.is_watching().ok()? {
+            self.call(|disk| Ok(disk.is_asleep())).ok()?
+        } else {
+            self.inner.is_asleep()
+        }
+    }
+
+    fn stand_by(&self) -> Result<()> {
+        if self.is_watching()? { self.call(|disk| disk.stand_by()) } else { self.inner.stand_by() }
+    }
+
     fn take_service_time(&self) -> Option<Duration> {
         self.inner.take_service_time()
     }

@@ -9,6 +9,7 @@ pub mod group;
 pub mod placement;
 pub mod protection;
 pub mod rooms;
+pub mod width;
 
 use crate::disk::PAGE;
 use std::ops::Range;
@@ -21,6 +22,10 @@ pub fn round_down(value: u64, unit: u64) -> u64 {
 
 pub fn whole_pages(range: &Range<u64>) -> Range<u64> {
     round_down(range.start, PAGE)..range.end.next_multiple_of(PAGE)
+}
+
+pub fn whole_cells(range: &Range<u64>) -> Range<u64> {
+    round_down(range.start, CELL)..range.end.checked_next_multiple_of(CELL).unwrap_or(u64::MAX)
 }
 
 pub fn length(range: &Range<u64>) -> u64 {

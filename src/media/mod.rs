@@ -10,6 +10,7 @@ mod ffprobe;
 mod flaws;
 mod formats;
 mod index;
+mod landmarks;
 pub mod numbered;
 mod parsers;
 pub mod playlist;
@@ -23,6 +24,7 @@ mod tests;
 
 pub use flaws::Flaws;
 pub use index::RateIndex;
+pub use landmarks::landmarks;
 pub use parsers::Parsers;
 
 use crate::units::Rate;

@@ -42,9 +42,25 @@ impl<'a> Numbered<'a> {
     }
 }
 
+/// Whether a folder is named as packagers name those of a title's renditions, such as `720p` or `stream_0`.
+pub fn is_rendition_folder(name: &[u8]) -> bool {
+    let name = name.to_ascii_lowercase();
+    let is_number = |text: &[u8]| !text.is_empty() && text.iter().all(u8::is_ascii_digit);
+    let after = |prefix: &str| name.strip_prefix(prefix.as_bytes()).is_some_and(is_number);
+    name.strip_suffix(b"p").is_some_and(is_number) || ["v", "stream_", "stream"].into_iter().any(after)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn renditions_are_told_from_other_folders() {
+        assert!(["1080p", "stream_0", "V2"].iter().all(|name| is_rendition_folder(name.as_bytes())));
+        assert!(
+            !["Up", "1917", "video", "Season 1", "p"].iter().any(|name| is_rendition_folder(name.as_bytes()))
+        );
+    }
 
     #[test]
     fn neighbours_are_named_with_and_without_padding() {

@@ -4,6 +4,7 @@ use super::error::PoolError;
 use super::superblock::{Pool, Superblock, uuid_text};
 use crate::disk::Disk;
 use crate::layout::extent::Place;
+use crate::units::DiskId;
 use std::sync::Arc;
 
 pub struct Assembly {
@@ -84,8 +85,8 @@ impl Assembly {
         Ok(assembly)
     }
 
-    pub fn present(&self) -> usize {
-        self.disks.iter().flatten().count()
+    pub fn has(&self, disk: DiskId) -> bool {
+        self.disks.get(disk.index()).is_some_and(Option::is_some)
     }
 
     pub fn missing_names(&self) -> String {

@@ -43,6 +43,11 @@ pub enum PoolError {
     )]
     DataMissing { files: u64, missing: String },
     #[error(
+        "the pool was not unmounted, and its last changes may be only on missing disks ({missing}); \
+         name those disks too, or mount with -o degraded to go on without those changes"
+    )]
+    CommitsMissing { missing: String },
+    #[error(
         "the pool's metadata is damaged on every disk here: {0}; name all of its disks, or else \
          rescue the files with `cmfs export` or `cmfs fsck --repair`"
     )]

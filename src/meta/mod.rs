@@ -11,6 +11,7 @@ pub mod record;
 pub mod replay;
 pub mod salvage;
 pub mod segment;
+pub mod spares;
 pub mod superblock;
 pub mod tree;
 pub mod version;

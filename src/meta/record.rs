@@ -2,10 +2,11 @@
 //! them one at a time while the pool runs. Variants and fields are the on-disk format: append only.
 
 use super::inode::{Attributes, Inode, Kind, Media};
+use super::spares::Interest;
 use super::version::Format;
 use crate::layout::extent::{Extent, Places};
 use crate::layout::group::{Group, GroupId};
-use crate::units::Ino;
+use crate::units::{DiskId, Ino};
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -69,13 +70,28 @@ pub enum Record {
     Ungroup {
         id: GroupId,
     },
+    /// Enters a spare copy on flash.
+    Spare {
+        ino: Ino,
+        extent: Extent,
+    },
+    /// Drops the spares of every cell that the range touches.
+    Unspare {
+        ino: Ino,
+        start: u64,
+        end: u64,
+    },
+    Interest {
+        ino: Ino,
+        interest: Option<Interest>,
+    },
     /// Stands for a record of a feature that this cmfs does not know. It is never written.
     #[serde(skip)]
     Unknown,
 }
 
 /// How many kinds of record there are.
-pub const KINDS: u8 = 13;
+pub const KINDS: u8 = 16;
 
 /// What an extent's places hold. One in a parity group has a single copy, so it needs no variant of its own.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -111,7 +127,10 @@ impl Record {
             | Put { ino, .. }
             | Clear { ino, .. }
             | Relocate { ino, .. }
-            | Media { ino, .. } => Some(ino),
+            | Media { ino, .. }
+            | Spare { ino, .. }
+            | Unspare { ino, .. }
+            | Interest { ino, .. } => Some(ino),
             Ledger(_) | Group { .. } | Ungroup { .. } | Unknown => None,
         }
     }
@@ -123,6 +142,22 @@ impl Record {
             Record::Create { .. } | Record::Put { .. } | Record::Relocate { .. } => self.ino(),
             _ => None,
         }
+    }
+
+    /// The disks whose new bytes it enters.
+    pub fn disks(&self) -> Vec<DiskId> {
+        match self {
+            Record::Put { extent, .. } => extent.disks().collect(),
+            Record::Relocate { places, .. } => places.iter().map(|place| place.disk()).collect(),
+            Record::Group { group, .. } => group.disks().collect(),
+            _ => Vec::new(),
+        }
+    }
+
+    /// Whether it concerns only spares, so that a crash may take it and do no harm. One that drops the spares of
+    /// changed bytes comes before the record of that change.
+    pub fn is_dispensable(&self) -> bool {
+        matches!(self, Record::Spare { .. } | Record::Unspare { .. } | Record::Interest { .. })
     }
 
     /// Whether a cmfs must know parity to read it.

@@ -59,7 +59,8 @@ pub fn uses<'a>(pool: &'a Pool, tree: &'a Tree) -> impl Iterator<Item = (Place, 
         };
         inode.extents().into_iter().flat_map(|all| all.from(0)).filter(move |extent| !is_in_a_run(extent))
     });
-    let data = extents.map(|extent| (&extent.places, u64::from(extent.stored)));
+    let spares = tree.spares().from(ROOT).flat_map(|(_, spare)| spare.extents.from(0));
+    let data = extents.chain(spares).map(|extent| (&extent.places, u64::from(extent.stored)));
     let copies = data.chain(pool.log.iter().map(|segment| (&segment.places, segment.bytes())));
     let groups = tree.groups().from(GroupId(0));
     let runs = groups

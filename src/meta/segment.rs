@@ -3,6 +3,7 @@
 use crate::disk::PAGE;
 use crate::layout::extent::Places;
 use crate::layout::protection::MAX_COPIES;
+use crate::units::DiskId;
 use serde::{Deserialize, Serialize};
 
 pub const MAX_SEGMENT: u64 = 64 << 20;
@@ -24,6 +25,11 @@ pub struct Segment {
 impl Segment {
     pub fn bytes(&self) -> u64 {
         u64::from(self.pages) * PAGE
+    }
+
+    /// A disk that is alone in its pool comes twice.
+    pub fn disks(&self) -> impl Iterator<Item = DiskId> {
+        self.places.iter().map(|place| place.disk())
     }
 
     pub fn is_sane(&self) -> bool {

@@ -66,6 +66,8 @@ pub enum Class {
     #[default]
     HardDisk,
     SolidState,
+    /// It was given as `--fast`, and holds no more than helps the others.
+    Flash,
 }
 
 impl Class {
@@ -163,6 +165,10 @@ impl Settings {
 }
 
 impl Member {
+    pub fn is_flash(&self) -> bool {
+        self.class == Class::Flash
+    }
+
     /// What lies between the superblocks.
     pub fn area(&self) -> Range<u64> {
         SLOT..self.size.0 - SLOT
@@ -192,6 +198,11 @@ impl Pool {
 
     pub fn has_parity(&self) -> bool {
         self.features.iter().any(Feature::is_parity)
+    }
+
+    /// The members that hold the files, which flash does not.
+    pub fn data_members(&self) -> impl Iterator<Item = (DiskId, &Member)> {
+        self.each_member().filter(|(_, member)| !member.is_flash())
     }
 
     pub fn each_member(&self) -> impl Iterator<Item = (DiskId, &Member)> {

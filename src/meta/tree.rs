@@ -4,11 +4,12 @@ use super::directory::{Directory, NameHasher, is_valid_name};
 use super::groups::{Groups, MAX_GROUP};
 use super::inode::{Attributes, Body, Inode, Kind, Media, ROOT, Timestamp};
 use super::record::{Ledger, Record};
-use crate::layout::CELL;
+use super::spares::{Spare, Spares};
 use crate::layout::extent::{Extent, MAX_FILE_SIZE};
 use crate::layout::extents::{Extents, Freed};
 use crate::layout::group::{Group, GroupId, Run};
 use crate::layout::protection::{MAX_COPIES, Protection};
+use crate::layout::{CELL, whole_cells};
 use crate::units::Ino;
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -23,6 +24,7 @@ pub type Flaw = &'static str;
 pub struct Tree {
     inodes: BTreeMap<Ino, Box<Inode>>,
     groups: Groups,
+    spares: Spares,
     pub ledger: Ledger,
     hasher: NameHasher,
     weight: Weight,
@@ -48,6 +50,11 @@ impl Weight {
             in_memory: 224 + entries * 72 + extents * 80 + loose,
             in_checkpoint: 56 + entries * 10 + extents * 36 + loose,
         }
+    }
+
+    fn of_spare(spare: Option<&Spare>) -> Weight {
+        let (in_memory, in_checkpoint) = spare.map(Spare::weight).unwrap_or_default();
+        Weight { in_memory, in_checkpoint }
     }
 
     fn of_group(group: &Group) -> Weight {
@@ -76,6 +83,7 @@ impl Tree {
         Tree {
             inodes: BTreeMap::new(),
             groups: Groups::default(),
+            spares: Spares::default(),
             ledger: Ledger::default(),
             hasher: NameHasher(pool),
             weight: Weight::default(),
@@ -105,6 +113,10 @@ impl Tree {
 
     pub fn groups(&self) -> &Groups {
         &self.groups
+    }
+
+    pub fn spares(&self) -> &Spares {
+        &self.spares
     }
 
     /// What files still have of the run's tenants.
@@ -186,10 +198,21 @@ impl Tree {
     }
 
     fn remove(&mut self, ino: Ino, freed: Freed<'_>) {
+        if self.spares.get(ino).is_some() {
+            self.edit_spare(ino, |spare| std::mem::take(spare).extents.clear(&(0..u64::MAX), freed));
+        }
         let Some(inode) = self.inodes.remove(&ino) else { return };
         self.reweigh(Weight::of(&inode), Weight::default());
         for extent in inode.extents().into_iter().flat_map(|extents| extents.from(0)) {
             extent.places.iter().for_each(|&place| freed(place, u64::from(extent.stored)));
+        }
+    }
+
+    fn edit_spare(&mut self, ino: Ino, change: impl FnOnce(&mut Spare)) {
+        if self.extents(ino).is_some() {
+            let old = Weight::of_spare(self.spares.get(ino));
+            self.spares.edit(ino, change);
+            self.reweigh(old, Weight::of_spare(self.spares.get(ino)));
         }
     }
 
@@ -295,6 +318,25 @@ impl Tree {
             }
             Record::Ungroup { id } => {
                 self.set_group(id, None, freed);
+                Ok(())
+            }
+            Record::Spare { ino, extent } => {
+                let is_sane =
+                    extent.is_sane() && extent.offset.is_multiple_of(CELL) && extent.places.len() == 1;
+                check(is_sane, "an impossible spare")?;
+                self.edit_spare(ino, |spare| {
+                    spare.extents.clear(&whole_cells(&extent.range()), freed);
+                    spare.extents.put(extent, [false; 2], freed);
+                });
+                Ok(())
+            }
+            Record::Unspare { ino, start, end } => {
+                self.edit_spare(ino, |spare| spare.extents.clear(&whole_cells(&(start..end)), freed));
+                Ok(())
+            }
+            Record::Interest { ino, interest } => {
+                check(interest.as_ref().is_none_or(|interest| interest.is_sane()), "an impossible spare")?;
+                self.edit_spare(ino, |spare| spare.interest = interest.map(Box::new));
                 Ok(())
             }
             Record::Unknown => Ok(()),

@@ -24,6 +24,20 @@ pub struct Feature {
 
 impl Feature {
     const PARITY: &str = "parity";
+    const FLASH: &str = "flash";
+
+    pub fn flash(wear: Wear) -> Feature {
+        let data = postcard::to_stdvec(&wear).unwrap_or_default();
+        Feature { name: Feature::FLASH.into(), if_unknown: IfUnknown::MustRefuse, data }
+    }
+
+    pub fn is_flash(&self) -> bool {
+        self.name == Feature::FLASH
+    }
+
+    pub fn wear(&self) -> Option<Wear> {
+        postcard::from_bytes(&self.data).ok().filter(|_| self.is_flash())
+    }
 
     pub fn parity() -> Feature {
         Feature { name: Feature::PARITY.into(), if_unknown: IfUnknown::MustRefuse, data: Vec::new() }
@@ -34,8 +48,15 @@ impl Feature {
     }
 
     pub fn is_known(&self) -> bool {
-        self.is_parity()
+        self.is_parity() || self.is_flash()
     }
+}
+
+/// The bytes that were written to flash on one day, counted from 1970.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Wear {
+    pub day: i64,
+    pub written: u64,
 }
 
 /// What a cmfs that does not know a feature may do with the pool.

@@ -3,11 +3,13 @@
 //! There are two answers for most models: its paper's, for equal disks that do nothing else, and what a
 //! mount with that policy would admit.
 
+mod home;
 mod mount;
 mod paper;
 #[cfg(test)]
 mod tests;
 
+pub use home::OPENING;
 pub use paper::{one_variable_disk, quoted_cheetah};
 
 use crate::admission::chernoff::Criterion;
@@ -15,6 +17,7 @@ use crate::admission::stats::{Moments, most};
 use crate::admission::{Calibration, Config, PolicyName};
 use crate::disk::profile::Profile;
 use crate::layout::protection::Protection;
+use crate::layout::width::Width;
 use crate::media::RateIndex;
 use crate::units::{Bytes, Direction, Rate};
 use std::sync::Arc;
@@ -106,6 +109,10 @@ pub struct Plan {
     pub block: Bytes,
     pub round: Duration,
     pub protection: Protection,
+    /// Only a mount's answers depend on it. The papers assume striping.
+    pub width: Width,
+    /// Narrow titles all lie on the same disks. Otherwise they are spread evenly.
+    pub is_crowded: bool,
     /// The outer part of each disk that holds the titles.
     pub fill: f64,
     /// None means an unlimited cache.
@@ -131,6 +138,8 @@ impl Plan {
             block,
             round: Duration::from_secs(1),
             protection: Protection::NONE,
+            width: Width::All,
+            is_crowded: false,
             fill: 1.0,
             cache: None,
             calibration: Vec::new(),

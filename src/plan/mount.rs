@@ -3,14 +3,15 @@
 use super::{Plan, paper};
 use crate::admission::cost::Costs;
 use crate::admission::{
-    Calibration, Config, Demand, DiskView, Gate, PolicyName, Served, Situation, Subset, Supply,
+    Calibration, Config, Demand, DiskView, Gate, PolicyName, Served, Site, Situation, Subset, Supply, spread,
 };
 use crate::cache;
-use crate::units::{Bytes, Direction, Ino, Rate, StreamId, Time, seconds};
+use crate::units::{Bytes, Direction, DiskId, Ino, Rate, StreamId, Time, seconds};
 use std::time::Duration;
 
 /// Bounded because a `Demand` is built for every stream.
 const MOST_STREAMS: u64 = 100_000;
+const NARROW_TESTED: usize = 8;
 pub const BEYOND: &str = "the planner's range";
 const AMPLE_CACHE: Bytes = Bytes(1 << 50);
 const UNLIMITED_COPYING: Calibration =
@@ -36,6 +37,7 @@ fn demand(plan: &Plan, n: u64) -> Demand {
         file_size: None,
         protection: plan.protection,
         zone: plan.fill * place,
+        site: Site::Striped,
         service: None,
         started: Time(0),
         admitted_from_memory: false,
@@ -48,7 +50,10 @@ fn members(plan: &Plan, disks: u64) -> Vec<DiskView> {
     let profiles = plan.profiles.iter().cycle().take(disks as usize);
     let share = 1.0 / disks as f64;
     profiles
-        .map(|profile| DiskView {
+        .zip(0..)
+        .map(|(profile, n)| DiskView {
+            id: DiskId(n),
+            name: String::new(),
             profile: profile.clone(),
             slowdown: 1.0,
             positioning: None,
@@ -71,6 +76,16 @@ fn rehearse(gate: &mut Gate, s: &Situation) {
     }
 }
 
+/// Says where each stream's narrow title lies.
+fn place(plan: &Plan, s: &Situation, demands: &mut [Demand], width: usize) {
+    if !plan.is_crowded {
+        return spread(s, demands, width);
+    }
+    let (firsts, rest) = demands.split_at_mut(plan.streams.len().min(demands.len()));
+    firsts.chunks_mut(1).for_each(|first| spread(s, first, width));
+    rest.iter_mut().zip(firsts.iter().cycle()).for_each(|(demand, first)| demand.site = first.site.clone());
+}
+
 pub fn carries(plan: &Plan, policy: PolicyName, disks: u64, streams: u64) -> Result<(), &'static str> {
     if streams > MOST_STREAMS {
         return Err(BEYOND);
@@ -84,6 +99,7 @@ pub fn carries(plan: &Plan, policy: PolicyName, disks: u64, streams: u64) -> Res
     let s = Situation {
         now: Time(0),
         disks: &disks,
+        flash: &[],
         lost: Subset::default(),
         width: disks.len(),
         is_rebuilding: false,
@@ -95,8 +111,15 @@ pub fn carries(plan: &Plan, policy: PolicyName, disks: u64, streams: u64) -> Res
     };
 
     // Read and write reserves each limit only one direction, so test the last stream of each.
-    for direction in [Direction::Read, Direction::Write] {
-        let Some(last) = demands.iter().rposition(|demand| demand.direction == direction) else { continue };
+    let last_of = |direction| demands.iter().rposition(|demand| demand.direction == direction);
+    let mut tested = Vec::from_iter([Direction::Read, Direction::Write].into_iter().filter_map(last_of));
+    if let Some(width) = plan.width.within(disks.len()) {
+        place(plan, &s, &mut demands, width);
+        // A narrow stream is tested only on its own disks, so take enough of them to meet every kind and most disks.
+        tested =
+            (0..demands.len()).rev().take(plan.streams.len().max(disks.len().min(NARROW_TESTED))).collect();
+    }
+    for last in tested {
         let s = Situation { streams: &demands[..last], ..s };
         let mut gate = Gate::new(Config { policy, ..plan.config.clone() });
         if policy == PolicyName::Observed && last > 0 {

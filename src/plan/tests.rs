@@ -87,3 +87,30 @@ fn capacity_follows_the_disks_and_the_rate() {
     assert!((85..106).contains(&count(Drive::Ssd, 1, 5_000_000)));
     assert_eq!(count(Drive::Hdd7200, 1, 500_000_000), 0);
 }
+
+#[test]
+fn narrow_titles_carry_nearly_what_striped_ones_do_unless_they_share_a_disk() {
+    for (protection, disks_of_a_title) in
+        [(Protection::NONE, 1), (Protection::parity(1), 1), (Protection::copies(2), 2)]
+    {
+        let count = |plan: &Plan, disks| plan.max_streams(AUTO, Basis::Mount, disks).streams;
+        let striped = Plan { protection, ..films(&[Direction::Read]) };
+        let narrow = Plan { width: "1".parse().unwrap(), ..striped.clone() };
+        let (all, spread) = (count(&striped, 6), count(&narrow, 6));
+        assert!((all * 9 / 10..=all + 2).contains(&spread), "{protection}: {spread} of {all}");
+        let crowded = count(&Plan { is_crowded: true, ..narrow.clone() }, 6);
+        assert!(crowded.abs_diff(spread * disks_of_a_title / 6) <= 2, "{protection}: {crowded} of {spread}");
+        if protection.is_parity() {
+            let degraded = count(&narrow.degraded().unwrap(), 6);
+            assert!((spread * 4 / 10..=spread * 55 / 100).contains(&degraded), "{degraded} of {spread}");
+        }
+    }
+}
+
+#[test]
+fn the_flash_that_a_library_needs_covers_it() {
+    let plan = films(&[Direction::Read, Direction::Write]);
+    assert!((105e6..112e6).contains(&plan.opening().as_f64()), "{}", plan.opening());
+    assert_eq!(plan.titles_covered_by(plan.flash_for(1000)), 1000);
+    assert_eq!(plan.titles_covered_by(Bytes(100 * MIB)), 0);
+}

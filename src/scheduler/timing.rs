@@ -1,7 +1,6 @@
 //! Compares each service time with the profile's prediction, for admission and to detect failing disks.
 
 use super::request::{Haste, Piece};
-use crate::promises::LONGEST_SPIN_UP;
 use crate::units::{Direction, Time, seconds};
 use std::ops::Range;
 use std::time::Duration;
@@ -12,8 +11,6 @@ const LATELY: f64 = 1.0;
 const LONG_RUN: f64 = 8.0;
 /// Caps a sample at this multiple of the recent average, so that one slow request barely moves it.
 const OUTLIER: f64 = 4.0;
-/// After this long without work a disk may have spun down.
-const MAY_SLEEP: Duration = Duration::from_secs(60);
 /// No healthy disk takes this long over one piece.
 const STUCK: Duration = Duration::from_millis(700);
 
@@ -31,8 +28,10 @@ pub struct Timing {
     /// The pieces in the device: when each went in, and how long it should take.
     in_flight: Vec<(Time, Duration)>,
     last_done: Time,
-    /// When the first piece after a long idle period was issued, until it completes. It may need a spin-up.
-    waking: Option<Time>,
+    /// How long the first piece after a rest may take, until it completes. It may need a spin-up.
+    waking: Option<Duration>,
+    /// When that last ended. The pieces behind it have waited for the motor too, which is not held against them.
+    woke: Time,
 }
 
 impl Timing {
@@ -49,6 +48,7 @@ impl Timing {
             in_flight: Vec::new(),
             last_done: now,
             waking: None,
+            woke: now,
         }
     }
 
@@ -56,10 +56,13 @@ impl Timing {
         !self.in_flight.is_empty()
     }
 
-    pub fn issued(&mut self, now: Time, piece: &Piece) {
-        if !self.is_busy() && now.since(self.last_done) > MAY_SLEEP {
-            self.waking = Some(now);
-        }
+    pub fn last_done(&self) -> Time {
+        self.last_done
+    }
+
+    /// If the disk may be asleep, `spin_up` is how long it is given to wake.
+    pub fn issued(&mut self, now: Time, piece: &Piece, spin_up: Option<Duration>) {
+        self.waking = self.waking.or(spin_up);
         self.in_flight.push((now, piece.positioning + piece.transfer));
     }
 
@@ -77,7 +80,9 @@ impl Timing {
         self.busy += took;
         // Leave out flushes that a caller waits for, or frequent fsyncs would reduce what is admitted.
         let synced = piece.part.direction.is_none() && piece.part.urgency.haste == Haste::Prompt;
-        if self.waking.take().is_some() || synced {
+        let was_waking = self.waking.take().is_some();
+        self.woke = if was_waking { call.end } else { self.woke };
+        if was_waking || synced {
             return took;
         }
         let predicted = (piece.positioning + piece.transfer).as_secs_f64().max(1e-5);
@@ -126,8 +131,8 @@ impl Timing {
     pub fn stuck_for(&self, now: Time) -> Option<Duration> {
         let &(issued, _) = self.in_flight.first()?;
         let expected: Duration = self.in_flight.iter().map(|&(_, predicted)| predicted).sum();
-        let patience = if self.waking.is_some() { LONGEST_SPIN_UP } else { STUCK.max(expected * 6) };
-        Some(now.since(issued)).filter(|&waited| waited > patience)
+        let patience = self.waking.unwrap_or_default().max(STUCK).max(expected * 6);
+        Some(now.since(issued.max(self.woke))).filter(|&waited| waited > patience)
     }
 }
 
@@ -136,19 +141,23 @@ mod tests {
     use super::super::request::{Flow, Request, RequestId, Urgency};
     use super::*;
 
-    /// Serves a piece that should take 10 ms in `millis`, and says whether it seemed stuck.
-    fn serve(timing: &mut Timing, now: &mut Time, millis: u64) -> bool {
+    fn piece() -> Piece {
         let part =
             Request { direction: None, address: 0, len: 0, offset: 0, urgency: Urgency::bulk(Flow::Pool) };
-        let piece = Piece {
+        Piece {
             id: RequestId(0),
             part,
             positioning: Duration::ZERO,
             transfer: Duration::from_millis(10),
             begins_access: true,
-        };
-        let issued = *now;
-        timing.issued(issued, &piece);
+        }
+    }
+
+    /// Serves a piece that should take 10 ms in `millis`, and says whether it seemed stuck.
+    fn serve(timing: &mut Timing, now: &mut Time, millis: u64) -> bool {
+        let (piece, issued) = (piece(), *now);
+        let has_rested = issued.since(timing.last_done()) > Duration::from_secs(60);
+        timing.issued(issued, &piece, has_rested.then_some(crate::promises::LONGEST_SPIN_UP));
         *now += Duration::from_millis(millis);
         let stuck = timing.stuck_for(*now).is_some();
         timing.done(&piece, issued, issued..*now, None);
@@ -170,6 +179,16 @@ mod tests {
         assert!(!(0..1000).any(|_| serve(&mut timing, &mut now, 10)));
         serve(&mut timing, &mut now, 600);
         assert!(timing.slowdown() < 1.01, "{}", timing.slowdown());
+    }
+
+    #[test]
+    fn a_piece_that_waited_behind_a_spin_up_is_not_stuck() {
+        let (mut timing, woke) = (Timing::new(Time(0)), Time(0) + Duration::from_secs(8));
+        timing.issued(Time(0), &piece(), Some(Duration::from_secs(14)));
+        timing.issued(Time(0), &piece(), None);
+        timing.done(&piece(), Time(0), Time(0)..woke, None);
+        assert_eq!(timing.stuck_for(woke + Duration::from_millis(10)), None);
+        assert!(timing.stuck_for(woke + Duration::from_secs(1)).is_some());
     }
 
     #[test]

@@ -5,6 +5,7 @@
 
 mod actor;
 pub mod figure;
+pub mod motor;
 pub mod outcome;
 pub mod papers;
 pub mod plot;

@@ -28,12 +28,15 @@ pub struct Outcome {
     pub stream_reads: u64,
     pub late_reads: u64,
     pub late_writes: u64,
-    /// The part of the run that the disks were busy.
+    /// The part of the run that the hard disks were busy.
     pub disk_use: f64,
-    /// The part of the bytes read that needed no disk read of their own.
+    /// The part of the bytes read that needed no hard disk read of their own.
     pub hit_ratio: f64,
     /// The combined rate of the bulk readers and writers.
     pub copy_rate: Rate,
+    /// Of the hard disks together. Unless they may sleep, they are awake throughout.
+    pub spin_ups: u64,
+    pub disk_hours_awake: f64,
     pub timeline: Vec<Sample>,
     /// Each program's stalls, in the order of the parts.
     #[serde(skip)]

@@ -62,12 +62,21 @@ impl Scenario {
                 Calibration { rate: Rate(bytes.div_ceil(1000)), single_file: 1000, unique_files: 1000 };
             stage.harness.with(|e| e.jobs().set_calibration(vec![point]))?;
         }
+        // Narrow titles land as copies, and get their parity in groups with titles on the other disks.
+        let awaits_parity =
+            self.settings.protection.is_parity() && self.disks.width.within(self.disks.count).is_some();
         let mut library = Vec::new();
         for (i, title) in self.titles.iter().enumerate() {
             let ino = stage.harness.add_title(&format!("title-{i}"), title.index());
             let failed =
                 || format!("title {} of {} does not fit; use larger disks", i + 1, self.titles.len());
             library.push((ino.with_context(failed)?, title.clone()));
+            if awaits_parity && library.len() % self.disks.count == 0 {
+                stage.rest(Duration::ZERO);
+            }
+        }
+        if awaits_parity || self.disks.flash.is_some() || self.disks.sleep.is_some() {
+            stage.rest(self.disks.sleep.map_or(Duration::ZERO, |sleep| sleep.after));
         }
         let parts = self.audience.parts(&library, stage.harness.now(), self.options.seed);
         Ok((stage, parts))

@@ -1,8 +1,10 @@
 //! Runs programs against the product's own engine, on modelled disks and a virtual clock.
 
 use super::actor::{Actor, Fate, Move, Part, Role};
+use super::motor::{Motor, Sleep};
 use super::outcome::{Outcome, Sample};
 use crate::disk::model::{Arm, Model};
+use crate::layout::width::Width;
 use crate::units::{Bytes, Direction, DiskId, Rate, Time};
 use crate::volume::{
     Access, Data, Error, HandleId, Harness, Kind, Mode, Node, Opened, Opener, Options, Priority, ROOT, Reply,
@@ -17,6 +19,9 @@ use std::time::Duration;
 
 /// The points of a run's timeline.
 const SAMPLES: u32 = 100;
+/// A pool has come to rest when its hard disks have done nothing for this long. That is awaited so many times.
+const AT_REST: Duration = Duration::from_secs(60);
+const MOST_WAITS: usize = 24 * 60;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Disks {
@@ -25,9 +30,20 @@ pub struct Disks {
     pub size: Bytes,
     /// How many times longer than its profile says each access takes.
     pub slowdown: f64,
+    pub width: Width,
+    /// The size of a solid-state device beside them.
+    pub flash: Option<Bytes>,
+    pub sleep: Option<Sleep>,
 }
 
-/// What the disks have done since it was last taken.
+impl Disks {
+    /// Striped, with no flash, and always awake.
+    pub fn new(model: Model, count: usize, size: Bytes) -> Disks {
+        Disks { model, count, size, slowdown: 1.0, width: Width::All, flash: None, sleep: None }
+    }
+}
+
+/// What the hard disks have done since it was last taken.
 #[derive(Default)]
 struct Meter {
     busy: Duration,
@@ -41,6 +57,7 @@ pub struct Stage {
     /// How far into the next run the first disk dies.
     pub disk_dies: Option<Duration>,
     meter: Arc<Mutex<Meter>>,
+    motors: Arc<Mutex<Vec<Motor>>>,
     /// Numbers programs and the files that they make.
     serial: u32,
 }
@@ -71,24 +88,54 @@ impl Stage {
     pub fn new(disks: Disks, settings: Settings, options: Options) -> anyhow::Result<Stage> {
         let meter = Arc::<Mutex<Meter>>::default();
         let mut arms = vec![Arm::new(disks.model, disks.size.0); disks.count];
-        let shared = meter.clone();
+        arms.extend(disks.flash.map(|size| Arm::new(Model::Ssd, size.0)));
+        let motors = Arc::new(Mutex::new(vec![Motor::new(disks.sleep); disks.count]));
+        let (shared, shared_motors) = (meter.clone(), motors.clone());
         let timing = move |disk: DiskId, now: Time, access: Access| {
-            let (arm, mut meter) = (&mut arms[disk.index()], shared.lock());
-            let time = match access {
-                Access::Read { address, len } => {
-                    meter.read += len;
-                    arm.serve(now, Direction::Read, address, len)
-                }
+            let (arm, mut meter, mut motors) = (&mut arms[disk.index()], shared.lock(), shared_motors.lock());
+            let mut serve = |now| match access {
+                Access::Read { address, len } => arm.serve(now, Direction::Read, address, len),
                 Access::Write { address, len } => arm.serve(now, Direction::Write, address, len),
                 Access::Flush => arm.flush(),
             };
-            let time = time.mul_f64(disks.slowdown);
+            let Some(motor) = motors.get_mut(disk.index()) else { return serve(now) };
+            // A drive empties its cache before it stops.
+            if matches!(access, Access::Flush) && motor.is_asleep(now) {
+                return Duration::ZERO;
+            }
+            let wait = motor.start(now);
+            let time = serve(now + wait).mul_f64(disks.slowdown);
+            motor.work_until(now + wait + time);
             meter.busy += time;
-            time
+            meter.read += if let Access::Read { len, .. } = access { len } else { 0 };
+            wait + time
         };
         let members = vec![(disks.size, disks.model.profile()); disks.count];
-        let harness = Harness::simulated(members, settings, options, Box::new(timing))?;
-        Ok(Stage { harness, disks: disks.count, disk_dies: None, meter, serial: 0 })
+        let mut harness = Harness::simulated(members, settings, options, Box::new(timing))?;
+        if disks.width != Width::All {
+            harness.set_width(ROOT, disks.width)?;
+        }
+        if let Some(size) = disks.flash {
+            harness.add_hollow_flash(size, Model::Ssd.profile())?;
+        }
+        Ok(Stage { harness, disks: disks.count, disk_dies: None, meter, motors, serial: 0 })
+    }
+
+    /// Lets the pool finish its own work, such as filling flash, and then stay idle for `idle`.
+    pub fn rest(&mut self, idle: Duration) {
+        for _ in 0..MOST_WAITS {
+            self.harness.run_until(self.harness.now() + AT_REST);
+            if std::mem::take(&mut *self.meter.lock()).busy.is_zero() {
+                break;
+            }
+        }
+        self.harness.run_until(self.harness.now() + idle);
+    }
+
+    /// The spin-ups and the time awake of all hard disks so far.
+    fn wear(&self) -> (u64, Duration) {
+        let (motors, now) = (self.motors.lock(), self.harness.now());
+        (motors.iter().map(Motor::spin_ups).sum(), motors.iter().map(|motor| motor.time_awake(now)).sum())
     }
 
     /// Plays `parts` for `length`, after which everyone has left. `progress` hears of each hundredth.
@@ -101,7 +148,7 @@ impl Stage {
             answers,
             sender,
         };
-        let start = self.harness.now();
+        let (start, worn) = (self.harness.now(), self.wear());
         let before = self.harness.with(|e| e.report().counters());
         *self.meter.lock() = Meter::default();
         let (mut timeline, mut read, mut forecast) = (Vec::new(), 0, None);
@@ -126,14 +173,19 @@ impl Stage {
             });
         }
         let after = self.harness.with(|e| e.report().counters());
-        let now = self.harness.now();
+        let (now, (spin_ups, awake)) = (self.harness.now(), self.wear());
         for (actor, handle) in cast.actors.iter_mut().zip(cast.handles) {
             if let Some(handle) = handle {
                 actor.stalls += u64::from(actor.is_starved(now));
                 self.harness.with(|e| e.files().release(handle));
             }
         }
-        Outcome { forecast, ..Outcome::new(cast.actors, timeline, [before, after], Bytes(read)) }
+        Outcome {
+            forecast,
+            spin_ups: spin_ups - worn.0,
+            disk_hours_awake: awake.saturating_sub(worn.1).as_secs_f64() / 3600.0,
+            ..Outcome::new(cast.actors, timeline, [before, after], Bytes(read))
+        }
     }
 
     fn run_until(&mut self, cast: &mut Cast, until: Time) {

@@ -4,7 +4,7 @@ use super::cursor::{Cursor, REORDERED};
 use super::opener::{Opener, Priority};
 use super::pace::Pace;
 use super::viewing::Viewing;
-use crate::admission::Supply;
+use crate::admission::{Site, Supply};
 use crate::layout::{CELL, length};
 use crate::media::RateIndex;
 use crate::scheduler::request::{Flow, RequestId};
@@ -86,6 +86,8 @@ pub struct Stream {
     pub last_late: Option<RequestId>,
     /// Its mean position on the disks, from 0 (outermost) to 1, and when that estimate expires.
     pub zone: (f64, Time),
+    /// It expires with `zone`.
+    pub site: Site,
     next_seek: Time,
     /// A recording has been served by deadline up to this much playing time.
     written_until: Time,
@@ -129,6 +131,7 @@ impl Stream {
             late: 0,
             last_late: None,
             zone: (0.5, Time(0)),
+            site: Site::Striped,
             next_seek: Time(0),
             written_until: now,
             write_burst: WRITE_BURST,

@@ -1,6 +1,7 @@
 //! System calls that have no safe wrapper. All of the crate's `unsafe` is here.
 
 pub mod sandbox;
+pub mod scsi;
 
 use nix::unistd::ForkResult;
 use std::io;

@@ -31,7 +31,10 @@ pub struct Engine {
 }
 
 impl Engine {
-    pub(super) fn new(env: Env, disks: Disks, space: Space, catalog: Catalog, blocks: Blocks) -> Engine {
+    pub(super) fn new(env: Env, mut disks: Disks, space: Space, catalog: Catalog, blocks: Blocks) -> Engine {
+        if catalog.has_widths() || env.options.standby.is_some() {
+            disks.expect_rest();
+        }
         let (buffers, streams) = (Buffers::new(&env), Streams::new(&env));
         let (files, jobs) = Default::default();
         Engine { env, disks, space, catalog, blocks, buffers, streams, files, jobs }
@@ -83,6 +86,7 @@ impl Engine {
                 self.jobs().on_file_event(&event);
             } else if let Some(event) = self.streams.next_event() {
                 self.files().on_stream_event(&event);
+                self.jobs().on_stream_event(&event);
             } else if let Some(event) = self.buffers.next_event() {
                 self.streams.on_buffer_event(&event);
             } else if let Some(event) = self.blocks.next_event() {
@@ -149,6 +153,11 @@ impl Engine {
         let io = self.disks.next_io(&self.env, disk);
         self.dispatch();
         io
+    }
+
+    /// False once no drive has yet to answer.
+    pub(super) fn ask_if_asleep(&mut self) -> bool {
+        self.disks.ask_if_asleep(self.env.now)
     }
 
     pub(super) fn io_done(&mut self, io: Io) {

@@ -7,15 +7,17 @@ use crate::disk::profile::Profile;
 use crate::disk::{Disk, PAGE, signature};
 use crate::layout::extent::Place;
 use crate::layout::protection::MAX_COPIES;
+use crate::layout::width::Width;
 use crate::meta::error::PoolError;
-use crate::meta::inode::Timestamp;
+use crate::meta::inode::{ROOT, Timestamp};
 use crate::meta::page::Shape;
+use crate::meta::record::Record;
 use crate::meta::segment::Segment;
 use crate::meta::superblock::{
     Class, MAX_DISKS, MIN_DISK_SIZE, Member, Pool, Role, SLOT, Settings, Superblock, uuid_text,
 };
 use crate::meta::tree::root_record;
-use crate::meta::version::{Feature, Format};
+use crate::meta::version::{Feature, Format, Wear};
 use crate::text::printable;
 use crate::units::{Bytes, DiskId};
 use crate::volume::status::Space;
@@ -27,7 +29,7 @@ pub struct Identity {
     pub label: String,
     pub disk: DiskId,
     pub settings: Settings,
-    /// Of every member.
+    /// Of every member but flash.
     pub profiles: Vec<(Bytes, Profile)>,
     pub calibration: Vec<Calibration>,
 }
@@ -35,7 +37,7 @@ pub struct Identity {
 pub fn identify(disk: &dyn Disk) -> Result<Identity, PoolError> {
     let (Superblock { disk, pool }, _) = Superblock::read(disk)?;
     let profiles =
-        pool.each_member().map(|(_, member)| (member.size, Profile::clone(&member.profile))).collect();
+        pool.data_members().map(|(_, member)| (member.size, Profile::clone(&member.profile))).collect();
     let Pool { uuid, settings, calibration, .. } = pool;
     Ok(Identity { uuid, label: settings.label.clone(), disk, settings, profiles, calibration })
 }
@@ -98,27 +100,29 @@ pub fn new_member(name: &str, size: Bytes, profile: Profile, serial: u64) -> Res
     }
 }
 
-/// A pool with no log yet.
+/// A pool with no log yet, of which the last disks are `flash`.
 pub fn new_pool(
-    disks: impl Iterator<Item = (String, Bytes, Profile)>, settings: Settings, uuid: u128,
+    disks: impl Iterator<Item = (String, Bytes, Profile)>, flash: usize, settings: Settings, uuid: u128,
 ) -> Result<Pool, PoolError> {
     settings.check().map_err(PoolError::Invalid)?;
     let mut rng = fastrand::Rng::with_seed(uuid as u64 ^ (uuid >> 64) as u64);
     let member = |(name, size, profile): (String, _, _)| {
         new_member(&name, size, profile, rng.u64(..)).map(|member| Some(Member { generation: 1, ..member }))
     };
-    let members: Vec<_> = disks.map(member).collect::<Result<_, _>>().map_err(PoolError::Invalid)?;
-    if !(usize::from(settings.protection.copy_count())..=MAX_DISKS).contains(&members.len()) {
-        let (protection, fewest, count) =
-            (settings.protection, settings.protection.copy_count(), members.len());
+    let mut members: Vec<_> = disks.map(member).collect::<Result<_, _>>().map_err(PoolError::Invalid)?;
+    members.iter_mut().flatten().rev().take(flash).for_each(|member| member.class = Class::Flash);
+    let (protection, count) = (settings.protection, members.len().saturating_sub(flash));
+    let (fewest, most) = (usize::from(protection.copy_count()), MAX_DISKS.saturating_sub(flash));
+    if !(fewest..=most).contains(&count) {
         return Err(PoolError::Invalid(format!(
-            "a pool with {protection} has {fewest} to {MAX_DISKS} disks, not {count}; change that or the disks"
+            "a pool with {protection} has {fewest} to {most} disks, not {count}; change that or the disks"
         )));
     }
+    let parity = protection.is_parity().then(Feature::parity);
     Ok(Pool {
         uuid,
         generation: 1,
-        features: Vec::from_iter(settings.protection.is_parity().then(Feature::parity)),
+        features: parity.into_iter().chain((flash > 0).then(|| Feature::flash(Wear::default()))).collect(),
         settings,
         members,
         log: Vec::new(),
@@ -131,7 +135,7 @@ pub fn new_pool(
 /// The bytes of files that [`format`] would make room for.
 pub fn would_hold(disks: &[(Arc<dyn Disk>, Profile)], settings: Settings) -> Result<Bytes, PoolError> {
     let described = disks.iter().map(|(disk, profile)| (String::new(), Bytes(disk.size()), profile.clone()));
-    let pool = new_pool(described, settings, 0)?;
+    let pool = new_pool(described, 0, settings, 0)?;
     Ok(total_space(pool.each_member(), pool.settings.protection))
 }
 
@@ -151,18 +155,27 @@ pub fn write_superblocks(pool: &Pool, id: DiskId, disk: &dyn Disk) -> Result<(),
     write_at(disk, member.superblock_addresses(), &bytes)
 }
 
+/// How a new pool uses its disks.
+#[derive(Clone, Copy, Default)]
+pub struct Arrangement {
+    pub width: Width,
+    /// How many of the disks, at the end, are flash.
+    pub flash: usize,
+}
+
 pub fn format(
-    disks: &[(Arc<dyn Disk>, Profile)], settings: Settings, uuid: u128,
+    disks: &[(Arc<dyn Disk>, Profile)], arrangement: Arrangement, settings: Settings, uuid: u128,
 ) -> Result<Space, PoolError> {
-    format_as(Format::NEWEST, disks, settings, uuid)
+    format_as(Format::NEWEST, disks, arrangement, settings, uuid)
 }
 
 pub(super) fn format_as(
-    format: Format, disks: &[(Arc<dyn Disk>, Profile)], settings: Settings, uuid: u128,
+    format: Format, disks: &[(Arc<dyn Disk>, Profile)], arrangement: Arrangement, settings: Settings,
+    uuid: u128,
 ) -> Result<Space, PoolError> {
     let described =
         disks.iter().map(|(disk, profile)| (disk.name().to_owned(), Bytes(disk.size()), profile.clone()));
-    let mut pool = Pool { format, ..new_pool(described, settings, uuid)? };
+    let mut pool = Pool { format, ..new_pool(described, arrangement.flash, settings, uuid)? };
     let mut payload = Vec::new();
     root_record(
         pool.settings.protection,
@@ -171,11 +184,17 @@ pub(super) fn format_as(
         Timestamp { nanos: 0, ..Timestamp::now() },
     )
     .encode(format, &mut payload);
+    if arrangement.width != Width::All {
+        let value = Some(arrangement.width.to_string().into_bytes().into());
+        Record::Xattr { ino: ROOT, name: Width::ATTRIBUTE.into(), value }.encode(format, &mut payload);
+    }
     let first_commit = (format == Format::V2).then_some(1);
     payload.extend(first_commit.into_iter().flat_map(u64::to_le_bytes));
     let first = pool.each_member().take(usize::from(MAX_COPIES)).map(|(disk, _)| Place::new(disk, SLOT));
     let far_end = Place::new(DiskId(0), disks[0].0.size() - SLOT - PAGE);
-    let places = first.chain((disks.len() == 1).then_some(far_end)).collect();
+    let places = first
+        .chain((pool.data_members().count() == 1 && disks.len() < MAX_COPIES.into()).then_some(far_end))
+        .collect();
     let segment = Segment { nonce: uuid as u64, places, pages: 1, sealed: true, first_commit };
     let mut page = Shape::of(payload.len(), false).lay_out(&payload, 0..1);
     segment.stamp(0, &mut page);

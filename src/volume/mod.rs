@@ -39,7 +39,7 @@ pub use env::Reply;
 pub use error::{Error, Result};
 pub use events::{Event, EventKind};
 pub use files::types::*;
-pub use format::{Contents, Identity, contents, erase, format, identify, would_hold};
+pub use format::{Arrangement, Contents, Identity, contents, erase, format, identify, would_hold};
 pub use jobs::{Joining, Task};
 pub use options::{Options, Overload, Service};
 pub use status::Space;

@@ -17,10 +17,12 @@ use crate::meta::error::PoolError;
 use crate::meta::inode::{ROOT, Timestamp};
 use crate::meta::replay::{Replay, free_spaces};
 use crate::meta::salvage;
+use crate::meta::segment::Segment;
 use crate::meta::superblock::{Member, Pool, Settings};
 use crate::meta::tree::{Tree, root_record};
-use crate::meta::version::{IfUnknown, names_of};
+use crate::meta::version::{Feature, IfUnknown, names_of};
 use crate::units::{Bytes, DiskId};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 /// A mount skips this many generations. If a disk is ever written apart from the others, its generation then
@@ -57,8 +59,8 @@ fn seed(pool: &Pool, options: &Options) -> u64 {
 pub fn load(devices: Vec<Arc<dyn Disk>>, options: Options, wall: Timestamp) -> Result<Engine, PoolError> {
     check_cache(&options)?;
     let assembly = Assembly::of(devices)?;
-    let (present, members, missing) =
-        (assembly.present(), assembly.pool.each_member().count(), assembly.missing_names());
+    let present = assembly.pool.data_members().filter(|&(disk, _)| assembly.has(disk)).count();
+    let (members, missing) = (assembly.pool.data_members().count(), assembly.missing_names());
     let check_quorum = |parity: u8| match present * 2 > members || members - present <= parity.into() {
         false if !options.degraded => {
             Err(PoolError::TooFewDisks { present, members, missing: missing.clone() })
@@ -86,17 +88,24 @@ pub fn load(devices: Vec<Arc<dyn Disk>>, options: Options, wall: Timestamp) -> R
         device.iter().for_each(|device| member.name = device.name().chars().take(128).collect());
         Some(Slot::new(&env, member, device.clone()))
     };
-    let disks = Disks::new(pool.members.iter().zip(&assembly.disks).map(slot).collect());
+    let mut disks = Disks::new(pool.members.iter().zip(&assembly.disks).map(slot).collect());
+    disks.recall_wear(pool.features.iter().find_map(Feature::wear).unwrap_or_default());
     let blocks = Blocks::new(assembly.superblock_repairs.len() as u64 + log.bad_copies);
     let catalog = Catalog::new(pool, tree, (log.used, log.next_commit), salvaged, !seed);
     let needs_checkpoint = log.needs_checkpoint || catalog.log_copies_are_close();
+    let holders = BTreeSet::from_iter(catalog.open_segment().into_iter().flat_map(Segment::disks));
+    let may_lack_commits =
+        holders.iter().filter(|&&disk| !assembly.has(disk)).count() >= catalog.commit_copies();
     let mut engine = Engine::new(env, disks, Space::new(free, seed), catalog, blocks);
     let mut top = engine.jobs();
     let cut_into = top.blocks().find_unreachable() as u64;
     if cut_into > 0 && !options.degraded {
         return Err(PoolError::DataMissing { files: cut_into, missing });
     }
-    if present < members {
+    if may_lack_commits && !options.degraded {
+        return Err(PoolError::CommitsMissing { missing });
+    }
+    if !missing.is_empty() {
         let doubt = if present * 2 > members {
             ""
         } else {
@@ -128,7 +137,7 @@ pub fn simulated(
     check_cache(&options)?;
     let named =
         disks.into_iter().enumerate().map(|(slot, (size, profile))| (format!("disk{slot}"), size, profile));
-    let (pool, mut tree) = (new_pool(named, settings.clone(), 0)?, Tree::new(0));
+    let (pool, mut tree) = (new_pool(named, 0, settings.clone(), 0)?, Tree::new(0));
     let root = root_record(settings.protection, 0, 0, Timestamp::default());
     tree.apply(root, &mut |_, _| {})
         .and_then(|()| tree.connect())

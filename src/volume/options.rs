@@ -19,6 +19,10 @@ pub struct Options {
     pub order: Order,
     pub admission_wait: Duration,
     pub overload: Overload,
+    /// A hard disk that has been idle for this long is put to sleep.
+    pub standby: Option<Duration>,
+    /// The most that is written to flash in a day. By default that follows from its size.
+    pub flash_writes: Option<Bytes>,
     pub read_only: bool,
     pub degraded: bool,
     /// Go on with what is left if the metadata is damaged. Unless read-only, that is then all there is.
@@ -54,6 +58,8 @@ impl Default for Options {
             order: Order::default(),
             admission_wait: Duration::ZERO,
             overload: Overload::default(),
+            standby: None,
+            flash_writes: None,
             read_only: false,
             degraded: false,
             salvage: false,

@@ -8,7 +8,9 @@ use super::streams::StreamsCtx;
 use crate::admission::stats::most;
 use crate::layout::length;
 use crate::media::Origin;
+use crate::meta::inode::ROOT;
 use crate::meta::salvage;
+use crate::meta::spares::Tier;
 use crate::meta::superblock::{Member, uuid_text};
 use crate::stream::cursor::playing_time;
 use crate::text::printable;
@@ -72,6 +74,23 @@ impl<'a> Report<'a> {
         }
     }
 
+    fn flash(&mut self) -> Option<FlashStatus> {
+        let JobsCtx { env, disks, space, catalog, .. } = &self.0;
+        let sum = |of: &dyn Fn(DiskId) -> u64| Bytes(disks.flash().map(|(disk, _)| of(disk)).sum());
+        let spares = |tier| Bytes(catalog.tree().spares().bytes(tier));
+        disks.has_flash().then(|| FlashStatus {
+            size: sum(&|disk| disks[disk].member().size.0),
+            free: sum(&|disk| space.unused(disk)),
+            log: sum(&|disk| catalog.log_bytes_on(disk)),
+            small_files: spares(Tier::Small),
+            openings: spares(Tier::Opening),
+            popular: spares(Tier::Popular),
+            undrained: Bytes(catalog.census().staged()),
+            written_today: Bytes(disks.wear(env).written),
+            daily_limit: disks.daily_limit(env),
+        })
+    }
+
     pub fn salvage_report(&self) -> Option<salvage::Report> {
         self.0.catalog.salvage_report().cloned()
     }
@@ -98,6 +117,7 @@ impl<'a> Report<'a> {
                 self.0.env,
                 disk,
                 Bytes(length(&member.area()) - self.0.space.unused(disk)),
+                self.0.disks.power(self.0.env.now, disk),
             )
         };
         let (env, disks) = (self.0.env, Vec::from_iter(self.0.disks.members().map(disk_status)));
@@ -136,6 +156,8 @@ impl<'a> Report<'a> {
                 again: self.0.files.reindexed(),
             },
             pending_settings: self.0.files.pending_settings(),
+            width: self.0.blocks().locator().width_of(ROOT).disks(),
+            flash: self.flash(),
             damaged_files,
             unprotected_bytes,
             unencoded_bytes: Bytes(self.0.catalog.census().unencoded()),
@@ -151,6 +173,11 @@ impl<'a> Report<'a> {
             let (name, replace) =
                 (disks[id].describe(id), format!("`cmfs disk replace MOUNTPOINT {} NEW`", id.0));
             match state {
+                DiskState::Missing | DiskState::Failed if disks[id].is_flash() => Some(format!(
+                    "the flash, {name}, does not work, so titles start only once their disks are awake; \
+                     use {replace}, or `cmfs disk remove MOUNTPOINT {}`",
+                    id.0
+                )),
                 DiskState::Missing => {
                     Some(format!("{name} is missing; mount the pool with it, or use {replace}"))
                 }
@@ -196,6 +223,8 @@ impl<'a> Report<'a> {
         let origin = rated.as_ref().map(|rated| rated.origin).or(inherited.map(|_| Origin::Attribute));
         let growing = files.files.has_writer(ino);
         let blocks = self.0.blocks();
+        let width = blocks.locator().width_of(ino).disks();
+        let on_flash = Bytes(blocks.locator().bytes_on_flash(ino, &(0..u64::MAX)));
         let blocks = blocks.catalog.tree().extents_within(ino, &(0..u64::MAX)).map(|extent| {
             let (copies, group) = blocks.describe(extent);
             BlockStatus {
@@ -218,6 +247,8 @@ impl<'a> Report<'a> {
             declared: origin == Some(Origin::Attribute),
             rate_source: origin,
             growing,
+            width,
+            on_flash,
             blocks: blocks.collect(),
         })
     }

@@ -65,6 +65,30 @@ pub struct Status {
     /// Changes of a setting that have yet to reach every file below their directory.
     #[serde(default)]
     pub pending_settings: u64,
+    /// The root directory's setting. None stands for all disks.
+    #[serde(default)]
+    pub width: Option<u16>,
+    /// None if the pool has no flash.
+    #[serde(default)]
+    pub flash: Option<FlashStatus>,
+}
+
+/// Of all flash devices together.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct FlashStatus {
+    pub size: Bytes,
+    pub free: Bytes,
+    pub log: Bytes,
+    /// Spare copies, of which the hard disks have the originals.
+    pub small_files: Bytes,
+    /// With the indexes of the titles, and the places where viewers left off.
+    pub openings: Bytes,
+    pub popular: Bytes,
+    /// New bytes that have yet to go to the hard disks.
+    pub undrained: Bytes,
+    /// Since midnight UTC. Past the limit, only the log is written.
+    pub written_today: Bytes,
+    pub daily_limit: Bytes,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -139,6 +163,14 @@ pub struct DiskStatus {
     #[serde(default)]
     pub class: superblock::Class,
     pub state: DiskState,
+    /// Sleep is no fault, so it leaves the state alone.
+    #[serde(default)]
+    pub power: Power,
+    /// These two count since the pool was mounted, as far as the pool has noticed.
+    #[serde(default)]
+    pub spin_ups: u64,
+    #[serde(default)]
+    pub asleep_seconds: f64,
     #[serde(default)]
     pub keeps_failing: bool,
     pub size: Bytes,
@@ -166,6 +198,15 @@ pub enum DiskState {
     Leaving,
     Failed,
     Missing,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Power {
+    #[default]
+    Awake,
+    Waking,
+    Asleep,
 }
 
 impl DiskState {
@@ -237,7 +278,8 @@ pub struct Forecast {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct JobStatus {
     pub id: u64,
-    /// "scrub", "add", "rebalance", "remove", "replace", "copies", "restripe", "resync", "recheck" or "encode".
+    /// "scrub", "add", "rebalance", "remove", "replace", "copies", "restripe", "resync", "recheck", "encode",
+    /// "drain" or "flash".
     pub kind: String,
     pub done: Bytes,
     pub total: Bytes,
@@ -280,6 +322,12 @@ pub struct FileStatus {
     /// It is open for writing, so its index covers only what was there when it was last probed.
     #[serde(default)]
     pub growing: bool,
+    /// None stands for all disks.
+    #[serde(default)]
+    pub width: Option<u16>,
+    /// How much of it has a spare copy on flash.
+    #[serde(default)]
+    pub on_flash: Bytes,
     pub blocks: Vec<BlockStatus>,
 }
 

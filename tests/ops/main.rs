@@ -5,6 +5,7 @@ pub mod common;
 
 mod command_line;
 mod disks;
+mod flash;
 mod idle;
 mod import;
 mod media;
@@ -21,6 +22,7 @@ mod status;
 mod top;
 mod users;
 mod wait;
+mod width;
 
 use common::*;
 use std::fs::File;

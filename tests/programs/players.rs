@@ -59,7 +59,7 @@ fn copied_films_decode_the_same_and_play_and_seek() {
 fn a_player_that_reopens_every_two_seconds_keeps_its_place() {
     let mut stage = Stage::new(|pool| {
         write_wav(pool.path("film.wav"), FILM_RATE, 12);
-        write_wav(pool.path("rival.wav"), FILM_RATE, 12);
+        write_wav(pool.path("rival.wav"), RIVAL_RATE, 12);
     });
     stage.fill_but_for_one_film();
     let mut piece = vec![0; FILM_RATE as usize / 4];

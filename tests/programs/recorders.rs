@@ -64,10 +64,10 @@ fn cameras_record_segments_while_old_ones_and_a_huge_file_are_deleted() {
 #[test]
 fn a_declared_recording_is_admitted_once_and_its_next_segment_inherits() {
     let mut stage = Stage::new(|pool| {
-        write_wav(pool.path("rival.wav"), FILM_RATE, 12);
-        for camera in ["first", "second"] {
+        write_wav(pool.path("rival.wav"), RIVAL_RATE, 12);
+        for (camera, rate) in [("first", FILM_RATE), ("second", RIVAL_RATE)] {
             fs::create_dir(pool.path(camera)).unwrap();
-            declare_rate(&pool.path(camera), FILM_RATE);
+            declare_rate(&pool.path(camera), rate);
         }
     });
     stage.fill_but_for_one_film();

@@ -17,10 +17,10 @@ fn request(nginx: &Nginx, viewer: &str, film: &str, second: u64, seconds: u64) -
 
 #[test]
 fn nginx_serves_ranges_and_hls_and_turns_a_refusal_into_503() {
-    let film = wav(FILM_RATE, 12);
+    let (film, rival) = (wav(FILM_RATE, 12), wav(RIVAL_RATE, 12));
     let mut stage = Stage::new(|pool| {
         fs::write(pool.path("film.wav"), &film).unwrap();
-        fs::write(pool.path("rival.wav"), &film).unwrap();
+        fs::write(pool.path("rival.wav"), &rival).unwrap();
         encode(&pool.scratch("show.mkv"), 24);
         let segment = format!(
             "-i {} -c copy -hls_time 6 -hls_list_size 0 show.m3u8",
@@ -35,18 +35,18 @@ fn nginx_serves_ranges_and_hls_and_turns_a_refusal_into_503() {
         succeeds(served.env_remove("http_proxy"));
         assert!(frames(&pool.scratch(""), "-i served.ts") == frames(&pool.scratch(""), "-i show.mkv"));
     };
-    let play_second = |name, second: u64| {
+    let play_second = |name, bytes: &[u8], second: u64| {
         let ((head, mut connection), mut body) = (request(&nginx, "viewer", name, second, 1), Vec::new());
         connection.read_to_end(&mut body).unwrap();
         assert!(head.starts_with("HTTP/1.1 206"), "second {second}: {head}");
-        assert!(body == film[(second * FILM_RATE) as usize..][..FILM_RATE as usize]);
+        assert!(body == bytes[(second * FILM_RATE) as usize..][..FILM_RATE as usize]);
     };
     play_hls(&stage.pool);
-    play_second("rival.wav", 3);
+    play_second("rival.wav", &rival, 3);
 
     stage.fill_but_for_one_film();
     for second in 0..5 {
-        play_second("film.wav", second);
+        play_second("film.wav", &film, second);
         await_lingering(&stage.pool, "film.wav");
         let (head, _) = request(&nginx, NEWCOMER, "rival.wav", 8, 1);
         assert!(

@@ -17,6 +17,8 @@ pub const TITLE_RATE: u64 = 8 * MBIT;
 const TITLES: usize = 24;
 /// So high that a small error in the pool's capacity changes no decision about such a film.
 pub const FILM_RATE: u64 = 4 * TITLE_RATE;
+/// A stream that would have the room for one film if that film did not. It asks for more, to miss by a wide margin.
+pub const RIVAL_RATE: u64 = FILM_RATE * 5 / 4;
 
 pub struct Stage {
     viewers: Vec<Viewer>,

@@ -15,7 +15,8 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 const EXAMPLE: &str = "If the metadata is damaged it goes on past the gap, puts files without a name under lost+found, and lists
-what is doubtful. Exits 0 if every file came out whole, and 1 otherwise.
+what is doubtful. It names each file that has lost bytes, and leaves out those of which nothing is left.
+Exits 0 if every file came out whole, and 1 otherwise.
 
 Example:
   cmfs export /dev/sdb /dev/sdd /mnt/rescue";

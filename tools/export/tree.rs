@@ -14,7 +14,9 @@ use nix::errno::Errno;
 use nix::fcntl::{AtFlags, OFlag, openat};
 use nix::sys::stat::{Mode, UtimensatFlags, fchmod, futimens, mkdirat, utimensat};
 use nix::sys::time::TimeSpec;
-use nix::unistd::{Gid, Uid, fchown, fchownat, geteuid, linkat, mkfifoat, symlinkat};
+use nix::unistd::{
+    Gid, Uid, UnlinkatFlags, fchown, fchownat, geteuid, linkat, mkfifoat, symlinkat, unlinkat,
+};
 use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
@@ -132,7 +134,11 @@ impl Exporter<'_> {
             Kind::File => {
                 let file =
                     openat(at, name, OFlag::O_WRONLY | OFlag::O_CREAT | OFlag::O_EXCL, private)?.into();
-                self.copy(&file, path, stat.ino)?;
+                if !self.copy(&file, path, stat.ino)? {
+                    // Zeros under its name would pass for the file.
+                    unlinkat(at, name, UnlinkatFlags::NoRemoveDir)?;
+                    bail!("all {} of it are lost", Bytes(stat.size));
+                }
                 self.finish(&file, path, stat)?;
             }
             Kind::Fifo => {
@@ -163,8 +169,13 @@ impl Exporter<'_> {
         Ok(())
     }
 
-    fn copy(&mut self, file: &File, path: &Path, ino: Ino) -> Result<()> {
+    /// False if all of its bytes are lost.
+    fn copy(&mut self, file: &File, path: &Path, ino: Ino) -> Result<bool> {
+        let before = self.bar.position();
         let lost = contents::copy(self.volume, ino, file, &self.bar)?;
+        if !lost.is_empty() && self.bar.position() == before {
+            return Ok(false);
+        }
         self.tally.files += 1;
         if !lost.is_empty() {
             let shown =
@@ -174,7 +185,7 @@ impl Exporter<'_> {
             self.warn(path, &format!("{total} lost: bytes {}{more}", Vec::from_iter(shown).join(", ")));
             self.tally.damaged += 1;
         }
-        Ok(())
+        Ok(true)
     }
 
     /// The data matters most, so a destination that keeps no owners or attributes earns only a warning.

@@ -265,7 +265,7 @@ fn copy_attributes(from: &File, to: &File) -> Result<()> {
     // A filesystem that has no attributes fails to list them.
     for name in from.list_xattr().into_iter().flatten() {
         let is_users = name.as_bytes().starts_with(b"user.");
-        // The source's copies, parity and layout are skipped, so that the destination's settings apply.
+        // The source's copies, parity, layout and width are skipped, so that the destination's settings apply.
         if is_users
             && (name == RATE || !name.as_bytes().starts_with(b"user.cmfs."))
             && let Some(value) = from.get_xattr(&name)?

@@ -167,7 +167,9 @@ fn open_disks(paths: &[PathBuf], options: &Options) -> Result<(Vec<PathBuf>, Dis
     let (mut opened, mut disks) = (Vec::new(), Vec::new());
     for (path, device) in disk::open_present(paths, access, |absent| log::warn!("{absent}"))? {
         opened.push(path.canonicalize()?);
-        disks.push(disk::paced(device, options.emulate));
+        let is_flash = || sources::Identity::of(&device).is_some_and(|member| member.is_flash);
+        let emulate = options.emulate.map(|model| model.or_flash(is_flash()));
+        disks.push(disk::paced(device, emulate));
     }
     Ok((opened, disks))
 }

@@ -11,8 +11,12 @@ use anyhow::{Context, Result, bail, ensure};
 use std::fmt::Write;
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::time::Duration;
 
 const LEAST_METADATA: Bytes = Bytes(MIB);
+const LEAST_FLASH_WRITES: Bytes = Bytes(MIB);
+/// Less is probably a number of minutes without its unit.
+const USUAL_STANDBY_FROM: Duration = Duration::from_secs(120);
 
 #[derive(Default)]
 pub struct Options {
@@ -125,6 +129,19 @@ const TABLE: &[Spec] = &[
         apply: |o, text| set(&mut o.volume.order, text.parse()),
     },
     Spec {
+        usage: "standby=TIME",
+        help: "Put a hard disk to sleep once it has been idle this long, such as 20min; needs root [default: off]",
+        apply: |o, text| set(&mut o.volume.standby, values::standby(text)),
+    },
+    Spec {
+        usage: "flash_writes=SIZE",
+        help: "Most bytes written to flash in a day; new writes and popular titles stop at half of it \
+               [default: half the flash's size, at least 32G]",
+        apply: |o, text| {
+            set(&mut o.volume.flash_writes, values::size_from(text, LEAST_FLASH_WRITES).map(Some))
+        },
+    },
+    Spec {
         usage: "degraded",
         help: "Mount even if most disks or some data are missing",
         apply: |o, _| enable(&mut o.volume.degraded),
@@ -156,7 +173,7 @@ const TABLE: &[Spec] = &[
     },
     Spec {
         usage: "emulate=MODEL",
-        help: "Run images with the timing of hdd-7200, cheetah-x15, quantum-viking, vin or ssd",
+        help: "Run images with the timing of hdd-7200, cheetah-x15, quantum-viking, vin or ssd; flash always has ssd's",
         apply: |o, text| set(&mut o.emulate, text.parse().map(Some)),
     },
 ];
@@ -239,6 +256,11 @@ impl Options {
             fits(&[admission.reserve_read, admission.reserve_write]),
             "reserve_read= and reserve_write= add up to more than 100%; lower one"
         );
+        if let Some(idle) = options.volume.standby.filter(|&idle| idle < USUAL_STANDBY_FROM) {
+            eprintln!(
+                "cmfs: warning: sleeping after {idle:?} wears the disks with spin-ups; standby=20min is usual"
+            );
+        }
         options.volume.read_only = options.fuse.flags.read_only;
         options.volume.seed = fastrand::u64(..);
         Ok(options)
@@ -283,7 +305,6 @@ impl Options {
 mod tests {
     use super::*;
     use crate::volume::Service;
-    use std::time::Duration;
 
     #[test]
     fn reads_a_line_of_fstab() {
@@ -296,6 +317,13 @@ mod tests {
         assert_eq!((volume.admission_wait, volume.admission.miss), (Duration::from_millis(500), 1e-4));
         assert_eq!(metrics.unwrap().to_string(), "127.0.0.1:9640");
         assert!(volume.read_only && fuse.flags.noatime && !fuse.flags.suid);
+    }
+
+    #[test]
+    fn standby_takes_a_time_or_off() {
+        let seconds = |list| Options::parse(list, false).unwrap().volume.standby.map(|idle| idle.as_secs());
+        assert_eq!(["standby=20m", "standby=1.5 h", "standby=600"].map(seconds), [1200, 5400, 600].map(Some));
+        assert_eq!(["", "standby=0", "standby=1h,standby=off"].map(seconds), [None; 3]);
     }
 
     #[test]
@@ -319,6 +347,9 @@ mod tests {
             ("miss=NaN", "between 0 and 1"),
             ("admission_wait=-1", "500ms"),
             ("admission_wait=3600", "at most"),
+            ("standby=soon", "20min"),
+            ("standby=5ms", "from 1s"),
+            ("flash_writes=50", "with a unit"),
             ("overload=drop", "refuse or background"),
             ("share=no such user:5%", "user's name"),
             ("metrics=everywhere", "127.0.0.1"),

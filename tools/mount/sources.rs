@@ -1,8 +1,10 @@
 //! From what a user or fstab calls a pool to the paths of its disks.
 
 use crate::disk::{Access, Device, watchdog};
+use crate::meta::superblock::Superblock;
 use crate::text::printable;
-use crate::volume::{self, Identity};
+use crate::units::DiskId;
+use crate::volume;
 use anyhow::{Result, bail, ensure};
 use std::ffi::{OsStr, OsString};
 use std::fs;
@@ -13,6 +15,33 @@ use std::time::{Duration, Instant};
 
 /// At boot we are started when the first disk appears.
 const WAIT_FOR_LATE_DISKS: Duration = Duration::from_secs(20);
+/// A pool does without its flash, which has no platters to wait for either.
+const WAIT_FOR_LATE_FLASH: Duration = Duration::from_secs(3);
+
+/// What a disk says of itself and its pool.
+pub struct Identity {
+    pub uuid: u128,
+    label: String,
+    disk: DiskId,
+    pub is_flash: bool,
+    members: usize,
+    /// The members that are not flash.
+    data_members: usize,
+}
+
+impl Identity {
+    pub fn of(device: &Device) -> Option<Identity> {
+        let (Superblock { disk, pool }, _) = Superblock::read(device).ok()?;
+        Some(Identity {
+            uuid: pool.uuid,
+            disk,
+            is_flash: pool.member(disk).is_some_and(|member| member.is_flash()),
+            members: pool.each_member().count(),
+            data_members: pool.data_members().count(),
+            label: pool.settings.label,
+        })
+    }
+}
 
 /// Each source is a disk, `DISK:DISK:...`, `UUID=...` or `LABEL=...`.
 pub fn resolve(sources: &[OsString]) -> Result<Vec<PathBuf>> {
@@ -33,8 +62,7 @@ pub fn resolve(sources: &[OsString]) -> Result<Vec<PathBuf>> {
     if let [only] = &paths[..]
         && is_helper()
         && fs::metadata(only).is_ok_and(|disk| disk.file_type().is_block_device())
-        && let Some((_, named)) =
-            peek_all(vec![only.clone()]).pop().filter(|(_, pool)| pool.profiles.len() > 1)
+        && let Some((_, named)) = peek_all(vec![only.clone()]).pop().filter(|(_, pool)| pool.members > 1)
     {
         return find(only.as_os_str(), |pool| pool.uuid == named.uuid);
     }
@@ -70,8 +98,7 @@ fn find(source: &OsStr, wanted: impl Fn(&Identity) -> bool) -> Result<Vec<PathBu
     let began = Instant::now();
     let mut found = loop {
         let found: Vec<_> = scan().into_iter().filter(|(_, pool)| wanted(pool)).collect();
-        let whole = found.iter().all(|(_, pool)| pool.profiles.len() <= found.len());
-        if whole || began.elapsed() >= WAIT_FOR_LATE_DISKS {
+        if began.elapsed() >= patience(&found) {
             break found;
         }
         std::thread::sleep(Duration::from_millis(500));
@@ -89,6 +116,19 @@ fn find(source: &OsStr, wanted: impl Fn(&Identity) -> bool) -> Result<Vec<PathBu
     Ok(found.into_iter().map(|(path, _)| path).collect())
 }
 
+/// How long to look for the members that are not among those `found`.
+fn patience(found: &[(PathBuf, Identity)]) -> Duration {
+    let pools = || found.iter().map(|(_, pool)| pool);
+    let data_members = pools().filter(|pool| !pool.is_flash).count();
+    if pools().any(|pool| pool.data_members > data_members) {
+        WAIT_FOR_LATE_DISKS
+    } else if pools().any(|pool| pool.members > found.len()) {
+        WAIT_FOR_LATE_FLASH
+    } else {
+        Duration::ZERO
+    }
+}
+
 /// Every block device that is part of some pool.
 fn scan() -> Vec<(PathBuf, Identity)> {
     peek_all(block_devices().collect())
@@ -97,7 +137,7 @@ fn scan() -> Vec<(PathBuf, Identity)> {
 /// A disk that hangs must not keep the pool from mounting, so it is passed over.
 pub fn peek_all(paths: Vec<PathBuf>) -> Vec<(PathBuf, Identity)> {
     let identify = |path: PathBuf| {
-        let pool = volume::identify(&Device::open(&path, Access::Peek).ok()?).ok()?;
+        let pool = Identity::of(&Device::open(&path, Access::Peek).ok()?)?;
         Some((path, pool))
     };
     watchdog::each_within(watchdog::PATIENCE, paths, identify).into_iter().flatten().flatten().collect()

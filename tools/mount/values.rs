@@ -6,11 +6,13 @@ use crate::volume::Service;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use nix::unistd::{AccessFlags, User, access};
 use std::net::{Ipv4Addr, SocketAddr};
+use std::ops::RangeInclusive;
 use std::path::{Component, Path, PathBuf};
 use std::time::Duration;
 
 /// A process that waits in `open` cannot be killed, so the wait must be short.
 const LONGEST_WAIT: Duration = Duration::from_secs(60);
+const STANDBY: RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from_hours(24);
 
 pub fn size_from(text: &str, least: Bytes) -> Result<Bytes> {
     let size: Bytes = text.parse()?;
@@ -33,18 +35,30 @@ pub fn probability(text: &str) -> Result<f64> {
     value.context("that is not a probability between 0 and 1; write it like 0.01, 1% or 1e-6")
 }
 
-/// Seconds, or with a unit: `2.5`, `2s`, `500ms`.
-pub fn wait(text: &str) -> Result<Duration> {
+/// Seconds, or with a unit: `2.5`, `2s`, `500ms`, `20min`, `1h`.
+fn time(text: &str) -> Option<Duration> {
     let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
     let scale = match unit.to_lowercase().as_str() {
         "" | "s" | "sec" | "second" | "seconds" => Some(1.0),
         "ms" => Some(1e-3),
-        "min" => Some(60.0),
+        "m" | "min" | "minute" | "minutes" => Some(60.0),
+        "h" | "hour" | "hours" => Some(3600.0),
         _ => None,
     };
     let seconds = number.trim_end().parse::<f64>().ok().zip(scale).map(|(number, scale)| number * scale);
-    let wait = seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    let wait = wait.context("that is not a time; write it like 5, 2.5s or 500ms")?;
+    Duration::try_from_secs_f64(seconds?).ok()
+}
+
+/// None for `off` or zero, as with hdparm.
+pub fn standby(text: &str) -> Result<Option<Duration>> {
+    let idle = if text.eq_ignore_ascii_case("off") { Some(Duration::ZERO) } else { time(text) };
+    let idle = idle.context("that is not a time; write it like 20min or 1h, or off")?;
+    ensure!(idle.is_zero() || STANDBY.contains(&idle), "give a time from 1s to 24h, or off");
+    Ok(Some(idle).filter(|idle| !idle.is_zero()))
+}
+
+pub fn wait(text: &str) -> Result<Duration> {
+    let wait = time(text).context("that is not a time; write it like 5, 2.5s or 500ms")?;
     ensure!(
         wait <= LONGEST_WAIT,
         "a program cannot be stopped while it waits; give at most {LONGEST_WAIT:?}"

@@ -1,5 +1,6 @@
 //! `cmfs plan`: how many streams some disks carry, or how many disks some streams need.
 
+mod layout;
 mod report;
 mod streams;
 
@@ -9,20 +10,25 @@ use crate::control::{self, Client};
 use crate::disk::model::Model as Drive;
 use crate::disk::{Access, Device};
 use crate::layout::protection::{MAX_PARITY, Protection};
+use crate::layout::width::Width;
 use crate::plan::{MOST_DISKS, MOST_STREAMS, Model, Plan};
 use crate::text::{printable, printable_path};
 use crate::units::{Bytes, seconds};
+use crate::volume::status::Status;
 use crate::volume::{self, Identity, Settings};
 use anyhow::{Context, Result, ensure};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::value_parser;
+use layout::Home;
 use report::Report;
+use std::num::NonZeroU16;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 const EXAMPLES: &str = "Examples:
   cmfs plan --disks 4 --read 25Mbit
   cmfs plan --disks 6 --parity 1 --read 40Mbit
+  cmfs plan --disks 6 --parity 1 --width 1 --fast 256G --titles 2000
   cmfs plan --pool /dev/sdb film.mkv --write 8Mbit
   cmfs plan --streams 300 --copies 2 --read 40Mbit,10Mbit
   cmfs plan --model trac --disk cheetah-x15 --disks 1 --block-size 1MiB --read 698594,140456.8 --json";
@@ -63,6 +69,18 @@ pub struct Args {
     #[arg(long, value_name = "N", conflicts_with = "copies")]
     #[arg(value_parser = value_parser!(u8).range(1..=i64::from(MAX_PARITY)))]
     parity: Option<u8>,
+    /// Over how many disks a title is striped [default: a mounted pool's, or all]
+    #[arg(long, value_name = "N")]
+    width: Option<Width>,
+    /// Say how many titles' openings this much flash covers [default: a mounted pool's]
+    #[arg(long, value_name = "SIZE")]
+    fast: Option<Bytes>,
+    /// Say how much flash the openings of this many titles need
+    #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..=MOST_STREAMS))]
+    titles: Option<u64>,
+    /// How long a sleeping disk takes to answer
+    #[arg(long, value_name = "SECONDS", default_value = "8", value_parser = between(0.0, 60.0))]
+    spin_up: f64,
     /// The length of a round, for the models that have rounds [default: the pool's, or 1]
     #[arg(long, value_name = "SECONDS", value_parser = between(0.01, 3600.0))]
     round: Option<f64>,
@@ -120,8 +138,8 @@ fn between(low: f64, high: f64) -> impl Fn(&str) -> Result<f64, String> + Clone 
     }
 }
 
-/// The pool of a disk or a mountpoint. A mounted pool has the root's present protection.
-fn pool_at(path: &Path) -> Result<Identity> {
+/// The pool of a disk or a mountpoint. A mounted pool has the root's present protection, and a status.
+fn pool_at(path: &Path) -> Result<(Identity, Option<Status>)> {
     let ask = |mountpoint: &Path| Client::connect(mountpoint)?.status();
     let (disk, status) = if path.is_dir() {
         let status = ask(path)?;
@@ -134,32 +152,36 @@ fn pool_at(path: &Path) -> Result<Identity> {
         (path.to_owned(), control::mountpoint_of_disk(path).and_then(|mountpoint| ask(&mountpoint).ok()))
     };
     let mut pool = volume::identify(&Device::open(&disk, Access::Peek)?)?;
-    if let Some(status) = status.filter(|status| status.uuid == volume::uuid_text(pool.uuid)) {
+    let status = status.filter(|status| status.uuid == volume::uuid_text(pool.uuid));
+    if let Some(status) = &status {
         pool.settings.protection = status.protection();
     }
-    Ok(pool)
+    Ok((pool, status))
 }
 
-/// The disks and their settings before any flag changes them, and what to call them.
-fn hardware(args: &Args) -> Result<(Plan, String)> {
+/// The disks and their settings before any flag changes them, what to call them, and the size of their flash.
+fn hardware(args: &Args) -> Result<(Plan, String, Option<Bytes>)> {
     let streams = args.streams.resolve()?;
     let Some(path) = &args.pool else {
         let profile = args.disk.profile();
         let block = crate::mkfs::block_size(&[(Bytes(u64::MAX), profile.clone())]);
-        return Ok((Plan::new(&[profile], block, streams), args.disk.to_string()));
+        return Ok((Plan::new(&[profile], block, streams), args.disk.to_string(), None));
     };
-    let Identity { label, uuid, settings, profiles, calibration, .. } = pool_at(path)?;
+    let (Identity { label, uuid, settings, profiles, calibration, .. }, status) = pool_at(path)?;
+    let width =
+        status.as_ref().and_then(|status| NonZeroU16::new(status.width?)).map_or(Width::All, Width::Disks);
     let profiles: Vec<_> = profiles.into_iter().map(|(_, profile)| profile).collect();
     let Settings { block, round, protection, .. } = settings;
     let name = if label.is_empty() { volume::uuid_text(uuid) } else { printable(label) };
     Ok((
-        Plan { round, protection, calibration, ..Plan::new(&profiles, block, streams) },
+        Plan { round, protection, width, calibration, ..Plan::new(&profiles, block, streams) },
         format!("pool {name}"),
+        status.and_then(|status| Some(status.flash?.size)),
     ))
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
-    let (plan, name) = hardware(&args)?;
+    let (plan, name, flash) = hardware(&args)?;
     let Args { miss, reserve_read, reserve_write, rounds, glitches, .. } = args;
     let reserve_disks = usize::from(args.reserve_disks);
     let plan = Plan {
@@ -170,6 +192,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
             .map(Protection::parity)
             .or(args.copies.map(Protection::copies))
             .unwrap_or(plan.protection),
+        width: args.width.unwrap_or(plan.width),
         fill: args.fill,
         cache: args.cache,
         config: Config { miss, reserve_read, reserve_write, reserve_disks, ..plan.config },
@@ -207,6 +230,8 @@ pub fn run(args: Args) -> Result<ExitCode> {
         );
         Report::streams_on(&plan, name, &models, disks)
     };
+    let home = Home { flash: args.fast.or(flash), titles: args.titles, spin_up: seconds(args.spin_up) };
+    let report = report.with_layout(&plan, models[0], home);
     super::probe::print(&if args.json { serde_json::to_string(&report)? } else { report.to_string() })?;
     Ok(ExitCode::SUCCESS)
 }

@@ -1,5 +1,6 @@
 //! The planner's answers. These are the keys of `--json` output, so none may be renamed or removed.
 
+use super::layout::{Home, Layout};
 use crate::admission::PolicyName;
 use crate::layout::protection::Protection;
 use crate::plan::{Basis, MOST_DISKS, Model, Plan};
@@ -32,6 +33,8 @@ pub struct Report {
     cache: Option<Bytes>,
     streams: Vec<Kind>,
     models: Vec<Row>,
+    #[serde(flatten)]
+    layout: Layout,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     chernoff_limits: Vec<Limit>,
 }
@@ -140,11 +143,18 @@ impl Report {
                 .map(|s| Kind { direction: s.direction, mean_rate: s.rate.mean, deviation: s.rate.deviation })
                 .collect(),
             models: rows,
+            layout: Layout::default(),
             chernoff_limits: table
                 .into_iter()
                 .map(|(miss, streams_per_disk)| Limit { miss, streams_per_disk })
                 .collect(),
         }
+    }
+
+    /// Adds what follows from the width and from flash, for the disks of the first model's answer in a mount.
+    pub fn with_layout(self, plan: &Plan, model: Model, home: Home) -> Report {
+        let disks = self.models[0].mount.and_then(|answer| answer.disks).unwrap_or(self.disks);
+        Report { layout: Layout::new(plan, model, disks, home), ..self }
     }
 
     fn cell(&self, answer: Option<Answer>) -> String {
@@ -193,6 +203,7 @@ impl fmt::Display for Report {
         for Limit { miss, streams_per_disk } in &self.chernoff_limits {
             write!(f, "\n{miss:<9} {streams_per_disk:>14}")?;
         }
+        write!(f, "{}", self.layout)?;
         match self.cache {
             Some(cache) => {
                 write!(

@@ -5,9 +5,12 @@ use crate::admission::{Config, PolicyName};
 use crate::cache::rank::CachePolicy;
 use crate::disk::model::Model;
 use crate::layout::protection::{MAX_COPIES, MAX_PARITY, Protection};
+use crate::layout::width::Width;
 use crate::media::{self, Probe};
 use crate::mkfs::geometry;
+use crate::promises::LONGEST_SPIN_UP;
 use crate::scheduler::Order;
+use crate::sim::motor::Sleep;
 use crate::sim::scenario::{Audience, COPIED_FILE, Scenario};
 use crate::sim::stage::Disks;
 use crate::sim::title::Title;
@@ -38,6 +41,7 @@ const MOST_PROGRAMS: i64 = 1_000_000;
 const MOST_BLOCKS: f64 = 50e6;
 const MOST_VARIABLE_SECONDS: usize = 100_000_000;
 const LARGEST_DISK: Bytes = Bytes(1 << 50);
+const SHORTEST_TIMER: Duration = Duration::from_secs(5);
 const FASTEST: Rate = Rate(GIB);
 
 #[derive(clap::Args)]
@@ -63,6 +67,19 @@ pub struct Flags {
     #[arg(long, value_name = "N", conflicts_with = "copies", help_heading = "Pool")]
     #[arg(value_parser = value_parser!(u8).range(1..=i64::from(MAX_PARITY)))]
     parity: Option<u8>,
+    /// Over how many disks a title is striped
+    #[arg(long, value_name = "N", default_value = "all", help_heading = "Pool")]
+    width: Width,
+    /// Add a flash device of this size. It is filled before the run begins
+    #[arg(long, value_name = "SIZE", help_heading = "Pool")]
+    fast: Option<Bytes>,
+    /// Disks stop after this long without work, and are asleep when the run begins [default: never]
+    #[arg(long, value_name = "TIME", value_parser = time, help_heading = "Pool")]
+    sleep_after: Option<Duration>,
+    /// How long a sleeping disk takes to answer
+    #[arg(long, value_name = "TIME", default_value = "8s", value_parser = time, help_heading = "Pool")]
+    #[arg(requires = "sleep_after")]
+    spin_up: Duration,
     /// Repeat each run with a disk dying at this time [default: with --parity, halfway from the arrivals to the end]
     #[arg(long, value_name = "TIME", value_parser = time, help_heading = "Pool")]
     disk_dies: Option<Duration>,
@@ -320,7 +337,32 @@ impl Flags {
             size <= LARGEST_DISK,
             "disks of {size} are too large to simulate; the most is {LARGEST_DISK}"
         );
-        Ok((Disks { model: self.disk, count: count as usize, size, slowdown: self.slowdown }, settings))
+        let disks = Disks {
+            slowdown: self.slowdown,
+            width: self.width,
+            flash: self.flash()?,
+            sleep: self.sleep()?,
+            ..Disks::new(self.disk, count as usize, size)
+        };
+        Ok((disks, settings))
+    }
+
+    fn flash(&self) -> Result<Option<Bytes>> {
+        let Some(size) = self.fast else { return Ok(None) };
+        ensure!(size.0 >= 64 * MIB, "--fast {size} is too small; give at least 64M");
+        ensure!(size <= LARGEST_DISK, "--fast {size} is too large to simulate; the most is {LARGEST_DISK}");
+        Ok(Some(Bytes(size.0 / MIB * MIB)))
+    }
+
+    fn sleep(&self) -> Result<Option<Sleep>> {
+        let Some(after) = self.sleep_after else { return Ok(None) };
+        ensure!(after >= SHORTEST_TIMER, "no drive's timer is that short; give --sleep-after 5s or more");
+        ensure!(
+            self.spin_up < LONGEST_SPIN_UP,
+            "a disk that takes {} s to answer counts as stuck; lower --spin-up",
+            LONGEST_SPIN_UP.as_secs()
+        );
+        Ok(Some(Sleep { after, spin_up: self.spin_up }))
     }
 
     fn titles(&self, shapes: &[Vec<u64>], library: Library, seed: u64) -> Result<Vec<Title>> {

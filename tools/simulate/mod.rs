@@ -14,6 +14,7 @@ use std::process::ExitCode;
 const EXAMPLES: &str = "Examples:
   cmfs simulate --disks 4 --rate 25Mbit --viewers 100,150,200 --admission auto,none
   cmfs simulate --disks 5 --parity 1 --viewers 200 --reserve-disks 1
+  cmfs simulate --disks 6 --parity 1 --width 1 --fast 16G --sleep-after 5m --titles 60 --viewers 3 --arrive-over 1h
   cmfs simulate --trace match.txt --titles 50 --zipf 1 --viewers 3000 --arrive-over 1h --svg load.svg
   cmfs simulate papers";
 
@@ -38,7 +39,7 @@ pub struct Args {
     #[arg(long, value_name = "PATH")]
     svg: Option<PathBuf>,
     #[command(flatten)]
-    scenario: flags::Flags,
+    scenario: Box<flags::Flags>,
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {

@@ -2,6 +2,7 @@
 
 use super::{Args, print_table, save};
 use crate::admission::PolicyName;
+use crate::sim::motor::Sleep;
 use crate::sim::outcome::{Outcome, Sample};
 use crate::sim::plot::Plot;
 use crate::sim::scenario::Scenario;
@@ -53,10 +54,10 @@ pub fn run(args: &Args) -> Result<()> {
         println!("{report}");
     } else {
         describe(&scenario);
-        tabulate(&runs);
+        tabulate(&scenario, &runs);
         if let Some(after) = disk_dies {
             println!("\nWith a disk that dies after {} s:", after.as_secs());
-            tabulate(&degraded);
+            tabulate(&scenario, &degraded);
         }
         let speed = scenario.length.div_duration_f64(began.elapsed()) * (runs.len() + degraded.len()) as f64;
         eprintln!("Simulated at {speed:.0} times real time.");
@@ -76,10 +77,21 @@ fn describe(scenario: &Scenario) {
         "Disks: {} of {}, {}; blocks of {}; {protection}; cache: {}",
         disks.count, disks.size, disks.model, settings.block, options.cache
     );
+    let layout = [
+        disks.width.disks().map(|width| format!("width: {width}")),
+        disks.flash.map(|size| format!("flash: {size}")),
+        disks.sleep.map(|Sleep { after, spin_up }| {
+            format!("disks sleep after {} s and wake in {} s", after.as_secs_f64(), spin_up.as_secs_f64())
+        }),
+    ];
+    let layout = Vec::from_iter(layout.into_iter().flatten());
+    if !layout.is_empty() {
+        println!("Layout: {}", layout.join("; "));
+    }
     println!("Titles: {}, {library} in all; each run lasts {} s\n", titles.len(), length.as_secs());
 }
 
-fn tabulate(runs: &[Run]) {
+fn tabulate(scenario: &Scenario, runs: &[Run]) {
     let heading = [
         "admission",
         "offered",
@@ -113,6 +125,11 @@ fn tabulate(runs: &[Run]) {
         let case = format!("{admission}, {} offered", outcome.offered);
         for (short, count) in &outcome.refusals {
             println!("{case}: {count} refused for want of {short}");
+        }
+        if scenario.disks.sleep.is_some() {
+            let Outcome { spin_ups, disk_hours_awake, .. } = outcome;
+            let always = scenario.disks.count as f64 * scenario.length.as_secs_f64() / 3600.0;
+            println!("{case}: spin-ups: {spin_ups}; disk-hours awake: {disk_hours_awake:.2} of {always:.2}");
         }
         if outcome.postponed > 0 {
             let said = outcome.forecast.map(|count| format!("; status had said {count}")).unwrap_or_default();

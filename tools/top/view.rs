@@ -4,7 +4,7 @@ use crate::admission::WARNINGS;
 use crate::control::word;
 use crate::tools::columns::{self, UserNames, ago, counted, head, percent, share, tail};
 use crate::units::Direction;
-use crate::volume::status::{Class, DiskState, DiskStatus, Health, Status, StreamStatus};
+use crate::volume::status::{Class, DiskState, DiskStatus, Health, Power, Status, StreamStatus};
 use ratatui::style::{Color, Stylize};
 use ratatui::text::{Line, Span};
 use std::cmp::Reverse;
@@ -87,7 +87,7 @@ impl View {
         let Status { cache, counters, space, .. } = &self.status;
         let colour = if self.status.health == Health::Healthy { Color::Green } else { Color::Red };
         let running = self.status.streams.iter().filter(|stream| columns::is_running(stream)).count();
-        vec![
+        let mut lines = vec![
             Line::from(vec![
                 format!("{}  ", columns::pool_name(&self.status)).bold(),
                 word(self.status.health).fg(colour),
@@ -109,7 +109,15 @@ impl View {
                 .into(),
             ]),
             format!("room for {}", columns::room(&self.status)).into(),
-        ]
+        ];
+        let width = self.status.width.map(|width| format!("width {width}"));
+        let parts = Vec::from_iter(width.into_iter().chain(columns::sleep(&self.status)));
+        lines.extend((!parts.is_empty()).then(|| parts.join("  ").into()));
+        lines.extend(self.status.flash.iter().map(|flash| {
+            let writes = columns::flash_writes(flash);
+            format!("flash {} free  {} to drain  {writes}", flash.free, flash.undrained).into()
+        }));
+        lines
     }
 
     fn history(&self, width: usize) -> Vec<Line<'static>> {
@@ -142,7 +150,7 @@ impl View {
                 "{:>2} {} {:7} {:>4} {}{} {:>5} {:>6.1} ms {:>5} {:>6}",
                 disk.id.0,
                 tail(&disk.name, name_width),
-                word(disk.state),
+                columns::disk_state(disk),
                 percent(disk.load),
                 "█".repeat(filled),
                 "·".repeat(BAR_WIDTH - filled),
@@ -151,7 +159,11 @@ impl View {
                 share(disk.used, disk.size),
                 disk.io_errors.saturating_add(disk.checksum_errors),
             ));
-            if disk.state == DiskState::Online { line } else { line.red() }
+            match (disk.state, disk.power) {
+                (DiskState::Online, Power::Asleep) => line.dim(),
+                (DiskState::Online, _) => line,
+                _ => line.red(),
+            }
         };
         let rest =
             (hidden > 0).then(|| format!("   and {hidden} more; `cmfs status` lists them all").dim().into());

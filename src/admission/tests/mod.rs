@@ -1,3 +1,4 @@
+mod narrow;
 mod parity;
 
 use super::*;
@@ -5,7 +6,7 @@ use crate::disk::model::Model;
 use crate::disk::profile::Profile;
 use crate::layout::protection::Protection;
 use crate::media::RateIndex;
-use crate::units::{Bytes, Direction, GIB, Ino, MIB, Rate, StreamId, Time, seconds};
+use crate::units::{Bytes, Direction, DiskId, GIB, Ino, MIB, Rate, StreamId, Time, seconds};
 use std::cell::RefCell;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -15,6 +16,7 @@ const FILM: u64 = 5_000_000;
 struct Pool {
     gate: RefCell<Gate>,
     disks: Vec<DiskView>,
+    flash: Vec<DiskView>,
     streams: Vec<Demand>,
     memory: Bytes,
     lost: Subset,
@@ -37,6 +39,7 @@ fn viewer(n: usize) -> Demand {
         file_size: None,
         protection: Protection::NONE,
         zone: 0.52 * ((n % 88) as f64 + 0.5) / 88.0,
+        site: Site::Striped,
         service: None,
         started: Time(n as u64),
         admitted_from_memory: false,
@@ -58,16 +61,21 @@ fn follower(n: usize) -> Demand {
     Demand { supply, admitted_from_memory: true, ..viewer(n) }
 }
 
+fn device(n: usize, profile: Arc<Profile>, share: f64) -> DiskView {
+    let (id, name) = (DiskId(n as u16), format!("disk{n}"));
+    DiskView { id, name, profile, slowdown: 1.0, positioning: None, share, is_slow: false }
+}
+
 impl Pool {
     fn new(config: Config, disks: usize) -> Pool {
         let (profile, share) = (Arc::new(Profile::hard_disk()), 1.0 / disks as f64);
-        let disks =
-            vec![DiskView { profile, slowdown: 1.0, positioning: None, share, is_slow: false }; disks];
+        let disks = (0..disks).map(|n| device(n, profile.clone(), share)).collect();
         Pool {
             gate: Gate::new(config).into(),
             lost: Subset::default(),
             is_rebuilding: false,
             disks,
+            flash: Vec::new(),
             streams: Vec::new(),
             memory: Bytes(64 * GIB),
         }
@@ -77,6 +85,7 @@ impl Pool {
         Situation {
             now: Time(0) + seconds(1e3),
             disks: &self.disks,
+            flash: &self.flash,
             lost: self.lost,
             width: self.disks.len() + self.lost.disks,
             is_rebuilding: self.is_rebuilding,
@@ -389,7 +398,13 @@ fn odd_pools_and_streams_get_an_answer() {
             let protection =
                 random.choice([Protection::copies, Protection::parity]).unwrap()(random.u8(1..4));
             let guaranteed = random.u8(..4) == 0;
-            let admitted = pool.admit(Demand { mean, deviation, protection, guaranteed, ..stream }).is_ok();
+            let disks = Vec::from_iter(random.choose_multiple(pool.disks.iter().map(|disk| disk.id), 2));
+            let portions = vec![Portion { disks: disks.into(), part: 1.0 }];
+            let is_narrow = random.u8(..4) == 0;
+            let site =
+                if is_narrow { Site::new(Layout { portions, ..Layout::default() }) } else { Site::Striped };
+            let admitted =
+                pool.admit(Demand { mean, deviation, protection, guaranteed, site, ..stream }).is_ok();
             assert!(policy == PolicyName::None || !admitted || mean.0 <= FILM, "{policy}");
             pool.observe(Served {
                 bytes: Bytes(random.u64(..GIB)),
@@ -418,7 +433,16 @@ fn decision_time() {
         streams[n] = Demand { id, supply, ..streams[n - 1].clone() };
         streams[n - 1].position = Bytes(random.u64(..30 * MIB));
     }
-    for (policy, allowed) in [(PolicyName::Trac, seconds(0.1e-3)), (PolicyName::Auto, seconds(2e-3))] {
+    let mut narrow = streams.clone();
+    for (n, stream) in narrow.iter_mut().enumerate() {
+        let disks = [n / 2, n / 2 + 1].map(|disk| DiskId(disk as u16 % 16)).into();
+        stream.site = Site::new(Layout { portions: vec![Portion { disks, part: 1.0 }], ..Layout::default() });
+    }
+    for (policy, kind, streams, allowed) in [
+        (PolicyName::Trac, "striped", &streams, seconds(0.1e-3)),
+        (PolicyName::Auto, "striped", &streams, seconds(2e-3)),
+        (PolicyName::Auto, "narrow", &narrow, seconds(2e-3)),
+    ] {
         let pool = Pool::new(Config { policy, ..Config::default() }, 16);
         let s = Situation { streams: &streams[..1000], ..pool.situation() };
         let decide = |_| {
@@ -428,7 +452,10 @@ fn decision_time() {
         };
         let mut times: Vec<Duration> = (0..201).map(decide).collect();
         times.sort_unstable();
-        println!("{policy}: {:?} for a decision beside 1,000 streams on 16 disks (median)", times[100]);
+        println!(
+            "{policy}: {:?} for a decision beside 1,000 {kind} streams on 16 disks (median)",
+            times[100]
+        );
         assert!(times[100] < allowed);
     }
 }

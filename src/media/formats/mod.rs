@@ -1,19 +1,19 @@
 //! One walker for each container, and the walk over a file that may hold junk and several of them.
 
-mod avi;
+pub mod avi;
 mod detect;
-mod flac;
+pub mod flac;
 mod flv;
 mod frames;
-mod matroska;
-mod mp4;
+pub mod matroska;
+pub mod mp4;
 mod mxf;
 mod ogg;
 mod pes;
 mod ps;
-mod tags;
+pub mod tags;
 mod ts;
-mod wav;
+pub mod wav;
 
 pub use detect::{VOLUME_DESCRIPTOR, describes_a_disc};
 pub use tags::id3_len;

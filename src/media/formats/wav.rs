@@ -35,7 +35,7 @@ pub fn probe(reader: &mut Reader) -> Result<Probe> {
 }
 
 /// A writer that cannot seek back leaves zero, or a value near an integer limit. Others let the length overflow.
-fn is_placeholder(stated: u64, present: u64) -> bool {
+pub fn is_placeholder(stated: u64, present: u64) -> bool {
     let near = |limit: u64| (limit - (1 << 17)..=limit).contains(&stated);
     let overflowed = stated < 1 << 32 && present >= stated + (1 << 32);
     stated == 0 || near(1 << 31) || near(1 << 32) || stated >= i64::MAX as u64 || overflowed

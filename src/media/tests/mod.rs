@@ -5,6 +5,7 @@ mod corpus;
 mod films;
 mod flawed;
 mod hostile;
+mod landmarks;
 mod large;
 mod referee;
 mod spliced;

@@ -80,8 +80,9 @@ impl Salvage {
                 rest = from_next_landmark(format, &rest[1..]);
                 continue;
             };
-            // A `Media` record only caches the file's rate, so it does not count as a change.
-            let changed = record.ino().filter(|_| !matches!(record, Record::Media { .. }));
+            // These only cache the file's rate or its bytes, so they do not count as a change.
+            let is_cache = matches!(record, Record::Media { .. }) || record.is_dispensable();
+            let changed = record.ino().filter(|_| !is_cache);
             self.replay_record(record);
             if let Some(ino) = changed.filter(|&ino| self.kind(ino) == Some(Kind::File)) {
                 if follows_gap && bytes.len() - rest.len() < PAYLOAD && !self.complete.contains(&ino) {
@@ -96,6 +97,8 @@ impl Salvage {
     fn replay_record(&mut self, record: Record) {
         let ino = record.ino().unwrap_or(Ino(0));
         match &record {
+            // A lost record may have outdated the spare.
+            _ if record.is_dispensable() => return,
             Record::Ledger(_) | Record::Unknown | Record::Remove { .. } => {}
             Record::Group { .. } | Record::Ungroup { .. } => {}
             Record::Create { .. } => {

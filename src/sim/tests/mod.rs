@@ -1,6 +1,7 @@
 //! The product's promises, held to on the virtual clock.
 
 mod dead_disk;
+mod home;
 mod overload;
 mod scale;
 mod sharing;
@@ -31,7 +32,7 @@ fn pool(titles: u64, rate: Rate, viewers: usize) -> Scenario {
     let title = Title::constant(rate, 180);
     let size = Bytes(title.size().0 * titles * 100 / 72 / 3 / MIB * MIB);
     Scenario {
-        disks: Disks { model: Model::Hdd7200, count: 3, size, slowdown: 1.0 },
+        disks: Disks::new(Model::Hdd7200, 3, size),
         settings: Settings {
             label: String::new(),
             protection: Protection::NONE,

@@ -71,7 +71,13 @@ impl BlocksCtx<'_> {
     pub(super) fn fluid_loads(&self) -> Loads {
         let mut loads = self.catalog.census().fluid().clone();
         self.blocks.stores.unrecorded.each().for_each(|(protection, bytes)| loads.add(protection, bytes));
+        loads.add(Protection::NONE, self.pinned_on_flash());
         loads
+    }
+
+    /// Copies that no group will replace, and that a drain will need room for.
+    fn pinned_on_flash(&self) -> u64 {
+        self.disks.flash().map(|(disk, _)| self.catalog.census().pinned_on(disk)).sum()
     }
 
     /// The bytes with this protection that will fit once the pool is laid out as well as it can be.
@@ -94,9 +100,11 @@ impl BlocksCtx<'_> {
     pub fn available(&mut self, protection: Protection) -> u64 {
         let reserve = self.catalog().log_reserve();
         if !self.catalog.census().has_parity() {
-            return self.space.available(self.disks, reserve, protection.copy_count().into());
+            let staged = self.pinned_on_flash();
+            let available = self.space.available(self.disks, reserve, protection.copy_count().into());
+            return round_down(available.saturating_sub(staged / u64::from(protection.copy_count())), PAGE);
         }
-        let mut room = self.prospect(protection);
+        let mut room = self.prospect(protection).saturating_sub(self.out_of_reach());
         let reserve = reserve + self.workspace();
         if self.blocks.pressure.is_stranded {
             room = self.unused_rooms(reserve).capacity(protection);

@@ -5,10 +5,11 @@ use super::BlocksCtx;
 use super::placing::Placement;
 use super::store::Part;
 use crate::disk::PAGE;
+use crate::layout::free::FreeSpace;
 use crate::layout::group::{Group, Run, Tenant};
 use crate::layout::protection::Protection;
 use crate::layout::{CELL, length, round_down, whole_pages};
-use crate::units::Ino;
+use crate::units::{DiskId, Ino};
 use crate::volume::space::Bank;
 use std::ops::Range;
 
@@ -69,6 +70,27 @@ fn columns(stretches: &[Stretch], count: usize) -> Vec<Vec<Tenant>> {
     columns
 }
 
+fn bytes_of(column: &[Tenant]) -> u64 {
+    column.iter().map(|tenant| u64::from(tenant.len)).sum()
+}
+
+/// `stretches` say where the tenants' bytes end within their last pages.
+fn placement_of(group: Group, stretches: &[Stretch]) -> Placement {
+    let mut parts = Vec::new();
+    for run in &group.runs {
+        parts.extend(run.each_tenant().map(|(start, &Tenant { ino, offset, len })| {
+            let holds = |(file, range): &&Stretch| *file == ino && range.contains(&offset);
+            let end = stretches.iter().find(holds).map_or(0, |(_, range)| range.end);
+            let range = offset..end.min(offset + u64::from(len));
+            Part::new(Some(ino), range, [run.place.after(start)].into_iter().collect())
+        }));
+        parts.extend(
+            run.tenants.is_empty().then(|| Part::new(None, run.range(), [run.place].into_iter().collect())),
+        );
+    }
+    Placement { parts, group: Some(group) }
+}
+
 impl BlocksCtx<'_> {
     /// None unless more disks than there are runs of parity have `least` in one piece, beside their `reserve`.
     pub(super) fn shape(&mut self, protection: Protection, reserve: Reserve, least: u64) -> Option<Shape> {
@@ -101,33 +123,44 @@ impl BlocksCtx<'_> {
             return None;
         }
         let (mut columns, parity) = (columns(stretches, shape.data_runs()), usize::from(shape.parity));
-        let bytes = |column: &Vec<Tenant>| column.iter().map(|tenant| u64::from(tenant.len)).sum();
-        let mut lengths: Vec<u64> = columns.iter().map(bytes).collect();
+        let mut lengths: Vec<u64> = columns.iter().map(|column| bytes_of(column)).collect();
         lengths.resize(columns.len() + parity, *lengths.first()?);
         columns.resize(lengths.len(), Vec::new());
         let places = self.space.take_runs(&shape.bank, &lengths, parity)?;
         let runs = places.into_iter().zip(lengths).zip(columns);
         let runs = runs.map(|((place, len), tenants)| Run::new(place, len, tenants)).collect();
-        let (group, mut parts) = (Group { parity: shape.parity, runs }, Vec::new());
-        for run in &group.runs {
-            parts.extend(run.each_tenant().map(|(start, &Tenant { ino, offset, len })| {
-                let holds = |(file, range): &&Stretch| *file == ino && range.contains(&offset);
-                let end = stretches.iter().find(holds).map_or(0, |(_, range)| range.end);
-                let range = offset..end.min(offset + u64::from(len));
-                Part::new(Some(ino), range, [run.place.after(start)].into_iter().collect())
-            }));
-            parts.extend(
-                run.tenants
-                    .is_empty()
-                    .then(|| Part::new(None, run.range(), [run.place].into_iter().collect())),
-            );
+        Some(placement_of(Group { parity: shape.parity, runs }, stretches))
+    }
+
+    /// The same with a disk named for each run. Each must have room for the longest.
+    pub(super) fn place_group_on(
+        &mut self, columns: Vec<(DiskId, Vec<Tenant>)>, parity: &[DiskId], stretches: &[Stretch],
+    ) -> Option<Placement> {
+        let longest = columns.iter().map(|(_, column)| bytes_of(column)).max()?;
+        let mut disks = columns.iter().map(|(disk, _)| disk).chain(parity);
+        if self.catalog.tree().groups().has_run_out_of_ids()
+            || disks.any(|&disk| self.space.free(disk).longest() < longest)
+        {
+            return None;
         }
-        Some(Placement { parts, group: Some(group) })
+        let run = |(disk, tenants): (DiskId, Vec<Tenant>)| {
+            let len = if tenants.is_empty() { longest } else { bytes_of(&tenants) };
+            let take = if len.is_power_of_two() { FreeSpace::take_aligned } else { FreeSpace::take };
+            Some(Run::new(self.space.take_on(disk, |free| take(free, len))?, len, tenants))
+        };
+        let runs = columns.into_iter().chain(parity.iter().map(|&disk| (disk, Vec::new()))).map(run);
+        Some(placement_of(
+            Group { parity: parity.len() as u8, runs: runs.collect::<Option<_>>()? },
+            stretches,
+        ))
     }
 
     /// For the file's new bytes. None if they had better be stored as copies.
     fn shape_for_writing(&mut self, ino: Ino) -> Option<Shape> {
         let protection = Some(self.protection_of(ino)).filter(|protection| protection.is_parity())?;
+        if self.is_narrow(ino) || self.can_spare_the_sleepers(ino) {
+            return None;
+        }
         let reserve = self.reserve_beside_new_bytes();
         let reserve = Reserve { with_loose: reserve, other: reserve };
         let (shape, longest) = (self.shape(protection, reserve, self.short_run())?, self.longest_run());

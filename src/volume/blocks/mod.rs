@@ -4,6 +4,9 @@
 mod capacity;
 mod decode;
 mod grouping;
+mod homes;
+mod lanes;
+mod locator;
 mod moves;
 mod need;
 mod packing;
@@ -13,18 +16,22 @@ mod read;
 mod regroup;
 mod repair;
 mod resync;
+mod spares;
+mod staging;
 mod store;
 mod surplus;
 mod tally;
 #[cfg(test)]
 pub mod tests;
 
+pub use locator::Locator;
 pub use moves::{Plan, Wanted};
 pub use need::Need;
 pub use packing::{Planned, Sweep};
 pub use placing::{Placement, Shortage, Target};
 pub use read::{Delivery, Requester};
 pub use resync::Review;
+pub use spares::Sparing;
 pub use store::{Batch, StoreId};
 pub use tally::{JobId, Progress};
 
@@ -83,6 +90,8 @@ pub enum BlockEvent {
     ResyncWanted,
     /// There may be copies to encode, or groups to rewrite.
     EncodeWanted,
+    /// New bytes have a copy on flash, which is to be drained.
+    Staged,
 }
 
 #[derive(Default)]
@@ -91,6 +100,7 @@ pub struct Blocks {
     stores: store::Stores,
     fetches: decode::Fetches,
     moves: moves::Moves,
+    homes: homes::Homes,
     pressure: pressure::Pressure,
     tallies: FxHashMap<JobId, tally::Tally>,
     /// Files with an extent that is on no working disk. Each mount works these out anew.
@@ -163,7 +173,10 @@ impl BlocksCtx<'_> {
                 self.reroute_fetch(id, gone);
             }
             &DiskEvent::Unwell { disk, .. } => self.evacuate(disk, false),
-            &DiskEvent::Failed(disk) => self.evacuate(disk, true),
+            &DiskEvent::Failed(disk) => {
+                self.evacuate(disk, true);
+                self.list_what_is_cut_off();
+            }
             DiskEvent::Returned => self.review_unreachable(),
             _ => {}
         }

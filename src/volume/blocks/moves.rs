@@ -37,6 +37,8 @@ pub(super) enum Action {
     Pack(Placement),
     /// A run of a group in another place, which has been taken.
     Run { group: GroupId, run: usize, to: Place, len: u64 },
+    /// A spare copy on flash, whose space has been taken.
+    Spare(Placement),
 }
 
 /// A stretch that is being moved.
@@ -59,6 +61,7 @@ pub(super) struct Move {
     run: Option<(GroupId, usize, Place)>,
     rows: Vec<Span>,
     is_cancelled: bool,
+    is_spare: bool,
     /// The disks that it gives space back to.
     frees: Vec<DiskId>,
     flow: Flow,
@@ -87,6 +90,11 @@ impl Plan {
             action: Action::Recut(blocks),
         }
     }
+
+    /// Where its last stretch ends.
+    pub fn end(&self) -> u64 {
+        self.stretches.last().map_or(0, |(_, range)| range.end)
+    }
 }
 
 impl Moves {
@@ -96,6 +104,18 @@ impl Moves {
 
     pub fn any_frees(&self, disk: DiskId) -> bool {
         self.all.values().any(|found| found.frees.contains(&disk))
+    }
+
+    /// The bytes that are being read, and take their room only then.
+    pub fn unplaced(&self) -> u64 {
+        let is_unplaced =
+            |found: &&Move| matches!(found.action, Some(Action::Recut(_) | Action::Recopy { .. }));
+        self.all.values().filter(is_unplaced).map(|found| found.bytes).sum()
+    }
+
+    pub fn any_within(&self, ino: Ino, range: &Range<u64>) -> bool {
+        let mut loads = self.all.values().flat_map(|found| &found.loads);
+        loads.any(|load| load.ino == ino && overlap(&load.range, range))
     }
 
     /// The disks that runs of the group are on their way to.
@@ -110,8 +130,14 @@ impl Blocks {
         self.moves.all.values().flat_map(|found| &found.loads).any(|load| load.ino == ino)
     }
 
+    /// The bytes have moved, which a spare does not mind.
     pub(super) fn invalidate_within(&mut self, ino: Ino, range: &Range<u64>) {
-        let loads = self.moves.all.values_mut().flat_map(|found| &mut found.loads);
+        self.invalidate(ino, range, |found| !found.is_spare);
+    }
+
+    fn invalidate(&mut self, ino: Ino, range: &Range<u64>, minds: fn(&Move) -> bool) {
+        let loads =
+            self.moves.all.values_mut().filter(|found| minds(found)).flat_map(|found| &mut found.loads);
         loads.for_each(|load| load.is_valid &= load.ino != ino || !overlap(&load.range, range));
     }
 
@@ -129,7 +155,7 @@ impl Move {
 impl BlocksCtx<'_> {
     /// `range` is being changed, and with it the chunks that it touches.
     pub fn invalidate_moves(&mut self, ino: Ino, range: &Range<u64>) {
-        self.blocks.invalidate_within(ino, &with_neighbouring_cells(range));
+        self.blocks.invalidate(ino, &with_neighbouring_cells(range), |_| true);
     }
 
     /// Returns what the caller has to read for it. A stretch that `is_changing` is left to the job's next pass.
@@ -142,7 +168,7 @@ impl BlocksCtx<'_> {
         let (id, urgency, tree) = (self.env.ticket(), Urgency::bulk(flow), self.catalog.tree());
         let mut frees = Vec::new();
         for extent in stretches.iter().flat_map(|(ino, range)| tree.extents_within(*ino, range)) {
-            frees.extend(self.disks_behind(extent));
+            frees.extend(self.locator().disks_behind(extent));
             frees.sort_unstable();
             frees.dedup();
         }
@@ -158,8 +184,11 @@ impl BlocksCtx<'_> {
             Action::Run { group, run, to, len } => (len, Some((group, run, to))),
             _ => (wanted.iter().map(|wanted| length(&wanted.range)).sum(), None),
         };
-        let (action, (rows, is_cancelled)) = (Some(action), Default::default());
-        let found = Move { job, loads, action, bytes, unread: bytes, run, rows, is_cancelled, frees, flow };
+        let is_spare = matches!(action, Action::Spare(_));
+        frees.retain(|_| !is_spare);
+        let (action, unread, (rows, is_cancelled)) = (Some(action), bytes, Default::default());
+        let found =
+            Move { job, loads, action, bytes, unread, run, rows, is_cancelled, is_spare, frees, flow };
         self.blocks.began(Some(job), bytes);
         self.blocks.moves.all.insert(id, found);
         match run {
@@ -182,7 +211,7 @@ impl BlocksCtx<'_> {
         match found.action {
             _ if !is_lost => {}
             // What can be read of it is packed by the next pass, which knows the damage.
-            Some(Action::Pack(_)) => {}
+            Some(Action::Pack(_) | Action::Spare(_)) => {}
             Some(Action::Recopy { optional: true, .. }) => return self.end_move(id, true),
             _ => {
                 self.blocks.count(Some(job), |tally| tally.progress.lost += 1);
@@ -218,7 +247,7 @@ impl BlocksCtx<'_> {
         let loads = found.loads.iter_mut().map(|load| (load.ino, load.range.clone(), load.data.take()));
         let loads = Vec::from_iter(loads.map(|(ino, range, data)| (ino, range, data.unwrap_or_default())));
         let placed = match (action, loads.first()) {
-            (Action::Pack(placement), _) => Ok(placement),
+            (Action::Pack(placement) | Action::Spare(placement), _) => Ok(placement),
             (Action::Run { to, len, .. }, _) => {
                 found.rows.sort_unstable_by_key(|span| span.range.start);
                 let mut part = Part::new(None, 0..len, [to].into_iter().collect());
@@ -271,6 +300,7 @@ impl BlocksCtx<'_> {
         let (mut holders, mut places) = (Vec::from_iter(extent.disks()), Places::new());
         while is_same
             && places.len() < add
+            && let prefer = prefer.or_else(|| self.next_disk_for(ino, extent, &holders))
             && let Some(place) = self.place_copy(extent.stored.into(), &holders, prefer)
         {
             holders.push(place.disk());
@@ -309,6 +339,10 @@ impl BlocksCtx<'_> {
             }
             return self.end_move(id, is_moved);
         }
+        if found.is_spare {
+            self.record_spares(placement);
+            return self.end_move(id, true);
+        }
         let valid = found.loads.iter().filter(|load| load.is_valid);
         let valid: Vec<Stretch> = valid.map(|load| (load.ino, load.range.clone())).collect();
         let (job, is_whole) = (found.job, valid.len() == found.loads.len());
@@ -333,6 +367,10 @@ impl BlocksCtx<'_> {
         self.blocks.count(Some(job), |tally| tally.progress.regrouped += u64::from(regroups));
         valid.iter().for_each(|(ino, range)| self.blocks.invalidate_within(*ino, range));
         self.end_move(id, is_whole);
+    }
+
+    pub(super) fn is_making_spare(&self, owner: &Owner) -> bool {
+        matches!(owner, Owner::Move(id) if self.blocks.moves.all.get(id).is_some_and(|found| found.is_spare))
     }
 
     pub(super) fn end_move(&mut self, id: Ticket, is_dealt_with: bool) {

@@ -112,6 +112,9 @@ impl BlocksCtx<'_> {
     /// Whether the other disks, with `newcomer`, can hold all that lies on `disk`.
     pub fn check_can_leave(&mut self, disk: DiskId, newcomer: Option<&Member>) -> Result<()> {
         let name = self.disks.get(disk).ok_or_else(|| Error::no_such_disk(disk))?.name().to_owned();
+        if self.disks[disk].is_flash() {
+            return Ok(());
+        }
         let others = self.takers().filter(|&other| other != disk);
         let (staying, fewest) =
             (others.count() + newcomer.iter().count(), self.catalog.census().fewest_disks());

@@ -3,6 +3,7 @@
 //! Extents that are likely to be deleted together should share a group, so each folder has a bin of its own.
 
 use super::grouping::{Reserve, SHORTEST_RUN, Shape, Stretch};
+use super::lanes::{Lanes, Stage, Urge};
 use super::moves::Action;
 use super::{BlocksCtx, JobId, Plan};
 use crate::disk::PAGE;
@@ -21,7 +22,7 @@ use std::time::Duration;
 pub(super) const SHARED: Ino = Ino(0);
 const MAX_BINS: usize = 1024;
 /// Cutting the stretches into runs adds a tenant for each run.
-const MAX_STRETCHES: usize = MAX_TENANTS / 2;
+pub(super) const MAX_STRETCHES: usize = MAX_TENANTS / 2;
 /// Seconds. A folder in which nothing has changed for this long is not waited for to fill its bin.
 const QUIET_FOLDER: u64 = 60;
 /// Seconds. One that has changed within this time is being written to.
@@ -65,6 +66,9 @@ pub(super) struct Backlog {
     filling: Option<BinKey>,
     pub steps: VecDeque<Step>,
     paused_since: Option<Time>,
+    /// For narrow files, in place of the bins.
+    pub lanes: BTreeMap<Protection, Lanes>,
+    pub stage: Stage,
 }
 
 /// What is packed of the bins that are not full.
@@ -87,6 +91,33 @@ pub enum Planned {
 }
 
 impl Bin {
+    pub fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
+    pub fn count(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub fn joined(mut self, other: Bin) -> Bin {
+        self.changed = self.changed.max(other.changed);
+        other.entries.into_iter().for_each(|entry| self.push(entry));
+        self
+    }
+
+    /// `key` is given where each entry begins.
+    pub fn sort_by_key<K: Ord>(&mut self, key: impl Fn(Ino, u64) -> K) {
+        self.entries.make_contiguous().sort_by_cached_key(|entry| key(entry.ino, entry.range.start));
+    }
+
+    /// Takes out the last entries, as far as they are of the file and end after `offset`.
+    pub fn keep_back(&mut self, ino: Ino, offset: u64) {
+        while let Some(entry) = self.entries.pop_back_if(|entry| entry.ino == ino && entry.range.end > offset)
+        {
+            self.bytes -= length(&whole_pages(&entry.range));
+        }
+    }
+
     fn push(&mut self, entry: Entry) {
         self.bytes += length(&whole_pages(&entry.range));
         self.entries.push_back(entry);
@@ -109,8 +140,7 @@ impl Bin {
 impl Backlog {
     fn share(&mut self, protection: Protection, bin: Bin) {
         let shared = self.bins.entry((SHARED, protection)).or_default();
-        shared.changed = shared.changed.max(bin.changed);
-        bin.entries.into_iter().for_each(|entry| shared.push(entry));
+        *shared = std::mem::take(shared).joined(bin);
         self.filling = Some((SHARED, protection));
     }
 }
@@ -120,7 +150,7 @@ impl BlocksCtx<'_> {
         &mut self.blocks.tallies.entry(job).or_default().backlog
     }
 
-    fn widest_stripe(&mut self, protection: Protection) -> Stripe {
+    pub(super) fn widest_stripe(&mut self, protection: Protection) -> Stripe {
         protection.stripe(self.space.count(self.disks, Among::Well))
     }
 
@@ -134,8 +164,13 @@ impl BlocksCtx<'_> {
         self.widest_stripe(protection).data as u64 * self.longest_run() / 4
     }
 
-    /// Enters what can be read of `extent` in the bin of its file's folder, or of `folder`.
-    pub(super) fn put_in_bin(&mut self, job: JobId, ino: Ino, extent: &Extent, folder: Option<Ino>) {
+    /// Enters what can be read of `extent` in the bin of its file's folder, or of `folder`, or in its disk's lane.
+    pub(super) fn put_in_bin(
+        &mut self, job: JobId, ino: Ino, extent: &Extent, folder: Option<Ino>, urge: Urge,
+    ) {
+        let lane =
+            if self.is_narrow(ino) && self.keeps_homes(job) { self.lane_of(ino, extent) } else { None };
+        let dissolved = if self.is_grouped(ino, extent.offset) { extent.stored.into() } else { 0 };
         let (tree, damage) = (self.catalog.tree(), self.catalog.damage());
         let Some(inode) = tree.get(ino) else { return };
         let key = (folder.unwrap_or(inode.parent), inode.attributes.protection);
@@ -153,9 +188,12 @@ impl BlocksCtx<'_> {
                 .into_iter()
                 .for_each(|((_, protection), bin)| backlog.share(protection, bin));
         }
-        let bin = backlog.bins.entry(key).or_default();
+        let bin = match lane {
+            Some(disk) => backlog.lanes.entry(key.1).or_default().bin(disk, urge, dissolved),
+            None => backlog.bins.entry(*backlog.filling.insert(key)).or_default(),
+        };
         ranges.for_each(|range| bin.push(Entry { ino, range, since }));
-        (bin.changed, backlog.filling) = (bin.changed.max(changed), Some(key));
+        bin.changed = bin.changed.max(changed);
         if !is_whole {
             tally.note_lost(ino, extent.offset);
             self.blocks.unreachable.extend((!is_reachable).then_some(ino));
@@ -170,20 +208,36 @@ impl BlocksCtx<'_> {
             return;
         };
         let (key, size) = ((inode.parent, inode.attributes.protection), inode.attributes.size);
+        let last_block = size.saturating_sub(self.env.settings.block.0);
         let (least, is_short, backlog) =
             (self.least_group(key.1), self.is_short_of_room(), self.backlog(job));
+        backlog.lanes.values_mut().filter(|_| is_growing).for_each(|lanes| lanes.keep_back(ino, last_block));
         let Some(bin) = backlog.bins.get_mut(&key) else { return };
-        while let Some(entry) = bin.entries.pop_back_if(|entry| is_growing && entry.ino == ino) {
-            bin.bytes -= length(&whole_pages(&entry.range));
+        if is_growing {
+            bin.keep_back(ino, 0);
         }
         if bin.bytes.min(size) >= least && !is_short {
             backlog.steps.extend(backlog.bins.remove(&key).map(|bin| Step::Pack(key.1, bin)));
         }
     }
 
-    /// The walk is through. Empties one bin, and returns false if there was none.
+    /// The walk is through, so the lanes show which disks can share groups. False if that was known.
+    pub fn open_lanes(&mut self, job: JobId, sweep: Sweep) -> bool {
+        let stage = &mut self.backlog(job).stage;
+        let is_news = *stage == Stage::Walking;
+        if is_news {
+            *stage = Stage::Walked(sweep);
+            self.note_gains(job);
+        }
+        is_news
+    }
+
+    /// The walk is through. Empties one bin, and last the lanes. Returns false if there was nothing left.
     pub fn empty_a_bin(&mut self, job: JobId, sweep: Sweep) -> bool {
-        let Some(((folder, protection), bin)) = self.backlog(job).bins.pop_last() else { return false };
+        let Some(((folder, protection), bin)) = self.backlog(job).bins.pop_last() else {
+            return std::mem::replace(&mut self.backlog(job).stage, Stage::Ending(sweep))
+                != Stage::Ending(sweep);
+        };
         let age = self.env.wall.secs.abs_diff(bin.changed);
         let is_due = sweep != Sweep::Quiet || age >= QUIET_FOLDER;
         // Groups of odd sizes would cut up the little room that is left, so the folders then share whole ones.
@@ -212,7 +266,11 @@ impl BlocksCtx<'_> {
             }
             // Another job may have done it meanwhile.
             Some(Step::Unpack((ino, range))) if !self.is_grouped(ino, range.start) => Planned::NotThis,
-            Some(Step::Unpack((ino, range))) if self.awaits_room(job, 2 * length(&range)) => {
+            // One that finds no room is passed over, and then its group frees nothing for those that follow.
+            Some(Step::Unpack((ino, range)))
+                if self.blocks.moves.any_within(ino, &range)
+                    || self.awaits_room(job, 2 * length(&range) + self.blocks.moves.unplaced()) =>
+            {
                 self.backlog(job).steps.push_front(Step::Unpack((ino, range)));
                 Planned::Later
             }
@@ -222,6 +280,10 @@ impl BlocksCtx<'_> {
             },
             Some(Step::Run { group, run, prefer }) => self.plan_run(job, group, run, prefer),
             None => {
+                let across = self.plan_lanes(job, memory, &is_changing);
+                if !matches!(across, Planned::Nothing) {
+                    return across;
+                }
                 let backlog = self.backlog(job);
                 let Some((key, mut bin)) = backlog.filling.and_then(|key| backlog.bins.remove_entry(&key))
                 else {
@@ -244,7 +306,7 @@ impl BlocksCtx<'_> {
 
     /// Whether a disk has less room than `wanted` and is about to get some back. A group that went without it
     /// would be narrower than it needs to be.
-    fn awaits_room(&mut self, job: JobId, wanted: u64) -> bool {
+    pub(super) fn awaits_room(&mut self, job: JobId, wanted: u64) -> bool {
         let (now, reserve) = (self.env.now, self.catalog().log_reserve());
         let is_patient = self.backlog(job).paused_since.is_none_or(|since| now.since(since) < LONGEST_PAUSE);
         let mut takers = self.disks.each().filter(|(_, slot)| Among::Well.includes(slot));
@@ -316,16 +378,16 @@ impl BlocksCtx<'_> {
             *bin = Bin::default();
             return self.skip(job);
         };
-        let (mut budget, mut stretches) = (shape.span(), Vec::new());
-        for _ in 0..MAX_STRETCHES {
-            let Some(entry) = bin.pop(budget) else { break };
-            budget -= length(&whole_pages(&entry.range));
-            if is_changing(entry.ino, &entry.range)
-                || !self.add_stretches(&entry, protection, &shape, &mut stretches)
-            {
-                self.skip(job);
-            }
-        }
+        let mut stretches = Vec::new();
+        self.draw(job, protection, bin, (shape.span(), MAX_STRETCHES), &is_changing, &mut stretches);
+        // A group with one run of data is only copies by another name.
+        stretches.retain(|(ino, range)| {
+            let is_alike = |extent: &Extent| {
+                extent.places.len() == shape.bank.disks.len()
+                    && extent.disks().all(|disk| shape.bank.disks.contains(&disk))
+            };
+            shape.data_runs() > 1 || !self.catalog.tree().extents_within(*ino, range).all(is_alike)
+        });
         match self.place_group(&shape, &stretches) {
             Some(placement) => Planned::Now(Plan { stretches, action: Action::Pack(placement) }),
             None if stretches.is_empty() => Planned::NotThis,
@@ -333,29 +395,38 @@ impl BlocksCtx<'_> {
         }
     }
 
+    /// Adds up to `budget` bytes of `bin` to `stretches`, until there are `most`. Returns what is left of the budget.
+    pub(super) fn draw(
+        &mut self, job: JobId, protection: Protection, bin: &mut Bin, (mut budget, most): (u64, usize),
+        is_changing: &impl Fn(Ino, &Range<u64>) -> bool, stretches: &mut Vec<Stretch>,
+    ) -> u64 {
+        for _ in stretches.len()..most {
+            let Some(entry) = bin.pop(budget) else { break };
+            budget -= length(&whole_pages(&entry.range));
+            if is_changing(entry.ino, &entry.range)
+                || !self.add_stretches(&entry, protection, most, stretches)
+            {
+                self.skip(job);
+            }
+        }
+        budget
+    }
+
     /// Adds what still needs packing of `entry`, whose file may have changed. False if some has to be left out.
     fn add_stretches(
-        &self, entry: &Entry, protection: Protection, shape: &Shape, all: &mut Vec<Stretch>,
+        &self, entry: &Entry, protection: Protection, most: usize, all: &mut Vec<Stretch>,
     ) -> bool {
         let (tree, ino) = (self.catalog.tree(), entry.ino);
         let Some(inode) = tree.get(ino) else { return true };
         let Some(extents) = inode.extents().filter(|_| inode.attributes.protection == protection) else {
             return false;
         };
-        let is_done = |extent: &&Extent| match tree.groups().cover_of(extent) {
-            Some(cover) => cover.id >= entry.since,
-            // A group with one run of data is only copies by another name.
-            None => {
-                shape.data_runs() == 1
-                    && extent.places.len() == shape.bank.disks.len()
-                    && extent.disks().all(|disk| shape.bank.disks.contains(&disk))
-            }
-        };
+        let is_done =
+            |extent: &&Extent| tree.groups().cover_of(extent).is_some_and(|it| it.id >= entry.since);
         extents.within(&entry.range).filter(|extent| !is_done(extent)).all(|extent| {
             let range = common(&extent.range(), &entry.range);
             let is_new = !all.iter().any(|(other, known)| *other == ino && overlap(known, &range));
-            let fits =
-                extents.can_cut_at(range.start) && extents.can_cut_at(range.end) && all.len() < MAX_STRETCHES;
+            let fits = extents.can_cut_at(range.start) && extents.can_cut_at(range.end) && all.len() < most;
             match all.last_mut() {
                 _ if !fits || !is_new => {}
                 // Constant-time blocks keep their edges.

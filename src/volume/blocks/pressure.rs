@@ -2,14 +2,17 @@
 //! the groups that are worth rewriting.
 
 use super::grouping::SHORTEST_RUN;
+use super::lanes::Urge;
 use super::packing::SHARED;
 use super::{BlockEvent, BlocksCtx, JobId};
 use crate::layout::CELL;
 use crate::layout::group::GroupId;
+use crate::layout::protection::Protection;
 use crate::layout::rooms::Rooms;
-use crate::units::{DiskId, Time};
+use crate::units::{DiskId, Ino, Time};
 use crate::volume::catalog::LEAST_RECLAIMED;
 use crate::volume::space::Among;
+use std::ops::Range;
 use std::time::Duration;
 
 /// Room is made ahead of the writers, until each disk has this many times its workspace to offer them.
@@ -29,6 +32,15 @@ pub(super) struct Pressure {
     barren: (Time, u64, u64),
     /// A write has had to do without a copy, so no more is promised than is free until room has been made.
     pub is_stranded: bool,
+    /// The room that could not be made when that was last tried. Only narrow files, whose groups depend on the disks
+    /// that they lie on, can leave much.
+    out_of_reach: u64,
+}
+
+impl Pressure {
+    pub fn search_anew(&mut self) {
+        self.barren = Default::default();
+    }
 }
 
 /// The groups are gone through several times, for those that give the most room first.
@@ -74,7 +86,8 @@ impl BlocksCtx<'_> {
         let (protection, reserve) = (self.parity_in_use(), self.reserve_beside_new_bytes());
         let rooms = self.unused_rooms(reserve);
         let ahead = workspaces * self.catalog().workspace() * protection.stripe(rooms.count()).data as u64;
-        let at_hand = rooms.capacity(protection);
+        // What waits on flash has yet to take its room.
+        let at_hand = rooms.capacity(protection).saturating_sub(self.catalog.census().staged());
         at_hand < ahead && at_hand < self.prospect(protection)
     }
 
@@ -87,16 +100,45 @@ impl BlocksCtx<'_> {
 
     /// There are new copies to encode, or dead bytes to reclaim.
     pub(super) fn note_waste(&mut self) {
-        self.blocks.pressure.hopeless_until = Time(0);
+        // No more was promised than is at hand, so the writers may as well have their turn.
+        if self.blocks.pressure.out_of_reach == 0 {
+            self.blocks.pressure.hopeless_until = Time(0);
+        }
         self.emit(BlockEvent::EncodeWanted);
     }
 
     pub fn give_up_making_room(&mut self) {
         self.blocks.pressure.hopeless_until = self.env.now + HOPELESS;
+        self.note_out_of_reach();
+    }
+
+    fn note_out_of_reach(&mut self) {
+        if self.catalog.has_widths() {
+            self.blocks.pressure.out_of_reach = u64::MAX;
+            self.out_of_reach();
+        }
+    }
+
+    /// How much less than the prospect may be promised. It shrinks as room is made after all. The last of the room
+    /// is promised only once it is at hand, since narrow files may find no partners for a group.
+    pub(super) fn out_of_reach(&mut self) -> u64 {
+        if !self.catalog.has_widths() {
+            return 0;
+        }
+        let (protection, workspace) = (self.parity_in_use(), self.workspace());
+        let (prospect, reserve) = (self.prospect(protection), self.catalog().log_reserve() + workspace);
+        let rooms = self.unused_rooms(reserve);
+        let as_copies = rooms.capacity(Protection::copies(protection.copy_count()));
+        let at_hand = as_copies.saturating_sub(self.catalog.census().staged());
+        let last = WORKSPACES_AHEAD / 2 * workspace * rooms.count() as u64;
+        let lacking = if at_hand > 4 * last { 0 } else { prospect.saturating_sub(at_hand) };
+        let known = &mut self.blocks.pressure.out_of_reach;
+        *known = lacking.min(*known);
+        if prospect < last { lacking } else { *known }
     }
 
     /// Looks at one more group for room that rewriting it would make. False once there is no need, or none left.
-    pub fn seek_room(&mut self, job: JobId) -> bool {
+    pub fn seek_room(&mut self, job: JobId, is_changing: impl Fn(Ino, &Range<u64>) -> bool) -> bool {
         let mut search = self.blocks.tallies.get(&job).map(|tally| tally.search).unwrap_or_default();
         let is_awaited = self.env.now < self.blocks.pressure.awaited_until;
         if search.round > LEAST_RECLAIMED.ilog2()
@@ -111,9 +153,14 @@ impl BlocksCtx<'_> {
         match next.filter(|&id| id < end) {
             Some(id) => {
                 search.next = GroupId(id.0 + 1);
-                if self.is_worth_rewriting(id, 2 << search.round) && self.is_first_visit(job, id) {
+                if let Some(urge) = self.urge_to_rewrite(job, id, 2 << search.round)
+                    && self.is_first_visit(job, id)
+                {
                     search.has_found = true;
-                    self.dissolve(job, id, Some(SHARED));
+                    // Bytes that are being overwritten would stay behind, and keep the whole group's room.
+                    if !self.extents_of(id).iter().any(|(ino, extent)| is_changing(*ino, &extent.range())) {
+                        self.dissolve(job, id, Some(SHARED), urge);
+                    }
                 }
             }
             None => (search.next, search.round) = (GroupId(0), search.round + 1),
@@ -122,9 +169,26 @@ impl BlocksCtx<'_> {
             let until = if search.has_found { self.env.now } else { self.env.now + SEARCH_SPACING };
             self.blocks.pressure.barren =
                 (until, self.disks.counts().revision, self.catalog.census().reclaimable());
+            if !search.has_found {
+                self.note_out_of_reach();
+            }
         }
         self.blocks.count(Some(job), |tally| tally.search = search);
         true
+    }
+
+    /// None if the group had better stay, in the search for those that give back one part in `parts`.
+    fn urge_to_rewrite(&mut self, job: JobId, id: GroupId, parts: u64) -> Option<Urge> {
+        let group = self.catalog.tree().groups().get(id)?;
+        if !(self.is_of_narrow_files(group) && self.keeps_homes(job)) {
+            return self.is_worth_rewriting(id, parts).then_some(Urge::Must);
+        }
+        let group = Some(group).filter(|group| self.is_whole(group))?.clone();
+        let (size, runs) = (group.data_bytes(), group.data().len());
+        if (size - self.catalog.census().live(id)) * parts.min(LEAST_RECLAIMED) >= size {
+            return Some(Urge::Must);
+        }
+        ((runs as u64) < parts && self.may_widen(job, &group)).then_some(Urge::Thin(runs))
     }
 
     /// Whether the room that the pool would gain is at least one part in `parts` of the group. That is its dead

@@ -17,6 +17,18 @@ use std::ops::Range;
 
 type Ranges = SmallVec<[Range<u64>; 2]>;
 
+/// The chunks of `extent` whose parts within `range` are `wanted`, joined where they touch.
+fn runs_of(extent: &Extent, range: &Range<u64>, wanted: impl Fn(&Range<u64>) -> bool) -> Ranges {
+    let (within, mut runs) = (common(range, &extent.range()), Ranges::new());
+    for chunk in split(extent.chunks_around(&within), CELL).filter(|chunk| wanted(&common(chunk, &within))) {
+        match runs.last_mut() {
+            Some(run) if run.end == chunk.start => run.end = chunk.end,
+            _ => runs.push(chunk),
+        }
+    }
+    runs
+}
+
 /// Who wants bytes of a file. It comes back with them.
 #[derive(Clone, Copy)]
 pub struct Requester {
@@ -140,32 +152,23 @@ impl BlocksCtx<'_> {
         let coming =
             self.blocks.reads.incoming.get(&requester.ino).into_iter().flat_map(|all| all.within(range));
         let coming: SmallVec<[(Range<u64>, RequestId); 2]> = coming.map(|(part, &id)| (part, id)).collect();
-        let mut runs = Ranges::new();
-        for extent in self.catalog.tree().extents_within(requester.ino, range) {
-            let (wanted, known) = (common(range, &extent.range()), runs.len());
-            for chunk in split(extent.chunks_around(&wanted), CELL) {
-                let part = common(&chunk, &wanted);
-                if coming.iter().any(|(coming, _)| overlap(coming, &part)) || have(&part) {
-                    continue;
-                }
-                match runs[known..].last_mut() {
-                    Some(run) if run.end == chunk.start => run.end = chunk.end,
-                    _ => runs.push(chunk),
-                }
-            }
-        }
-        coming.into_iter().for_each(|(_, id)| self.hurry(id, urgency));
-        runs.into_iter()
-            .for_each(|run| self.read_best_copy(Read::new(requester, Aim::Deliver), run, urgency));
-    }
-
-    /// The copy of `range` that will be read soonest, and in how many seconds.
-    fn best_copy(&self, extent: &Extent, range: &Range<u64>, bad: &[Place]) -> Option<(Place, f64)> {
-        let wait = |place: Place| {
-            Some((place, self.disks.get(place.disk())?.wait_for(place.address(), length(range))?))
+        let is_lacking =
+            |part: &Range<u64>| !coming.iter().any(|(coming, _)| overlap(coming, part)) && !have(part);
+        let (ino, read) = (requester.ino, Read::new(requester, Aim::Deliver));
+        let uses_flash = self.locator().is_flash_sooner(ino, range);
+        let spares = self.locator().usable_spares(ino, range).filter(|_| uses_flash);
+        let from_flash = Vec::from_iter(spares.flat_map(|spare| {
+            let runs = runs_of(spare, range, is_lacking).into_iter();
+            runs.map(|run| (spare.places_at(run.start)[0], run))
+        }));
+        let is_on_disk = |part: &Range<u64>| {
+            !(uses_flash && self.locator().bytes_on_flash(ino, part) == length(part)) && is_lacking(part)
         };
-        let untried = extent.places_at(range.start).into_iter().filter(|place| !bad.contains(place));
-        untried.filter_map(wait).min_by(|a, b| a.1.total_cmp(&b.1))
+        let extents = self.catalog.tree().extents_within(ino, range);
+        let runs = Ranges::from_iter(extents.flat_map(|extent| runs_of(extent, range, is_on_disk)));
+        coming.into_iter().for_each(|(_, id)| self.hurry(id, urgency));
+        from_flash.into_iter().for_each(|(place, run)| self.read_copy(place, read.clone(), run, urgency));
+        runs.into_iter().for_each(|run| self.read_best_copy(read.clone(), run, urgency));
     }
 
     /// How to rebuild `range` from its group, if that is better than reading it.
@@ -204,7 +207,9 @@ impl BlocksCtx<'_> {
         let Some(extent) = self.catalog.tree().extent_at(read.requester.ino, range.start) else { return };
         if let Some(order) = self.order_for_parity(&read, extent, &range, urgency) {
             self.fetch(order);
-        } else if let Some((place, _)) = self.best_copy(extent, &range, &read.bad) {
+        } else if let Some((place, _)) =
+            self.locator().best_copy(read.requester.ino, extent, &range, &read.bad)
+        {
             self.read_copy(place, read, range, urgency);
         } else if let Some(place) = read.unsure.pop() {
             read.bad.retain(|bad| *bad != place);
@@ -270,12 +275,15 @@ impl BlocksCtx<'_> {
         let mut sound = Ranges::new();
         for (n, (place, chunk)) in chunks.enumerate() {
             // The file may have changed since. Then these bytes mean nothing, and whoever waits asks again.
-            let Some((sum, end)) = self.chunk_at(ino, &chunk, place) else {
+            let spare = self.spare_chunk_at(ino, &chunk, place);
+            let Some((sum, end)) = spare.or_else(|| self.chunk_at(ino, &chunk, place)) else {
                 self.emit(BlockEvent::Cancelled { ino, offset: chunk.start });
                 continue;
             };
             if sums.as_ref().is_some_and(|sums| sums[n] == sum) {
-                self.found_good_copy(&read, data, &chunk);
+                if spare.is_none() {
+                    self.found_good_copy(&read, data, &chunk);
+                }
                 match sound.last_mut() {
                     Some(run) if run.end == chunk.start => run.end = chunk.end.min(end),
                     _ => sound.push(chunk.start..chunk.end.min(end)),
@@ -284,7 +292,16 @@ impl BlocksCtx<'_> {
                 if sums.is_some() {
                     self.disks.count_checksum_error(self.env, place.disk());
                 }
-                self.read_best_copy(read.without(place, sums.is_none() && chunk != range), chunk, urgency);
+                if spare.is_some() {
+                    self.drop_spares(ino, &chunk);
+                    self.emit(BlockEvent::Withdrawn { requester, range: chunk, urgency });
+                } else {
+                    self.read_best_copy(
+                        read.without(place, sums.is_none() && chunk != range),
+                        chunk,
+                        urgency,
+                    );
+                }
             }
         }
         if let Aim::Check(job) = read.aim {
@@ -316,7 +333,9 @@ impl BlocksCtx<'_> {
         let Some((read, (disk, request, unread))) = read.zip(self.disks.request(id)) else { return };
         let here = self.disks[disk].wait_for(request.address, 0).unwrap_or(f64::INFINITY);
         let extent = self.catalog.tree().extent_at(read.requester.ino, request.offset);
-        let other = extent.and_then(|extent| self.best_copy(extent, &request.range(), &read.bad));
+        let other = extent.and_then(|extent| {
+            self.locator().best_copy(read.requester.ino, extent, &request.range(), &read.bad)
+        });
         let is_better = other.is_some_and(|(place, wait)| place.disk() != disk && wait * 2.0 < here)
             || extent.is_some_and(|it| {
                 self.order_for_parity(read, it, &request.range(), request.urgency).is_some()

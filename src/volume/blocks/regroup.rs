@@ -1,6 +1,7 @@
 //! Decides which loose extents go into groups, and which groups are rewritten or have a run moved when disks
 //! or settings change.
 
+use super::lanes::Urge;
 use super::moves::Action;
 use super::packing::{Planned, Step};
 use super::{BlocksCtx, JobId, Plan};
@@ -17,7 +18,7 @@ const MAX_BROKEN: usize = 10_000;
 
 impl BlocksCtx<'_> {
     /// Enters `extent` for packing if it is loose. False if it is to stay as copies.
-    pub(super) fn pack_if_loose(&mut self, job: JobId, ino: Ino, extent: &Extent) -> bool {
+    pub(super) fn pack_if_loose(&mut self, job: JobId, ino: Ino, extent: &Extent, urge: Urge) -> bool {
         let Some(attributes) = self.catalog.tree().get(ino).map(|inode| inode.attributes) else {
             return false;
         };
@@ -27,10 +28,17 @@ impl BlocksCtx<'_> {
         {
             return false;
         }
-        if self.blocks.tallies.get(&job).is_some_and(|tally| tally.is_stuck)
+        let is_narrow = self.is_narrow(ino) && self.keeps_homes(job);
+        if !is_narrow
+            && self.is_patient(job)
+            && self.takers().any(|disk| self.disks.is_asleep(self.env.now, disk))
+        {
+            self.put_off(job);
+        } else if is_narrow
+            || self.blocks.tallies.get(&job).is_some_and(|tally| tally.is_stuck)
             || self.relieves_the_fullest(extent)
         {
-            self.put_in_bin(job, ino, extent, None);
+            self.put_in_bin(job, ino, extent, None, urge);
         } else {
             self.skip(job);
         }
@@ -40,7 +48,7 @@ impl BlocksCtx<'_> {
     /// Looks at the file's first extent that ends after `offset`, and returns where that ends.
     pub fn pack_extent(&mut self, job: JobId, ino: Ino, offset: u64) -> Option<u64> {
         let extent = self.catalog.tree().extents(ino)?.from(offset).next()?.clone();
-        self.pack_if_loose(job, ino, &extent);
+        self.pack_if_loose(job, ino, &extent, Urge::Loose);
         Some(extent.end())
     }
 
@@ -58,24 +66,25 @@ impl BlocksCtx<'_> {
         })
     }
 
-    fn extents_of(&self, group: &Group) -> Vec<(Ino, Extent)> {
-        let extents = group.data().iter().flat_map(|run| self.catalog.tree().extents_in(run));
+    pub(super) fn extents_of(&self, id: GroupId) -> Vec<(Ino, Extent)> {
+        let tree = self.catalog.tree();
+        let extents =
+            tree.groups().get(id).into_iter().flat_map(Group::data).flat_map(|run| tree.extents_in(run));
         extents.map(|(ino, extent)| (ino, extent.clone())).collect()
     }
 
     /// Takes an extent out of its group, into the form that its file is to have.
-    fn evict(&mut self, job: JobId, ino: Ino, extent: &Extent, folder: Option<Ino>) {
+    fn evict(&mut self, job: JobId, ino: Ino, extent: &Extent, folder: Option<Ino>, urge: Urge) {
         let protection = self.protection_of(ino);
         if self.can_group(protection) {
-            self.put_in_bin(job, ino, extent, folder);
+            self.put_in_bin(job, ino, extent, folder, urge);
         } else {
             self.backlog(job).steps.push_back(Step::Unpack((ino, extent.range())));
         }
     }
 
-    pub(super) fn dissolve(&mut self, job: JobId, id: GroupId, folder: Option<Ino>) {
-        let extents = self.catalog.tree().groups().get(id).map(|group| self.extents_of(group));
-        extents.into_iter().flatten().for_each(|(ino, extent)| self.evict(job, ino, &extent, folder));
+    pub(super) fn dissolve(&mut self, job: JobId, id: GroupId, folder: Option<Ino>, urge: Urge) {
+        self.extents_of(id).into_iter().for_each(|(ino, extent)| self.evict(job, ino, &extent, folder, urge));
     }
 
     /// False if this pass of the job has seen the group before.
@@ -94,9 +103,16 @@ impl BlocksCtx<'_> {
         let role_of = |run: usize| self.disks[group.runs[run].place.disk()].member().role;
         let leaving = (0..group.runs.len()).filter(|&run| matches!(role_of(run), Role::Leaving { .. }));
         let mut moves = Vec::from_iter(leaving.map(|run| (run, role_of(run).successor())));
+        // A new disk gets narrow files as they come, and no share of the old ones.
+        let is_narrow = self.is_of_narrow_files(&group);
         let filling = outside.iter().filter(|&&(disk, slot)| {
-            slot.member().role == Role::Filling && slot.is_well() && self.space.unused(disk) > reserve
+            slot.member().role == Role::Filling
+                && slot.is_well()
+                && self.space.unused(disk) > reserve
+                && !is_narrow
         });
+        let needs_a_home =
+            is_narrow && moves.iter().any(|&(run, heir)| run < group.data().len() && heir.is_none());
         let is_widest = group.runs.len() == group.protection().widest();
         let can_widen = !is_widest && filling.clone().count() > moves.len();
         let must_narrow = moves.len() > outside.len();
@@ -108,7 +124,7 @@ impl BlocksCtx<'_> {
             let owed = filling.filter(|(_, slot)| self.is_owed(slot, group.runs.len(), 0, id.0));
             moves.extend(fullest.into_iter().zip(owed.map(|&(disk, _)| Some(disk))));
         }
-        let extents = self.extents_of(&group);
+        let extents = self.extents_of(id);
         let is_misfit = |(ino, _): &&(Ino, Extent)| self.protection_of(*ino) != group.protection();
         let misfits = Vec::from_iter(extents.iter().filter(is_misfit));
         let is_worth_moving = |(ino, extent): &(Ino, Extent)| {
@@ -119,12 +135,13 @@ impl BlocksCtx<'_> {
         if !self.is_whole(&group) && !moves.is_empty()
             || can_widen
             || must_narrow
+            || needs_a_home
             || is_broken
             || misfits.len() == extents.len()
         {
-            return self.dissolve(job, id, None);
+            return self.dissolve(job, id, None, Urge::Must);
         }
-        misfits.into_iter().for_each(|(ino, extent)| self.evict(job, *ino, extent, None));
+        misfits.into_iter().for_each(|(ino, extent)| self.evict(job, *ino, extent, None, Urge::Must));
         let steps = moves.into_iter().map(|(run, prefer)| Step::Run { group: id, run, prefer });
         self.backlog(job).steps.extend(steps);
     }
@@ -155,7 +172,7 @@ impl BlocksCtx<'_> {
             None if is_optional => Planned::NotThis,
             None if unwell.is_some_and(|(_, answers)| !answers) => self.skip(job),
             None => {
-                self.dissolve(job, id, None);
+                self.dissolve(job, id, None, Urge::Must);
                 Planned::NotThis
             }
         }

@@ -10,7 +10,8 @@ use crate::layout::length;
 use crate::meta::inode::ROOT;
 use crate::meta::record::Record;
 use crate::scheduler::request::{Flow, Urgency};
-use crate::units::{DiskId, Ino};
+use crate::units::Ino;
+use crate::volume::catalog::Holding;
 use crate::volume::disks::Purpose;
 use crate::volume::error::Error;
 use crate::volume::events::EventKind;
@@ -140,15 +141,12 @@ impl BlocksCtx<'_> {
 
     /// Whether every copy within `range` is on a disk that works, so that waiting will not make it readable.
     pub fn is_lost_for_good(&self, ino: Ino, range: &Range<u64>) -> bool {
-        let mut disks =
-            self.catalog.tree().extents_within(ino, range).flat_map(|extent| self.disks_behind(extent));
+        let mut disks = self
+            .catalog
+            .tree()
+            .extents_within(ino, range)
+            .flat_map(|extent| self.locator().disks_behind(extent));
         self.is_damaged(ino) && disks.all(|disk| self.disks[disk].is_well())
-    }
-
-    /// The disks of its copies, or of its group.
-    pub(super) fn disks_behind(&self, extent: &Extent) -> Vec<DiskId> {
-        let cover = self.catalog.tree().groups().cover_of(extent);
-        cover.map_or_else(|| extent.disks().collect(), |cover| cover.group.disks().collect())
     }
 
     /// Whether enough of its disks work to rebuild the others.
@@ -167,11 +165,27 @@ impl BlocksCtx<'_> {
 
     /// At mount, lists the files that absent disks cut into. Returns how many those are.
     pub fn find_unreachable(&mut self) -> usize {
-        if !self.disks.counts().all_online {
+        if !self.disks.each().all(|(_, slot)| slot.is_online()) {
             let files = self.catalog.tree().from(ROOT).map(|(ino, _)| ino);
             self.blocks.unreachable = files.filter(|&ino| self.has_unreachable_data(ino)).collect();
         }
         self.blocks.unreachable.len()
+    }
+
+    /// A disk has failed. Every file is looked at only if that was one more than some can spare.
+    pub(super) fn list_what_is_cut_off(&mut self) {
+        let working =
+            |holding: &Holding| holding.disks.iter().filter(|&&disk| self.disks.is_online(disk)).count();
+        if self.catalog.census().holdings().any(|(holding, _)| working(holding) < holding.needed()) {
+            let (before, after) = (self.blocks.unreachable.len(), self.find_unreachable());
+            if after > before {
+                let remedy = "`cmfs status` names them; bring back the disks, or restore the files";
+                self.env.announce(
+                    EventKind::Damage,
+                    format!("{after} files lie on disks that do not work; {remedy}"),
+                );
+            }
+        }
     }
 
     pub(super) fn review_unreachable(&mut self) {

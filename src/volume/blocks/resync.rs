@@ -1,6 +1,7 @@
 //! Works out which copies an extent should have, and on which disks. Adding, removing and replacing a disk,
 //! changing the protection, and catching up after an outage all come down to this.
 
+use super::lanes::Urge;
 use super::moves::Action;
 use super::{BlockEvent, Blocks, BlocksCtx, JobId, Plan};
 use crate::layout::extent::{Extent, Place, Places};
@@ -45,6 +46,9 @@ impl BlocksCtx<'_> {
         if protection.is_parity() {
             self.note_waste();
         }
+        if extent.disks().any(|disk| self.disks[disk].is_flash()) {
+            self.emit(BlockEvent::Staged);
+        }
         if !is_right {
             self.mark_for_resync();
             self.blocks.events.extend(self.disks.counts().all_well.then_some(BlockEvent::ResyncWanted));
@@ -59,7 +63,7 @@ impl BlocksCtx<'_> {
     /// extents. The choice is spread evenly along them and depends on nothing that moving changes, so a pass that
     /// is repeated moves nothing twice.
     pub(super) fn is_owed(&self, slot: &Slot, width: usize, kind: u64, ordinal: u64) -> bool {
-        let staying = self.disks.each().filter(|(_, slot)| !slot.is_leaving());
+        let staying = self.disks.each().filter(|(_, slot)| !slot.is_leaving() && !slot.is_flash());
         let total: f64 = staying.map(|(_, slot)| slot.member().size.as_f64()).sum();
         let part = slot.member().size.as_f64() / total * width as f64;
         let phase = fastrand::Rng::with_seed(kind ^ slot.member().serial).f64();
@@ -73,7 +77,7 @@ impl BlocksCtx<'_> {
             self.is_owed(slot, extent.places.len(), ino.0, ordinal)
                 && extent.disks().all(|holder| holder != disk)
         });
-        owed.map(|(disk, _)| disk)
+        owed.map(|(disk, _)| disk).filter(|_| !self.is_narrow(ino))
     }
 
     /// Looks at the file's first extent that ends after `offset`, which is its `ordinal`th. A file that
@@ -90,17 +94,29 @@ impl BlocksCtx<'_> {
         let changed = self.catalog.tree().get(ino).map(|inode| inode.attributes.ctime);
         let is_new =
             changed > self.blocks.tallies.get(&job).and_then(|tally| tally.began) && holders >= wanted;
-        if group.is_some() || (!is_open && !is_new && self.pack_if_loose(job, ino, &extent)) {
+        let stays = extent.disks().all(|disk| self.may_stay_on(disk)) && extent.places.len() == wanted;
+        let urge = if stays { Urge::Loose } else { Urge::Must };
+        if group.is_some() || (!is_open && !is_new && self.pack_if_loose(job, ino, &extent, urge)) {
             return Some(Review { end: extent.end(), plan: None });
         }
+        Some(self.review_copies(job, ino, extent, ordinal))
+    }
+
+    /// A copy on flash is there only until it is drained.
+    fn may_stay_on(&self, disk: DiskId) -> bool {
+        !self.disks[disk].is_leaving() && !self.disks[disk].is_flash()
+    }
+
+    pub(super) fn review_copies(&mut self, job: JobId, ino: Ino, extent: Extent, ordinal: u64) -> Review {
+        let (wanted, is_narrow) = (self.copies_wanted(ino), self.is_narrow(ino));
+        let holders = extent.disks().filter(|&disk| self.disks[disk].takes_data()).count();
         let takers = self.space.count(self.disks, Among::All).saturating_sub(holders);
         let mut keep: Places =
-            extent.places.iter().copied().filter(|place| !self.disks[place.disk()].is_leaving()).collect();
-        // The copies to give up first come last: those on absent disks, then those on the fullest.
+            extent.places.iter().copied().filter(|place| self.may_stay_on(place.disk())).collect();
+        // The copies to give up first come last: those on absent disks, then those on the fullest. A home stays.
         let is_absent = |place: &Place| !self.disks.is_online(place.disk());
-        keep.sort_by(|a, b| {
-            is_absent(a).cmp(&is_absent(b)).then(self.fullness(a).total_cmp(&self.fullness(b)))
-        });
+        let fullness = |place: &Place| if is_narrow { 0.0 } else { self.fullness(place) };
+        keep.sort_by(|a, b| is_absent(a).cmp(&is_absent(b)).then(fullness(a).total_cmp(&fullness(b))));
         keep.truncate(wanted);
         let successor = extent.disks().find_map(|disk| self.disks[disk].member().role.successor());
         let (mut add, mut prefer, mut optional) = ((wanted - keep.len()).min(takers), successor, false);
@@ -123,6 +139,6 @@ impl BlocksCtx<'_> {
         } else if has_surplus && !must_wait {
             self.check_before_dropping(job, ino, extent, keep);
         }
-        Some(review)
+        review
     }
 }

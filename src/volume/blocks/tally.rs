@@ -1,9 +1,10 @@
 //! What each job has under way here, and what it has found.
 
+use super::lanes::Gains;
 use super::packing::Backlog;
 use super::pressure::Search;
 use super::surplus::Surplus;
-use super::{BlockEvent, Blocks};
+use super::{BlockEvent, Blocks, BlocksCtx};
 use crate::layout::group::GroupId;
 use crate::meta::inode::Timestamp;
 use crate::units::Ino;
@@ -29,6 +30,8 @@ pub struct Progress {
     /// Moves of this pass into or out of parity groups.
     pub regrouped: u64,
     pub out_of_space: bool,
+    /// This pass has left something for when its disks are awake.
+    pub has_put_off: bool,
 }
 
 #[derive(Default)]
@@ -40,9 +43,12 @@ pub(super) struct Tally {
     pub backlog: Backlog,
     pub groups_seen: FxHashSet<GroupId>,
     pub search: Search,
+    pub gains: Gains,
     /// The last pass left extents for later, and yet packed nothing.
     pub is_stuck: bool,
     pub began: Option<Timestamp>,
+    /// It wakes no disk.
+    is_patient: bool,
 }
 
 impl Tally {
@@ -54,8 +60,9 @@ impl Tally {
 
 impl Blocks {
     /// Begins to count for a job. What an earlier pass of it lost or skipped is forgotten.
-    pub fn begin_pass(&mut self, job: JobId, now: Timestamp) {
+    pub fn begin_pass(&mut self, job: JobId, now: Timestamp, is_patient: bool) {
         let tally = self.tallies.entry(job).or_default();
+        (tally.is_patient, tally.progress.has_put_off) = (is_patient, false);
         tally.began.get_or_insert(now);
         let Progress { skipped, lost, regrouped, .. } = &mut tally.progress;
         tally.is_stuck = *skipped > 0 && *regrouped == 0;
@@ -99,5 +106,15 @@ impl Blocks {
             progress.skipped += u64::from(is_skipped);
         });
         self.events.push_back(BlockEvent::JobProgressed);
+    }
+}
+
+impl BlocksCtx<'_> {
+    pub(super) fn is_patient(&self, job: JobId) -> bool {
+        self.blocks.tallies.get(&job).is_some_and(|tally| tally.is_patient)
+    }
+
+    pub(super) fn put_off(&mut self, job: JobId) {
+        self.blocks.count(Some(job), |tally| tally.progress.has_put_off = true);
     }
 }

@@ -54,6 +54,12 @@ pub struct Census {
     stranded: u64,
     /// Groups that may hold nothing any more.
     emptied: Vec<GroupId>,
+    /// The bytes of extents whose first copy is on each disk, which is where a narrow file is read from.
+    at_home: FxHashMap<DiskId, u64>,
+    flash: Vec<DiskId>,
+    /// The bytes of extents that have one of their copies on flash, by file and in all.
+    staged_files: BTreeMap<Ino, u64>,
+    staged: u64,
 }
 
 /// What a record may change. It is taken out of the count before the record and put back after it.
@@ -109,12 +115,18 @@ fn tally<K: std::hash::Hash + Eq>(counts: &mut FxHashMap<K, u64>, key: K, apply:
 }
 
 impl Census {
-    pub(super) fn of(tree: &Tree) -> Census {
-        let mut census = Census::default();
+    pub(super) fn of(tree: &Tree, flash: impl Iterator<Item = DiskId>) -> Census {
+        let mut census = Census { flash: flash.collect(), ..Census::default() };
         tree.from(ROOT).for_each(|(ino, _)| census.add(&Affected(smallvec![(ino, WHOLE_INODE)]), tree));
         let ids = tree.groups().from(GroupId(0)).map(|(id, _)| id);
         census.emptied = ids.filter(|&id| census.live(id) == 0).collect();
         census
+    }
+
+    /// For a disk that holds nothing yet.
+    pub(super) fn set_flash(&mut self, disk: DiskId, is_flash: bool) {
+        self.flash.retain(|&other| other != disk);
+        self.flash.extend(is_flash.then_some(disk));
     }
 
     pub(super) fn add(&mut self, affected: &Affected, tree: &Tree) {
@@ -152,6 +164,12 @@ impl Census {
         let old = self.holdings.remove(&holding).unwrap_or_default();
         let amount = Amount { len: apply(old.len, extent.len.into()), stored: apply(old.stored, stored) };
         self.holdings.extend((amount.len > 0).then_some((holding, amount)));
+        tally(&mut self.at_home, extent.places[0].disk(), apply, stored);
+        if extent.disks().any(|disk| self.flash.contains(&disk)) {
+            let bytes = apply(self.staged_files.remove(&ino).unwrap_or(0), stored);
+            self.staged_files.extend((bytes > 0).then_some((ino, bytes)));
+            self.staged = apply(self.staged, stored);
+        }
 
         if let Some(cover) = cover {
             self.count_live(cover.id, cover.group, stored, apply);
@@ -219,6 +237,19 @@ impl Census {
     /// The first file from `first` on that has a loose extent.
     pub fn next_loose_file(&self, first: Ino) -> Option<Ino> {
         self.loose_files.range(first..).next().map(|(&ino, _)| ino)
+    }
+
+    pub fn at_home_on(&self, disk: DiskId) -> u64 {
+        self.at_home.get(&disk).copied().unwrap_or(0)
+    }
+
+    /// The first file from `first` on that has a copy on flash which counts.
+    pub fn next_staged_file(&self, first: Ino) -> Option<Ino> {
+        self.staged_files.range(first..).next().map(|(&ino, _)| ino)
+    }
+
+    pub fn staged(&self) -> u64 {
+        self.staged
     }
 
     /// One copy of the loose extents.

@@ -226,7 +226,8 @@ impl CatalogCtx<'_> {
                 return None;
             }
             let entries = entry_records(ino, inode, 0).map(|(_, record)| record);
-            inode_records(ino, inode).chain(entries).for_each(|record| log.pending.add(format, &record));
+            let records = inode_records(ino, inode).chain(entries).chain(tree.spares().records(ino));
+            records.for_each(|record| log.pending.add(format, &record));
         }
         let (first, end) = *groups;
         for (id, group) in tree.groups().from(first).take_while(|&(id, _)| id < end) {

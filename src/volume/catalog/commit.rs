@@ -1,16 +1,17 @@
 //! Makes records durable, a group at a time.
 //!
-//! Usually a commit appends pages to the open segment and flushes them. A *roll* is the other kind: it seals
+//! Usually a commit appends pages to some copies of the open segment and flushes them. A *roll* is the other kind: it seals
 //! that segment, writes to new ones, and takes effect when the superblocks name them. Every change to the
 //! set of disks, and every failure, leads to a roll.
 
+use super::replicas::Lag;
 use super::{Catalog, CatalogCtx, MAX_PENDING};
 use crate::disk::PAGE;
 use crate::layout::extent::Place;
 use crate::meta::page::{COMMIT_NUMBER, Shape};
 use crate::meta::record::Record;
 use crate::meta::segment::Segment;
-use crate::meta::version::Format;
+use crate::meta::version::{Feature, Format};
 use crate::promises::METADATA_DUE;
 use crate::scheduler::request::{Flow, Haste, RequestId, Urgency};
 use crate::units::{DiskId, Ino, Time};
@@ -19,6 +20,7 @@ use crate::volume::env::{PAUSE, Ticket};
 use crate::volume::error::{Error, Result};
 use crate::volume::limits::LONGEST_WAIT;
 use smallvec::SmallVec;
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 /// Commits that nobody waits for keep this far apart.
@@ -55,6 +57,8 @@ pub struct Group {
     pub freed: Vec<(Place, u64)>,
     pub needs_parity: bool,
     pub waiters: Vec<(Time, Ticket)>,
+    /// The disks whose new bytes it enters.
+    pub concerned: BTreeSet<DiskId>,
     /// The files that depend on it, until there are enough of them to need parity.
     files: SmallVec<[Ino; FILES_AT_RISK]>,
 }
@@ -91,6 +95,7 @@ impl Group {
         self.payload.extend(newer.payload);
         self.freed.extend(newer.freed);
         self.waiters.extend(newer.waiters);
+        self.concerned.extend(newer.concerned);
         self.needs_parity |= newer.needs_parity;
         newer.files.into_iter().for_each(|ino| self.note_file(ino));
     }
@@ -109,6 +114,8 @@ struct Commit {
     sent: u32,
     send_at: Time,
     disks: Vec<DiskId>,
+    /// Its pages, if it leaves out some copies.
+    for_the_others: Option<Vec<u8>>,
     outstanding: Vec<RequestId>,
     urgency: Urgency,
 }
@@ -119,6 +126,7 @@ pub struct Log {
     pub commits: u64,
     /// The next roll seals the log, so that the next mount can tell damage from a torn end.
     pub closing: bool,
+    pub lag: Lag,
     not_before: Time,
     active: Option<Commit>,
     /// Pages used in the open segment.
@@ -137,6 +145,7 @@ impl Log {
             due: Time::NEVER,
             commits: 0,
             closing: false,
+            lag: Lag::default(),
             not_before: Time(0),
             active: None,
             used,
@@ -248,6 +257,11 @@ impl CatalogCtx<'_> {
     fn begin_commit(&mut self) -> bool {
         self.upgrade_if_asked();
         let obsolete = self.steer_checkpoint(self.catalog.sealed_log().0.len());
+        // A roll without records would open no segment, and the next change would wake every disk for one.
+        if self.catalog.log.pending.payload.is_empty() && !self.catalog.log.closing {
+            self.amend_ledger(|_| {});
+            self.catalog.log.pending.needs_parity = true;
+        }
         let (now, Catalog { log, pool, .. }) = (self.env.now, &*self.catalog);
         let number = self.catalog.commit_number().filter(|_| !log.pending.payload.is_empty());
         let pages = Shape::of(
@@ -271,10 +285,21 @@ impl CatalogCtx<'_> {
             self.retry_commit();
             return self.end_waits(Time::NEVER, &Err(Error::NoSpace));
         };
-        let mut disks: Vec<DiskId> =
-            segments.iter().flat_map(|s| &s.places).map(|place| place.disk()).collect();
-        disks.sort_unstable();
-        disks.dedup();
+        let Catalog { log, .. } = &*self.catalog;
+        let disks = if is_roll {
+            // The old segment is sealed, so its copies must be whole.
+            let old = self.catalog.open_segment().into_iter().flat_map(Segment::disks);
+            let old = old.filter(|&disk| log.lag.is_behind(disk) && self.disks[disk].answers());
+            let disks = BTreeSet::from_iter(segments.iter().flat_map(Segment::disks).chain(old));
+            // The superblocks follow, and their disks spin up meanwhile.
+            let others = self.disks.ids().into_iter().filter(|disk| !disks.contains(disk));
+            others.for_each(|disk| self.disks.wake(now, disk));
+            Vec::from_iter(disks)
+        } else {
+            self.commit_disks(&segments[0], pages, &log.pending.concerned)
+        };
+        let for_the_others =
+            segments.iter().flat_map(Segment::disks).any(|disk| !disks.contains(&disk)).then(Vec::new);
         let log = &mut self.catalog.log;
         log.pending.payload.extend(number.into_iter().flat_map(u64::to_le_bytes));
         // A commit that is early because a program syncs goes first only while that is safe for the streams.
@@ -282,7 +307,9 @@ impl CatalogCtx<'_> {
         let due = Some(log.due.clamp(now, now + METADATA_DUE) + END_OF_ACCESS);
         let (group, urgency) =
             (std::mem::take(&mut log.pending), Urgency { due, haste, ..Urgency::bulk(Flow::Pool) });
-        let (stage, outstanding) = (Stage::WriteLog, Vec::new());
+        let used = log.used;
+        let (stage, outstanding) = (Stage::WriteLog, self.catch_up(&disks, used, urgency));
+        let log = &mut self.catalog.log;
         log.active = Some(Commit {
             group,
             segments,
@@ -293,6 +320,7 @@ impl CatalogCtx<'_> {
             sent: 0,
             send_at: now,
             disks,
+            for_the_others,
             outstanding,
             urgency,
         });
@@ -315,7 +343,9 @@ impl CatalogCtx<'_> {
                 let mut pages = shape.lay_out(&commit.group.payload, commit.sent..commit.sent + count);
                 segment.stamp(skip, &mut pages);
                 let data = self.disks.buffer(self.env, &pages);
-                for place in segment.places.iter().map(|place| place.after(u64::from(skip) * PAGE)) {
+                commit.for_the_others.iter_mut().for_each(|kept| kept.extend_from_slice(&pages));
+                let places = segment.places.iter().filter(|place| commit.disks.contains(&place.disk()));
+                for place in places.map(|place| place.after(u64::from(skip) * PAGE)) {
                     commit.outstanding.push(self.disks.write(
                         place,
                         data.clone(),
@@ -344,7 +374,9 @@ impl CatalogCtx<'_> {
             commit.stage = match commit.stage {
                 Stage::WriteLog => Stage::FlushLog,
                 Stage::FlushLog if !commit.is_roll => {
-                    self.catalog.log.used += commit.group.shape().pages();
+                    let (log, pages) = (&mut self.catalog.log, commit.for_the_others.take());
+                    log.lag.advance(&commit.segments[0], &commit.disks, &pages.unwrap_or_default());
+                    log.used += commit.group.shape().pages();
                     return self.end_commit(commit, Ok(()));
                 }
                 Stage::FlushLog => {
@@ -354,8 +386,8 @@ impl CatalogCtx<'_> {
                 Stage::WriteSuperblock { end } => Stage::FlushSuperblock { end },
                 Stage::FlushSuperblock { end: 0 } => Stage::WriteSuperblock { end: 1 },
                 Stage::FlushSuperblock { .. } => {
-                    let outcome =
-                        if commit.disks.len() >= self.quorum() { Ok(()) } else { Err(Error::halted()) };
+                    let reached = commit.disks.iter().filter(|&&disk| !self.disks[disk].is_flash()).count();
+                    let outcome = if reached >= self.quorum() { Ok(()) } else { Err(Error::halted()) };
                     return self.end_commit(commit, outcome);
                 }
             };
@@ -383,6 +415,16 @@ impl CatalogCtx<'_> {
     /// The new segments are durable, so from here on every superblock names them.
     fn adopt_roll(&mut self, commit: &mut Commit) {
         let (mut segments, mut freed) = self.catalog.sealed_log();
+        let lag = std::mem::take(&mut self.catalog.log.lag);
+        if let Some(last) = segments.last_mut() {
+            // A copy that could not catch up is no copy.
+            let is_stale =
+                |place: &Place| lag.is_behind(place.disk()) && !commit.disks.contains(&place.disk());
+            freed.extend(
+                last.places.iter().filter(|place| is_stale(place)).map(|&place| (place, last.bytes())),
+            );
+            last.places.retain(|place| !is_stale(place));
+        }
         for old in segments.drain(..commit.obsolete.unwrap_or(0)) {
             freed.extend(old.places.iter().map(|&place| (place, old.bytes())));
         }
@@ -414,6 +456,8 @@ impl CatalogCtx<'_> {
         catalog.pool.generation += 1;
         commit.disks.iter().for_each(|&disk| self.disks.set_generation(disk, catalog.pool.generation));
         (catalog.pool.members, catalog.pool.damage) = (self.disks.roster(), catalog.damage.to_store());
+        let flash = catalog.pool.features.iter_mut().filter(|feature| feature.is_flash());
+        flash.for_each(|feature| *feature = Feature::flash(self.disks.wear(self.env)));
         catalog.save_at = Time::NEVER;
     }
 

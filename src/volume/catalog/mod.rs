@@ -5,12 +5,13 @@ mod checkpoint;
 mod commit;
 mod damage;
 mod inodes;
+mod replicas;
 mod segments;
 #[cfg(test)]
 pub mod tests;
 mod upgrade;
 
-pub use census::LEAST_RECLAIMED;
+pub use census::{Holding, LEAST_RECLAIMED};
 pub use segments::total_space;
 
 use super::disks::{DiskEvent, Disks};
@@ -20,6 +21,7 @@ use super::events::EventKind;
 use super::space::Space;
 use crate::admission::Calibration;
 use crate::layout::protection::Protection;
+use crate::layout::width::Width;
 use crate::meta::inode::ROOT;
 use crate::meta::record::Record;
 use crate::meta::salvage;
@@ -27,7 +29,7 @@ use crate::meta::superblock::Pool;
 use crate::meta::tree::{Flaw, Tree};
 use crate::meta::version::Feature;
 use crate::promises::METADATA_DUE;
-use crate::units::Time;
+use crate::units::{DiskId, Time};
 use census::{Affected, Census};
 use checkpoint::Checkpoints;
 use commit::{GROUP, Log};
@@ -60,6 +62,8 @@ pub struct Catalog {
     /// The pool is being unmounted, and takes no new change.
     frozen: bool,
     had_quorum: bool,
+    /// Some inode has a width, or has had one since the mount.
+    has_widths: bool,
 }
 
 pub struct CatalogCtx<'a> {
@@ -75,8 +79,13 @@ impl Catalog {
         mut pool: Pool, tree: Tree, (used, next_commit): (u32, u64), salvaged: Option<salvage::Report>,
         seed: u64,
     ) -> Catalog {
+        let has_widths = tree.from(ROOT).any(|(_, inode)| inode.xattr(Width::ATTRIBUTE).is_some());
         Catalog {
-            census: Census::of(&tree),
+            census: Census::of(
+                &tree,
+                pool.each_member().filter(|(_, it)| it.is_flash()).map(|(disk, _)| disk),
+            ),
+            has_widths,
             damage: Damage::load(std::mem::take(&mut pool.damage), &tree),
             pool,
             tree,
@@ -103,6 +112,11 @@ impl Catalog {
     /// The root directory's, which is the pool's default.
     pub fn default_protection(&self) -> Protection {
         self.tree.get(ROOT).map_or(self.pool.settings.protection, |root| root.attributes.protection)
+    }
+
+    /// False if no file is narrow.
+    pub fn has_widths(&self) -> bool {
+        self.has_widths
     }
 
     pub fn census(&self) -> &Census {
@@ -161,11 +175,17 @@ impl Catalog {
 impl CatalogCtx<'_> {
     /// Applies a change to the tree, and puts it in the next commit.
     pub fn record(&mut self, record: Record) {
-        let Catalog { pool, tree, census, log, checkpoints, rejected, .. } = &mut *self.catalog;
+        let Catalog { pool, tree, census, log, checkpoints, rejected, has_widths, .. } = &mut *self.catalog;
         let adds_feature = record.needs_parity_feature() && !pool.has_parity();
         pool.features.extend(adds_feature.then(Feature::parity));
         let is_logged = !self.env.options.read_only && rejected.is_none();
+        let is_dispensable = record.is_dispensable();
+        if matches!(&record, Record::Xattr { name, .. } if **name == *Width::ATTRIBUTE) {
+            *has_widths = true;
+            self.disks.expect_rest();
+        }
         if is_logged {
+            log.pending.concerned.extend(record.disks());
             log.pending.add(pool.format, &record);
             checkpoints.note_record(pool.format, &record);
         }
@@ -187,7 +207,11 @@ impl CatalogCtx<'_> {
         hole.into_iter().for_each(|(ino, range)| self.forget_damage(ino, &range));
         if is_logged {
             self.catalog.rejected = outcome.err();
-            self.catalog.commit_by(self.env.now + METADATA_DUE);
+            if !is_dispensable {
+                self.catalog.commit_by(self.env.now + METADATA_DUE);
+            } else if self.is_commit_quiet() {
+                self.catalog.commit_by(self.env.now + GATHER);
+            }
             if let Err(error) = self.catalog.check_recorded() {
                 self.env.announce(EventKind::PoolFailed, error.to_string());
             }
@@ -227,6 +251,16 @@ impl CatalogCtx<'_> {
         } else {
             Ok(())
         }
+    }
+
+    /// A disk has joined. The next superblocks list the feature with it, if it is flash.
+    pub fn note_joined(&mut self, disk: DiskId) {
+        let (is_flash, Catalog { pool, census, .. }) = (self.disks[disk].is_flash(), &mut *self.catalog);
+        census.set_flash(disk, is_flash);
+        if is_flash && !pool.features.iter().any(Feature::is_flash) {
+            pool.features.push(Feature::flash(self.disks.wear(self.env)));
+        }
+        self.roll_soon();
     }
 
     pub fn set_calibration(&mut self, calibration: Vec<Calibration>) {

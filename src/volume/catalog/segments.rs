@@ -30,7 +30,7 @@ fn workspace(smallest_disk: u64) -> u64 {
 
 /// What is left for files with this protection, beside the log.
 pub fn total_space<'a>(members: impl Iterator<Item = (DiskId, &'a Member)>, protection: Protection) -> Bytes {
-    let members = Vec::from_iter(members.map(|(_, member)| member));
+    let members = Vec::from_iter(members.map(|(_, member)| member).filter(|member| !member.is_flash()));
     let smallest = members.iter().map(|member| member.size.0).min().unwrap_or(0);
     let staying = members.iter().filter(|member| !matches!(member.role, Role::Leaving { .. })).count();
     let reserve = log_floor(smallest) * log_copies_a_disk(staying)
@@ -42,6 +42,15 @@ pub fn total_space<'a>(members: impl Iterator<Item = (DiskId, &'a Member)>, prot
 impl Catalog {
     pub fn log_bytes(&self) -> u64 {
         self.pool.log.iter().map(Segment::bytes).sum()
+    }
+
+    pub fn log_bytes_on(&self, disk: DiskId) -> u64 {
+        self.pool
+            .log
+            .iter()
+            .filter(|segment| segment.disks().any(|other| other == disk))
+            .map(Segment::bytes)
+            .sum()
     }
 
     /// The first release laid a lone disk's two copies side by side.
@@ -73,22 +82,31 @@ impl CatalogCtx<'_> {
             * log_copies_a_disk(self.disks.counts().staying)
     }
 
-    /// The log goes to every disk, up to the most copies that anything has, so that whatever is left of a
+    /// The log has a place on flash and on every disk, up to the most copies that anything has, so that whatever is left of a
     /// pool can still list its files. A disk that is alone takes it twice, and is then listed twice.
     pub(super) fn log_disks(&self) -> Vec<DiskId> {
         let mut disks = self.disks.ids();
-        disks.retain(|&disk| self.disks[disk].answers());
+        disks.retain(|&disk| self.disks[disk].answers() && !self.disks[disk].is_flash());
         if disks.iter().any(|&disk| !self.disks[disk].is_leaving()) {
             disks.retain(|&disk| !self.disks[disk].is_leaving());
         }
         disks.sort_by_key(|&disk| std::cmp::Reverse(self.space.free(disk).total()));
-        disks.truncate(usize::from(MAX_COPIES));
+        // This does not change as the log grows and shrinks, or flash would be left out and taken in for ever.
+        let needed = 3 * self.catalog.tree.weight().in_checkpoint + self.log_floor() / 2;
+        let has_room = |&disk: &DiskId| self.space.unused(disk) + self.catalog.log_bytes_on(disk) >= needed;
+        let flash = self.disks.flash().filter(|(_, slot)| slot.answers() && !slot.is_leaving());
+        let flash = flash.map(|(disk, _)| disk).filter(has_room);
+        // Flash takes a place from the hard disks only if they keep more than a commit needs.
+        let spare_places = usize::from(MAX_COPIES) - self.catalog.commit_copies().min(disks.len().max(2));
+        let flash = Vec::from_iter(flash.take(spare_places.min(self.catalog.commit_copies())));
+        disks.truncate(usize::from(MAX_COPIES) - flash.len());
         // Room for a second copy is reserved only where the disk is alone for good.
         if let [only] = disks[..]
             && (self.disks.counts().staying == 1 || self.space.unused(only) > 4 * self.log_reserve())
         {
             disks.push(only);
         }
+        disks.extend(flash);
         disks
     }
 

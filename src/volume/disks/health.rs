@@ -62,6 +62,7 @@ impl Disks {
 
     pub fn run_timers(&mut self, env: &Env) {
         let now = env.now;
+        self.put_idle_disks_to_sleep(env);
         if self.next_check > now {
             return;
         }

@@ -1,12 +1,13 @@
 //! One call on a device. It holds all that it needs, so a driver carries it out without the engine.
 
 use super::Coding;
+use super::power::Command;
 use crate::cache::span::{Block, Data, Span};
 use crate::disk::buffer::{Buffer, SLAB, aligned};
 use crate::disk::{Disk, PAGE};
 use crate::layout::extent::Sums;
 use crate::layout::{CELL, split};
-use crate::scheduler::request::{Piece, Request, RequestId};
+use crate::scheduler::request::{Flow, Piece, Request, RequestId, Urgency};
 use crate::units::{Direction, DiskId, Time};
 use memmap2::MmapMut;
 use std::io::{IoSlice, IoSliceMut};
@@ -34,6 +35,9 @@ pub struct Io {
     pub(super) error: Option<std::io::Error>,
     /// Where the device itself says how long it took.
     pub(super) service: Option<Duration>,
+    /// It stands in place of the piece, and may have this answer.
+    pub(super) command: Option<Command>,
+    pub(super) is_asleep: Option<bool>,
 }
 
 /// Where a worker gathers what direct I/O would not accept as it is.
@@ -53,8 +57,46 @@ fn is_aligned(bytes: &[u8]) -> bool {
 }
 
 impl Io {
+    pub(super) fn command(disk: DiskId, device: Option<Arc<dyn Disk>>, command: Command, now: Time) -> Io {
+        let part =
+            Request { direction: None, address: 0, len: 0, offset: 0, urgency: Urgency::bulk(Flow::Pool) };
+        let (positioning, transfer) = Default::default();
+        Io {
+            disk,
+            piece: Piece { id: RequestId(0), part, positioning, transfer, begins_access: false },
+            device,
+            after_seek: false,
+            more_queued: false,
+            began: now,
+            ended: now,
+            issued: now,
+            from: Data::default(),
+            into: Vec::new(),
+            coding: None,
+            covers: Vec::new(),
+            sums: Sums::new(),
+            error: None,
+            service: None,
+            command: Some(command),
+            is_asleep: None,
+        }
+    }
+
+    /// Whether it needs the platters, which a command to the drive does not.
+    pub fn is_access(&self) -> bool {
+        self.command.is_none()
+    }
+
     /// Blocks on the device. `clock` times the device alone, without the copying and checksums around it.
     pub fn perform(&mut self, device: &dyn Disk, scratch: &mut Scratch, clock: impl Fn() -> Time) {
+        match self.command {
+            Some(Command::AskIfAsleep) => self.is_asleep = device.is_asleep(),
+            Some(Command::StandBy) => self.error = device.stand_by().err(),
+            None => self.transfer(device, scratch, clock),
+        }
+    }
+
+    fn transfer(&mut self, device: &dyn Disk, scratch: &mut Scratch, clock: impl Fn() -> Time) {
         let Request { direction, address, len, .. } = self.piece.part;
         let range = self.piece.part.range();
         if let Some(Coding::Encode(columns, nth)) = &self.coding {

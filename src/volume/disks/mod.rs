@@ -5,10 +5,12 @@ mod health;
 mod history;
 mod io;
 mod membership;
+mod power;
 mod requests;
 mod slot;
 #[cfg(test)]
 pub mod tests;
+mod wear;
 
 pub use coding::{Coding, Columns, Sum};
 pub use io::{Io, Scratch};
@@ -19,6 +21,7 @@ use crate::admission::Served;
 use crate::cache::span::Data;
 use crate::layout::extent::{Place, Sums};
 use crate::meta::superblock::Member;
+use crate::meta::version::Wear;
 use crate::scheduler::request::{Piece, RequestId};
 use crate::units::{DiskId, Time};
 use requests::Transfer;
@@ -65,6 +68,8 @@ pub enum DiskEvent {
     Recovered,
     /// A disk that had failed works again.
     Returned,
+    /// A disk that was asleep is turning.
+    Woke,
     HistoryChanged,
     SuperblockUnreadable,
     /// The superblocks of a disk that has left are erased.
@@ -80,7 +85,7 @@ pub struct ReadPiece {
     pub is_last: bool,
 }
 
-/// Kept up to date, because every write asks.
+/// Kept up to date, because every write asks. Flash is left out of all but the revision.
 #[derive(Clone, Copy, Default)]
 pub struct Counts {
     pub members: usize,
@@ -103,6 +108,9 @@ pub struct Disks {
     woken: Vec<DiskId>,
     next_check: Time,
     served: Served,
+    habits: power::Habits,
+    flash: Vec<DiskId>,
+    wear: Wear,
     events: VecDeque<DiskEvent>,
 }
 
@@ -117,6 +125,9 @@ impl Disks {
             woken,
             next_check: Time::NEVER,
             served,
+            habits: Default::default(),
+            flash: Vec::new(),
+            wear: Wear::default(),
             events,
         };
         disks.recount();
@@ -124,15 +135,24 @@ impl Disks {
     }
 
     fn recount(&mut self) {
-        let count = |is: fn(&Slot) -> bool| self.each().filter(|(_, slot)| is(slot)).count();
+        self.flash = self.each().filter(|(_, slot)| slot.is_flash()).map(|(disk, _)| disk).collect();
+        if self.has_flash() {
+            self.expect_rest();
+        }
+        let hard = || self.each().map(|(_, slot)| slot).filter(|slot| !slot.is_flash());
+        let count = |is: fn(&Slot) -> bool| hard().filter(|slot| is(slot)).count();
         let counts = Counts {
-            members: self.members().count(),
+            members: count(|slot| slot.listed),
             staying: count(|slot| !slot.is_leaving()),
             online: count(Slot::is_online),
             answering: count(Slot::answers),
-            all_online: self.each().all(|(_, slot)| slot.is_online()),
-            all_well: self.each().all(|(_, slot)| slot.is_well()),
-            smallest_size: self.members().map(|(_, member)| member.size.0).min().unwrap_or(0),
+            all_online: hard().all(Slot::is_online),
+            all_well: hard().all(Slot::is_well),
+            smallest_size: hard()
+                .filter(|slot| slot.listed)
+                .map(|slot| slot.member.size.0)
+                .min()
+                .unwrap_or(0),
             revision: self.counts.revision + 1,
         };
         self.counts = counts;
@@ -159,6 +179,14 @@ impl Disks {
         (0..).zip(&self.slots).filter_map(|(index, slot)| Some((DiskId(index), slot.as_ref()?)))
     }
 
+    pub fn flash(&self) -> impl Iterator<Item = (DiskId, &Slot)> + Clone {
+        self.flash.iter().map(|&disk| (disk, &self[disk]))
+    }
+
+    pub fn has_flash(&self) -> bool {
+        !self.flash.is_empty()
+    }
+
     pub fn ids(&self) -> Vec<DiskId> {
         self.each().map(|(disk, _)| disk).collect()
     }
@@ -179,7 +207,7 @@ impl Disks {
 
     /// Whether a disk that is leaving cannot be read, so that its bytes must come from the others.
     pub fn needs_rebuild(&self) -> bool {
-        self.each().any(|(_, slot)| slot.is_leaving() && !slot.is_online())
+        self.each().any(|(_, slot)| slot.is_leaving() && !slot.is_online() && !slot.is_flash())
     }
 
     pub fn set_assured_lead(&mut self, lead: Duration) {
@@ -219,7 +247,7 @@ impl Disks {
     }
 
     pub fn next_timer(&self) -> Time {
-        self.next_check
+        self.next_check.min(self.habits.next_timer())
     }
 
     pub fn close_devices(&mut self) {

@@ -24,6 +24,8 @@ pub enum Purpose {
     Probe,
     /// Erases a superblock of a disk that has left.
     Wipe,
+    /// Reads anything, to set the platters going.
+    Wake,
 }
 
 pub(super) struct Transfer {
@@ -175,10 +177,15 @@ impl Disks {
     }
 
     pub fn next_io(&mut self, env: &Env, disk: DiskId) -> Option<Io> {
-        let (now, slot) = (env.now, self.slots.get_mut(disk.index())?.as_mut()?);
-        let piece = slot.queue.next(now)?;
+        let now = env.now;
+        if let Some(command) = self.next_command(now, disk) {
+            return Some(command);
+        }
+        let piece = self.slots.get_mut(disk.index())?.as_mut()?.queue.next(now)?;
+        let spin_up = self.note_access(now, disk, self.transfers.get(&piece.id)?.purpose);
+        let slot = self.slots[disk.index()].as_mut()?;
         let (transfer, range) = (self.transfers.get_mut(&piece.id)?, piece.part.range());
-        slot.timing.issued(now, &piece);
+        slot.timing.issued(now, &piece, spin_up);
         transfer.queued -= piece.part.len.max(1);
         transfer.in_device += piece.part.len.max(1);
         let (mut from, mut into, mut covers) = Default::default();
@@ -212,22 +219,28 @@ impl Disks {
             sums: Sums::from_elem(0, cells_in(&range)),
             error: None,
             service: None,
+            command: None,
+            is_asleep: None,
         };
         self.check_soon(now);
         Some(io)
     }
 
     pub fn io_done(&mut self, env: &Env, mut io: Io) {
+        if let Some(command) = io.command {
+            return self.command_done(env, &io, command);
+        }
         let (disk, id, part) = (io.disk, io.piece.id, io.piece.part);
         let Some(transfer) = self.transfers.get_mut(&id) else { return };
         transfer.in_device -= part.len.max(1);
         let Transfer { purpose, abandoned, .. } = *transfer;
         let is_last = transfer.queued + transfer.in_device == 0;
-        self.note_service(env, &io, !abandoned && matches!(purpose, Purpose::Read | Purpose::Data));
+        let is_usual = !self.note_return(env, &io, purpose) && !abandoned && !self[disk].is_flash();
+        self.note_service(env, &io, is_usual && matches!(purpose, Purpose::Read | Purpose::Data));
         match (&io.error, purpose) {
-            (Some(_), Purpose::Read) => self.read_failed(env, disk),
+            (Some(_), Purpose::Read | Purpose::Wake) => self.read_failed(env, disk),
             (_, Purpose::Probe) if !abandoned => self.probed(env, &mut io),
-            (_, Purpose::Read | Purpose::Probe) => {}
+            (_, Purpose::Read | Purpose::Probe | Purpose::Wake) => {}
             (Some(error), _) => {
                 let what = if part.direction.is_some() { "write" } else { "flush" };
                 self.fail(env, disk, &format!("a {what} failed: {error}"));
@@ -273,6 +286,9 @@ impl Disks {
             slot.stuck = false;
             self.recount();
         }
+        if part.direction == Some(Direction::Write) && self[io.disk].is_flash() {
+            self.count_wear(env, part.len);
+        }
         if is_file_data && part.urgency.due.is_some() {
             self.served.bytes.0 += part.len;
             self.served.accesses += u64::from(!io.piece.positioning.is_zero());
@@ -302,7 +318,7 @@ impl Disks {
                 self.events.push_back(DiskEvent::Repaired);
             }
             Purpose::Wipe => self.end_wipe(disk),
-            Purpose::Read | Purpose::Flush | Purpose::Probe => {}
+            Purpose::Read | Purpose::Flush | Purpose::Probe | Purpose::Wake => {}
         }
     }
 }

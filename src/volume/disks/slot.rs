@@ -1,5 +1,6 @@
 //! What is kept for each member disk.
 
+use super::power::Motor;
 use crate::disk::Disk;
 use crate::meta::superblock::{Member, Role};
 use crate::scheduler::queue::Queue;
@@ -9,9 +10,12 @@ use crate::scheduler::timing::Timing;
 use crate::text::printable;
 use crate::units::{Bytes, DiskId, Time};
 use crate::volume::env::Env;
-use crate::volume::status::{DiskState, DiskStatus};
+use crate::volume::status::{DiskState, DiskStatus, Power};
 use std::sync::Arc;
 use std::time::Duration;
+
+/// A drive that empties its cache or retries a sector can stand still for this long.
+const HICCUP: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Condition {
@@ -38,6 +42,7 @@ pub struct Slot {
     pub(super) timing: Timing,
     pub(super) writes: Writes,
     pub(super) checks: Checks,
+    pub(super) motor: Motor,
     pub(super) read_bytes: u64,
     pub(super) written_bytes: u64,
     /// The part of the time that it was busy when last measured, and its total busy time then.
@@ -87,6 +92,7 @@ impl Slot {
             timing: Timing::new(env.now),
             writes: Writes::default(),
             checks: Checks::default(),
+            motor: Motor::default(),
             read_bytes: 0,
             written_bytes: 0,
             load: 0.0,
@@ -115,6 +121,14 @@ impl Slot {
         &self.timing
     }
 
+    pub fn load(&self) -> f64 {
+        self.load
+    }
+
+    pub fn is_flash(&self) -> bool {
+        self.member.is_flash()
+    }
+
     pub fn is_online(&self) -> bool {
         self.condition == Condition::Online
     }
@@ -136,7 +150,17 @@ impl Slot {
     }
 
     pub fn takes_data(&self) -> bool {
-        self.is_online() && !self.is_leaving()
+        self.is_online() && !self.is_leaving() && !self.is_flash()
+    }
+
+    /// Whether a narrow file's bytes had better wait for it than go to another disk. Slowness often passes.
+    pub fn is_worth_waiting_for(&self, now: Time) -> bool {
+        self.takes_data() && self.timing.stuck_for(now).is_none_or(|waited| waited < HICCUP)
+    }
+
+    /// Whether it is flash that may be given bytes.
+    pub fn takes_flash_data(&self) -> bool {
+        self.is_flash() && self.is_well() && !self.is_leaving()
     }
 
     pub fn has_stray_writes(&self) -> bool {
@@ -186,7 +210,8 @@ impl Slot {
         format!("disk {} ({}{drive_id})", disk.0, self.name)
     }
 
-    pub fn status(&self, env: &Env, id: DiskId, used: Bytes) -> DiskStatus {
+    pub fn status(&self, env: &Env, id: DiskId, used: Bytes, sleep: (Power, u64, Duration)) -> DiskStatus {
+        let (power, spin_ups, asleep) = sleep;
         let history = &self.member.history;
         DiskStatus {
             id,
@@ -202,6 +227,9 @@ impl Slot {
                 Condition::Online if self.is_leaving() => DiskState::Leaving,
                 Condition::Online => DiskState::Online,
             },
+            power,
+            spin_ups,
+            asleep_seconds: asleep.as_secs_f64(),
             size: self.member.size,
             used,
             load: self.load,

@@ -32,12 +32,13 @@ impl Rack {
         };
         format(
             &Vec::from_iter(shelf.disks().into_iter().map(|disk| (disk, Profile::hard_disk()))),
+            Default::default(),
             settings.clone(),
             7,
         )
         .unwrap();
         let pool =
-            new_pool((0..count).map(|_| (String::new(), size, Profile::hard_disk())), settings.clone(), 7)
+            new_pool((0..count).map(|_| (String::new(), size, Profile::hard_disk())), 0, settings.clone(), 7)
                 .unwrap();
         let env = Env::new(Options::default(), settings, Default::default(), false);
         let slots = pool

@@ -1,7 +1,8 @@
 //! Runs the engine on one thread and a virtual clock, the same way every time: for the simulator and tests.
 
+use crate::disk::Disk;
 use crate::disk::profile::Profile;
-
+use crate::layout::width::Width;
 use crate::media::{Origin, RateIndex};
 use crate::meta::inode::{Kind, Media, ROOT, Timestamp, Title};
 
@@ -12,11 +13,12 @@ use crate::units::{Bytes, Direction, DiskId, Ino, Time};
 use super::PIECES_IN_DEVICE;
 use crate::volume::disks::{Io, Scratch};
 use crate::volume::mounting;
-use crate::volume::{Engine, Error, Node, Options, PoolError, Reply, Result};
+use crate::volume::{Engine, Error, Joining, Node, Options, PoolError, Reply, Result, XattrMode};
 use parking_lot::Mutex;
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
 use std::fmt::Debug;
+use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -34,6 +36,31 @@ pub enum Access {
 
 /// How long a disk takes over an access that begins at a given time.
 pub type Timing = Box<dyn FnMut(DiskId, Time, Access) -> Duration>;
+
+/// The name and size of a simulated flash device. The engine is never given it, so it moves no data.
+struct HollowFlash(Bytes);
+
+impl Disk for HollowFlash {
+    fn name(&self) -> &str {
+        "flash"
+    }
+
+    fn size(&self) -> u64 {
+        self.0.0
+    }
+
+    fn read(&self, _: u64, _: &mut [IoSliceMut<'_>]) -> io::Result<()> {
+        Err(ErrorKind::Unsupported.into())
+    }
+
+    fn write(&self, _: u64, _: &[IoSlice<'_>]) -> io::Result<()> {
+        Err(ErrorKind::Unsupported.into())
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        Ok(())
+    }
+}
 
 pub struct Harness {
     engine: Engine,
@@ -111,6 +138,7 @@ impl Harness {
             let takes = self
                 .timing
                 .as_mut()
+                .filter(|_| io.is_access())
                 .map_or(io.piece.positioning + io.piece.transfer, |timing| timing(disk, begins, access));
             *busy_until = begins + takes;
             self.completions.push(Reverse((*busy_until, disk)));
@@ -143,6 +171,10 @@ impl Harness {
         true
     }
 
+    pub fn run_until(&mut self, until: Time) {
+        while self.step(until) {}
+    }
+
     pub fn wait<T: Debug + Send + 'static>(
         &mut self, event: impl FnOnce(&mut Engine, Reply<T>),
     ) -> Result<T> {
@@ -161,6 +193,23 @@ impl Harness {
             let jobs = engine.jobs();
             jobs.disks.fail(jobs.env, disk, "it was told to");
         });
+    }
+
+    pub fn set_width(&mut self, ino: Ino, width: Width) -> Result<()> {
+        let value = width.to_string();
+        self.wait(|engine, reply| {
+            engine.files().set_xattr(ino, Width::ATTRIBUTE, value.as_bytes(), XattrMode::Any, reply)
+        })
+    }
+
+    /// Only for a simulated pool. The device takes the first free slot.
+    pub fn add_hollow_flash(&mut self, size: Bytes, profile: Profile) -> Result<()> {
+        self.with(|engine| {
+            let mut jobs = engine.jobs();
+            let invitation =
+                jobs.invite(&HollowFlash(size), profile, jobs.disks.slots() as u64, Joining::Fast)?;
+            jobs.welcome(invitation, None).map(drop)
+        })
     }
 
     /// Stores a film in the root directory at once, placed as a copy would be. Only for a simulated pool.
@@ -192,9 +241,7 @@ impl Harness {
 
 #[cfg(test)]
 impl Harness {
-    pub fn open(
-        disks: Vec<Arc<dyn crate::disk::Disk>>, options: Options,
-    ) -> std::result::Result<Harness, PoolError> {
+    pub fn open(disks: Vec<Arc<dyn Disk>>, options: Options) -> std::result::Result<Harness, PoolError> {
         Harness::start(mounting::load(disks, options, Timestamp { secs: EPOCH, nanos: 0 })?, None)
     }
 
@@ -204,8 +251,7 @@ impl Harness {
     }
 
     /// For a simulated pool. `disk` gives only its name and size.
-    pub fn add_hollow_disk(&mut self, disk: &dyn crate::disk::Disk, profile: Profile, rebalances: bool) {
-        use crate::volume::Joining;
+    pub fn add_hollow_disk(&mut self, disk: &dyn Disk, profile: Profile, rebalances: bool) {
         self.with(|engine| {
             let (mut jobs, joining) =
                 (engine.jobs(), if rebalances { Joining::Rebalanced } else { Joining::Empty });
@@ -215,18 +261,13 @@ impl Harness {
         .unwrap();
     }
 
-    pub fn run_until(&mut self, until: Time) {
-        while self.step(until) {}
-    }
-
     pub fn set_timing(&mut self, timing: Timing) {
         self.timing = Some(timing);
     }
 
     pub fn add_disk(
-        &mut self, disk: Arc<dyn crate::disk::Disk>, profile: Profile, replaces: Option<DiskId>,
+        &mut self, disk: Arc<dyn Disk>, profile: Profile, replaces: Option<DiskId>,
     ) -> Result<u64> {
-        use crate::volume::Joining;
         let joining = replaces.map_or(Joining::Rebalanced, Joining::Replaces);
         let invitation = self.with(|engine| {
             let serial = engine.jobs().disks.slots() as u64;

@@ -59,7 +59,7 @@ impl Approach<'_> {
         }
     }
 
-    fn go(&self, call: impl FnOnce() -> Result<()>) -> Result<()> {
+    fn go<R>(&self, call: impl FnOnce() -> R) -> R {
         let mut progress = self.lane.progress.lock();
         (progress.next, progress.in_device) = (self.ticket + 1, Some(Instant::now()));
         drop(progress);
@@ -116,6 +116,16 @@ impl Disk for Approach<'_> {
     fn flush(&self) -> Result<()> {
         self.await_turn();
         self.go(|| self.device.flush())
+    }
+
+    fn is_asleep(&self) -> Option<bool> {
+        self.await_turn();
+        self.go(|| self.device.is_asleep())
+    }
+
+    fn stand_by(&self) -> Result<()> {
+        self.await_turn();
+        self.go(|| self.device.stand_by())
     }
 
     fn take_service_time(&self) -> Option<Duration> {

@@ -25,6 +25,8 @@ use std::time::{Duration, Instant};
 
 /// Unmounting waits this long for files that were just closed to get their rates.
 const PROBE_GRACE: Duration = Duration::from_secs(5);
+/// `status` waits this long for the drives to say whether they are asleep.
+const ANSWER_WAIT: Duration = Duration::from_millis(200);
 /// A desktop drive and the kernel together may retry a bad sector for minutes.
 const MORE_PATIENCE: u32 = 10;
 
@@ -175,6 +177,10 @@ impl Volume {
 
     /// A `viewer` sees only the file names of their own streams; None sees all.
     pub fn status(&self, viewer: Option<u32>) -> Status {
+        let until = Instant::now() + ANSWER_WAIT;
+        while self.with(Engine::ask_if_asleep) && Instant::now() < until {
+            std::thread::sleep(ANSWER_WAIT / 100);
+        }
         let room = count_room(|count, rate| self.with(|engine| engine.report().has_room_for(count, rate)));
         let if_a_disk_dies = self.with(|engine| engine.report().if_a_disk_dies());
         Status { room, if_a_disk_dies, ..self.with(|engine| engine.report().status(viewer)) }

@@ -47,6 +47,7 @@ impl FilesCtx<'_> {
             at = range.end;
         }
         self.blocks().end_placing(ino, 0);
+        self.files.events.push_back(super::FileEvent::Settled(ino));
         Ok(())
     }
 

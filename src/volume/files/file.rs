@@ -147,6 +147,7 @@ impl FilesCtx<'_> {
         let (stored, count) = extents.map_or((0, 0), |extents| (extents.stored(), extents.count()));
         let has_holes = stored < size;
         self.blocks().end_placing(ino, if has_holes { size.next_multiple_of(PAGE) } else { 0 });
+        self.files.events.push_back(FileEvent::Settled(ino));
         let is_scattered = !has_holes && size >= block / 4 && count > size.div_ceil(block) * 9 / 8 + 4;
         if count > 0 && (is_scattered || self.cutter(ino, true).index.is_some()) {
             self.files.events.push_back(FileEvent::LayoutChanged(ino));

@@ -51,6 +51,10 @@ pub enum FileEvent {
     ProtectionChanged,
     /// The file may not be cut as it should be.
     LayoutChanged(Ino),
+    /// The files at and below this may now belong on other disks.
+    WidthChanged(Ino),
+    /// The file has been closed and is all stored, or has been probed since.
+    Settled(Ino),
 }
 
 /// What is left to do once the present operation has brought the file into a consistent state.
@@ -184,7 +188,9 @@ impl FilesCtx<'_> {
     }
 
     pub(super) fn on_stream_event(&mut self, event: &StreamEvent) {
-        self.retry_opens();
+        if !matches!(event, StreamEvent::Viewed(..)) {
+            self.retry_opens();
+        }
         if let StreamEvent::Reviewed = event {
             let has_syncs = self.expire_syncs();
             self.review_throttle(has_syncs);

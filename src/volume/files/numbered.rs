@@ -15,6 +15,8 @@ const READS_REMEMBERED: usize = 1024;
 /// A longer or larger file is a title by itself, such as a song or an episode.
 const LONGEST_SEGMENT: Duration = Duration::from_secs(61);
 const LARGEST_SEGMENT: u64 = 64 * MIB;
+/// What a segment is taken to play for, if it does not say.
+const SHORT_SEGMENT: Duration = Duration::from_secs(2);
 /// How many files before and after the one that is opened are looked up. The run is renewed at its end.
 const REACH: (usize, usize) = (256, 512);
 
@@ -93,6 +95,18 @@ impl FilesCtx<'_> {
                 .filter(|&next| self.size(next) <= LARGEST_SEGMENT)
                 .map_or(Hint::None, Hint::Next),
         }
+    }
+
+    /// Whether a media segment plays within the first `span` of its title. None for any other file.
+    pub(in crate::volume) fn is_among_first_segments(&self, ino: Ino, span: Duration) -> Option<bool> {
+        self.segment_group(ino)?;
+        let duration = |file| self.title(file).map_or(SHORT_SEGMENT, |title| title.index.duration());
+        let earlier = std::iter::successors(self.neighbour(ino, -1), |&file| self.neighbour(file, -1));
+        let mut begins = Duration::ZERO;
+        Some(earlier.take(REACH.0).all(|file| {
+            begins += duration(file);
+            begins < span
+        }))
     }
 
     /// For a media segment, a number that it shares with as many neighbours as there are disks. They are

@@ -99,6 +99,7 @@ impl FilesCtx<'_> {
 
     pub(super) fn store_media(&mut self, ino: Ino, media: Media) {
         self.catalog().record(Record::Media { ino, media });
+        self.files.events.push_back(FileEvent::Settled(ino));
         if self.cutter(ino, true).index.is_some() {
             self.files.events.push_back(FileEvent::LayoutChanged(ino));
         }

@@ -78,6 +78,12 @@ impl FilesCtx<'_> {
         {
             return false;
         }
+        // Nothing is stored while a disk spins up, which must not be taken for a writer that is too fast.
+        if (limit..self.unwritten_affordable()).contains(&total)
+            && self.disks.each().any(|(_, slot)| slot.is_waking(self.env.now))
+        {
+            return false;
+        }
         // One that waits for a place may fill the memory that copies have, which holds them back first.
         if total < self.unwritten_affordable()
             && stream.is_some_and(|stream| stream.owed && stream.is_running())

@@ -5,7 +5,7 @@ use super::types::HandleId;
 use super::{FilesCtx, FollowUp};
 use crate::disk::PAGE;
 use crate::disk::buffer::SLAB;
-use crate::layout::{length, round_down, whole_pages};
+use crate::layout::{CELL, length, round_down, whole_pages};
 use crate::promises::COMMIT_DUE;
 use crate::units::Ino;
 use crate::volume::buffers::Source;
@@ -107,6 +107,11 @@ impl FilesCtx<'_> {
             return;
         }
         self.blocks().invalidate_moves(ino, &range);
+        // Once for each stretch of writing, and again when the file turns out to be large.
+        if self.files.edit(ino).dirty.is_empty() || (size < 2 * CELL && range.end >= 2 * CELL) {
+            let disks = self.blocks().disks_to_write(ino, size.max(range.end));
+            disks.into_iter().for_each(|disk| self.disks.wake(now, disk));
+        }
         let (file, pages) = (self.files.edit(ino), whole_pages(&range));
         self.buffers.write(&self.env.memory, ino, source, |offset| file.run_before(offset));
         let tail = round_down(size.max(range.end), PAGE);
@@ -134,6 +139,7 @@ impl FilesCtx<'_> {
             self.catalog.commit_by(self.files.edit(ino).dirty_since + COMMIT_DUE);
         }
         self.buffers.discard(ino, &range);
+        self.blocks().drop_spares(ino, &range);
         if self.catalog.tree().extents_within(ino, &range).next().is_some() {
             self.blocks().clear(ino, &range);
         }

@@ -1,11 +1,12 @@
-//! Extended attributes, among them the four that steer cmfs.
+//! Extended attributes, among them the five that steer cmfs.
 
-use super::FilesCtx;
 use super::reindexing::INDEXED_BY;
 use super::settings::Request;
 use super::types::XattrMode;
+use super::{FileEvent, FilesCtx};
 use crate::layout::cut::Layout;
 use crate::layout::protection::Protection;
+use crate::layout::width::Width;
 use crate::meta::inode::Inode;
 use crate::meta::record::Record;
 use crate::meta::version::Format;
@@ -157,12 +158,15 @@ impl FilesCtx<'_> {
             _ if value.len() > MAX_XATTR_NAME => Err(Error::AttributeTooLarge),
             RATE => parse_rate(value).map(drop),
             LAYOUT => parse_layout(value).map(drop),
+            Width::ATTRIBUTE => Width::from_attribute(value)
+                .map(drop)
+                .map_err(|error| Error::Invalid(format!("user.cmfs.width: {error}"))),
             PARITY if self.catalog.pool().format == Format::V1 => Err(Error::Invalid(
                 "user.cmfs.parity: a pool of format 1 cannot hold parity; run `cmfs upgrade` first".into(),
             )),
             COPIES | PARITY => parse_protection(name, value, self.disks.counts().members).map(drop),
             _ => Err(Error::Invalid(format!(
-                "{} is unknown; use user.cmfs.rate, .copies, .parity or .layout",
+                "{} is unknown; use user.cmfs.rate, .copies, .parity, .width or .layout",
                 printable(name)
             ))),
         }
@@ -171,6 +175,11 @@ impl FilesCtx<'_> {
     pub(super) fn record_xattr(&mut self, ino: Ino, name: &[u8], value: Option<&[u8]>) -> Result<()> {
         self.catalog().record(Record::Xattr { ino, name: name.into(), value: value.map(Box::from) });
         self.catalog().touch(ino, |_| {});
+        match name {
+            Width::ATTRIBUTE => self.files.events.push_back(FileEvent::WidthChanged(ino)),
+            RATE => self.files.events.push_back(FileEvent::Settled(ino)),
+            _ => {}
+        }
         self.catalog.check_recorded()
     }
 }

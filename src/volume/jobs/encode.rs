@@ -1,9 +1,9 @@
 //! Puts copies in parity groups some time after they were written, and rewrites groups when room runs short.
 
 use super::walk::Next;
-use super::{Goal, Job, JobsCtx, Notice, Phase};
+use super::{Goal, Job, JobsCtx, Phase};
 use crate::meta::inode::ROOT;
-use crate::units::{Ino, Time};
+use crate::units::Ino;
 use crate::volume::blocks::{JobId, Progress};
 use std::time::Duration;
 
@@ -12,31 +12,19 @@ const GATHER: Duration = Duration::from_secs(10);
 /// If nothing has been written for this long, no more is waited for.
 const QUIET: Duration = Duration::from_secs(5);
 
-#[derive(Default)]
-pub struct Schedule {
-    due: Option<Time>,
-    last_wanted: Time,
-}
-
-impl Schedule {
-    pub fn next_timer(&self) -> Time {
-        self.due.unwrap_or(Time::NEVER)
-    }
-}
-
-fn is_encoding(job: &Job) -> bool {
+pub(super) fn is_encoding(job: &Job) -> bool {
     matches!(job.goal, Goal::Encode { .. })
 }
 
 impl JobsCtx<'_> {
     /// Joins the job that has yet to begin, if there is one.
-    pub(super) fn begin_encode(&mut self, thorough: bool) -> JobId {
+    pub(super) fn begin_encode(&mut self, thorough: bool, is_patient: bool) -> JobId {
         match self.jobs.list.iter_mut().find(|job| is_encoding(job) && job.phase == Phase::Queued) {
-            Some(Job { id, goal: Goal::Encode { thorough: queued }, .. }) => {
-                *queued |= thorough;
+            Some(Job { id, goal: Goal::Encode { thorough: queued }, is_patient: waits, .. }) => {
+                (*queued, *waits) = (*queued || thorough, *waits && is_patient);
                 *id
             }
-            _ => self.begin_job("encode", Goal::Encode { thorough }, Notice::IfItFails),
+            _ => self.begin_chore("encode", Goal::Encode { thorough }, is_patient),
         }
     }
 
@@ -44,25 +32,27 @@ impl JobsCtx<'_> {
         if self.env.options.read_only || !self.catalog.census().has_parity() {
             return;
         }
-        let schedule = &mut self.jobs.encoding;
-        schedule.due.get_or_insert(self.env.now + GATHER);
-        schedule.last_wanted = self.env.now;
+        self.jobs.encoding.want(self.env.now, GATHER);
         if !self.jobs.unfinished().any(is_encoding) && self.blocks().is_short_of_room() {
-            self.begin_encode(true);
+            self.begin_encode(true, false);
         }
     }
 
     pub(super) fn encode_if_due(&mut self) {
-        let (now, schedule) = (self.env.now, &mut self.jobs.encoding);
-        if schedule.due.take_if(|due| *due <= now).is_none() || self.jobs.stopped {
+        let (now, chore) = (self.env.now, &mut self.jobs.encoding);
+        if !chore.take_if_due(now, self.disks) || self.jobs.stopped {
             return;
         }
-        let is_quiet = now.since(schedule.last_wanted) >= QUIET;
+        let (is_quiet, is_patient) = (chore.quiet_for(now) >= QUIET, chore.is_patient(now));
         // A resync encodes too, and the two would do the same work.
         let is_busy = self.jobs.is_resyncing() || self.jobs.unfinished().any(is_encoding);
-        self.jobs.encoding.due = (is_busy || !is_quiet).then_some(now + GATHER);
+        if is_busy || !is_quiet {
+            self.jobs.encoding.by(now + GATHER);
+        }
         if !is_busy && (self.catalog.census().unencoded() > 0 || self.blocks().is_short_of_room()) {
-            self.begin_encode(is_quiet);
+            self.begin_encode(is_quiet, is_patient);
+        } else if !is_busy {
+            self.jobs.encoding.end_round(now, false);
         }
     }
 
@@ -76,10 +66,12 @@ impl JobsCtx<'_> {
     }
 
     pub(super) fn end_encode(&mut self, id: JobId, thorough: bool) {
-        let (Progress { skipped, regrouped, .. }, is_short) =
+        let (Progress { skipped, regrouped, has_put_off, .. }, is_short) =
             (self.blocks.progress(id), self.blocks().is_short_of_room());
         let is_first_failure = self.jobs.get(id).passes == 1 && skipped > 0;
-        let may_get_further = regrouped > 0 || is_first_failure || (is_short && !thorough);
+        let may_get_further = regrouped > 0
+            || is_first_failure
+            || (is_short && (!thorough || self.blocks().resort_to_striping(id)));
         if (is_short || skipped > 0) && may_get_further && self.catalog().can_commit() {
             let job = self.jobs.get(id);
             job.passes = if regrouped > 0 { 0 } else { job.passes };
@@ -90,8 +82,7 @@ impl JobsCtx<'_> {
             self.blocks().give_up_making_room();
         }
         // What cannot be encoded is safe as it is, and what is lost has been listed.
-        self.blocks.forget_job(id);
-        self.jobs.get(id).error = None;
-        self.finish_job(id, Ok(()));
+        self.jobs.encoding.end_round(self.env.now, has_put_off);
+        self.finish_chore(id);
     }
 }

@@ -19,6 +19,8 @@ impl JobsCtx<'_> {
             }
             self.resync_if_needed();
             self.encode_soon();
+            self.drain_soon();
+            self.survey_for_spares();
             self.catalog().checkpoint_if_thin();
             self.catalog.tree().ledger.scrub.into_iter().for_each(|from| _ = self.begin_scrub(from));
         }

@@ -8,7 +8,8 @@ use crate::disk::profile::Profile;
 use crate::layout::free::FreeSpace;
 use crate::layout::length;
 use crate::meta::error::PoolError;
-use crate::meta::superblock::{MAX_DISKS, Member, Pool, Role, calibration_is_sane};
+use crate::meta::superblock::{Class, MAX_DISKS, Member, Pool, Role, calibration_is_sane};
+use crate::meta::version::{Feature, Format, Wear};
 use crate::units::{Bytes, DiskId};
 use crate::volume::blocks::JobId;
 use crate::volume::disks::Slot;
@@ -27,6 +28,8 @@ pub enum Joining {
     Empty,
     /// All that another disk holds.
     Replaces(DiskId),
+    /// Only what helps the others, as flash.
+    Fast,
 }
 
 /// A disk that may join, once it carries the pool's superblock.
@@ -57,7 +60,17 @@ impl JobsCtx<'_> {
         &mut self, disk: &dyn Disk, profile: Profile, serial: u64, joining: Joining,
     ) -> Result<Invitation> {
         self.catalog().check_writable()?;
-        let member = new_member(disk.name(), Bytes(disk.size()), profile, serial).map_err(Error::Invalid)?;
+        let mut member =
+            new_member(disk.name(), Bytes(disk.size()), profile, serial).map_err(Error::Invalid)?;
+        let replaces_flash =
+            matches!(joining, Joining::Replaces(old) if self.disks.get(old).is_some_and(Slot::is_flash));
+        if joining == Joining::Fast && self.catalog.pool().format == Format::V1 {
+            return Err(Error::Invalid(
+                "a pool of format 1 cannot use flash; run `cmfs upgrade` first".into(),
+            ));
+        } else if joining == Joining::Fast || replaces_flash {
+            member.class = Class::Flash;
+        }
         let free_slot = (0..MAX_DISKS as u16).map(DiskId).find(|&id| self.disks.get(id).is_none());
         let id = free_slot.ok_or_else(|| {
             Error::Invalid(format!("a pool has at most {MAX_DISKS} disks; remove one first"))
@@ -72,6 +85,10 @@ impl JobsCtx<'_> {
             ..self.catalog.pool().clone()
         };
         pool.members.resize(pool.members.len().max(id.index() + 1), None);
+        // A cmfs that knows no flash must not take it for a disk, nor for one that is damaged.
+        if member.is_flash() && !pool.features.iter().any(Feature::is_flash) {
+            pool.features.push(Feature::flash(Wear::default()));
+        }
         let role = if joining == Joining::Rebalanced { Role::Filling } else { Role::Active };
         pool.members[id.index()] = Some(Member { role, ..member });
         Ok(Invitation { id, joining, pool })
@@ -92,16 +109,19 @@ impl JobsCtx<'_> {
             None => Slot::simulated(self.env, member),
         };
         self.disks.add(id, slot);
-        self.catalog().roll_soon();
+        self.catalog().note_joined(id);
         self.encode_soon();
         let job = match joining {
             Joining::Rebalanced => self.begin_resync("add", Notice::Always),
-            Joining::Empty => self.spread_log(),
+            Joining::Empty | Joining::Fast => self.spread_log(),
             Joining::Replaces(old) => {
                 self.set_role(old, Role::Leaving { successor: Some(id) });
                 self.begin_resync("replace", Notice::Always)
             }
         };
+        if self.disks[id].is_flash() {
+            self.survey_for_spares();
+        }
         Ok(job.0)
     }
 
@@ -120,7 +140,7 @@ impl JobsCtx<'_> {
         let slot = self.disks.get(disk).ok_or_else(|| Error::no_such_disk(disk))?;
         if !slot.takes_data() {
             return Err(Error::Invalid(format!(
-                "{} is leaving or does not work; name another disk",
+                "{} is flash, is leaving or does not work; name another disk",
                 slot.name()
             )));
         }
@@ -162,7 +182,12 @@ impl JobsCtx<'_> {
 
     pub(super) fn wiped(&mut self, disk: DiskId) {
         if let Some(id) = self.jobs.wiping.remove(&disk) {
+            let was_flash = self.disks[disk].is_flash();
             self.disks.remove(disk);
+            // Other flash may have room for what this one held.
+            if was_flash {
+                self.survey_for_spares();
+            }
             self.next_role(id, Ok(()));
         }
     }

@@ -1,11 +1,14 @@
 //! Long work done from slack, and the administration that sets it going. It knows nothing of handles.
 
+mod chore;
+mod drain;
 mod encode;
 mod lifecycle;
 mod members;
 mod restripe;
 mod resync;
 mod scrub;
+mod spare;
 mod walk;
 
 pub use members::Joining;
@@ -20,7 +23,7 @@ use super::events::EventKind;
 use super::files::{FileEvent, Files, FilesCtx};
 use super::space::Space;
 use super::status::JobStatus;
-use super::streams::Streams;
+use super::streams::{StreamEvent, Streams};
 use crate::meta::inode::ROOT;
 use crate::meta::superblock::Role;
 use crate::meta::walk::Walk;
@@ -67,11 +70,17 @@ enum Goal {
     Restripe {
         files: BTreeSet<Ino>,
         listing: Option<Walk>,
+        /// Files also move to the disks that their width asks for.
+        follows_width: bool,
+        /// The file in hand lies on too few disks, so all of it moves.
+        is_cramped: bool,
     },
     /// Unless it is `thorough`, it leaves what would make only small groups and is likely to be added to.
     Encode {
         thorough: bool,
     },
+    Drain,
+    Spare,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -87,6 +96,8 @@ struct Job {
     kind: &'static str,
     goal: Goal,
     notice: Notice,
+    /// It leaves what would wake a disk.
+    is_patient: bool,
     phase: Phase,
     /// Until when `status` lists it.
     shown_until: Time,
@@ -108,6 +119,8 @@ enum Then {
     NextRole(JobId),
     /// The disk has left the superblocks, so it can be erased.
     Wipe(JobId, DiskId),
+    /// The beginning of this title has been read.
+    Head(Ino),
     Started(Reply<()>),
     /// All data is stored, so the log can be closed.
     Close(Reply<()>),
@@ -121,7 +134,9 @@ pub struct Jobs {
     list: Vec<Job>,
     last_id: u64,
     next_step: Option<Time>,
-    encoding: encode::Schedule,
+    encoding: chore::Chore,
+    draining: chore::Chore,
+    wishes: spare::Wishes,
     /// The pool is being unmounted, and then has stored all that it will.
     stopped: bool,
     closed: bool,
@@ -173,7 +188,8 @@ impl Jobs {
     }
 
     pub fn next_timer(&self) -> Time {
-        self.next_step.unwrap_or(Time::NEVER).min(self.encoding.next_timer())
+        let chores = [&self.encoding, &self.draining, &self.wishes.chore].map(chore::Chore::next_timer);
+        chores.into_iter().fold(self.next_step.unwrap_or(Time::NEVER), Time::min)
     }
 }
 
@@ -186,6 +202,11 @@ impl JobsCtx<'_> {
     pub(super) fn blocks(&mut self) -> BlocksCtx<'_> {
         let JobsCtx { env, disks, space, catalog, blocks, .. } = self;
         BlocksCtx { env, disks, space, catalog, blocks }
+    }
+
+    fn blocks_and_streams(&mut self) -> (BlocksCtx<'_>, &Streams) {
+        let JobsCtx { env, disks, space, catalog, blocks, streams, .. } = self;
+        (BlocksCtx { env, disks, space, catalog, blocks }, streams)
     }
 
     fn buffers(&mut self) -> BuffersCtx<'_> {
@@ -206,7 +227,7 @@ impl JobsCtx<'_> {
             Task::Scrub => self.begin_scrub(ROOT),
             Task::Resync => self.begin_resync("copies", Notice::Always),
             Task::Restripe(top) => self.begin_restripe(top)?,
-            Task::Encode => self.begin_encode(true),
+            Task::Encode => self.begin_encode(true, false),
             Task::Remove(disk) => self.remove_disk(disk)?,
         };
         Ok(id.0)
@@ -236,6 +257,7 @@ impl JobsCtx<'_> {
             kind,
             goal,
             notice,
+            is_patient: false,
             phase: Phase::Queued,
             shown_until: Time::NEVER,
             at: (ROOT, 0, 0),
@@ -248,6 +270,19 @@ impl JobsCtx<'_> {
         });
         self.jobs.step_by(self.env.now);
         id
+    }
+
+    /// Work that the pool takes up by itself, and that leaves things safe if it cannot be done.
+    fn begin_chore(&mut self, kind: &'static str, goal: Goal, is_patient: bool) -> JobId {
+        let id = self.begin_job(kind, goal, Notice::IfItFails);
+        self.jobs.get(id).is_patient = is_patient;
+        id
+    }
+
+    fn finish_chore(&mut self, id: JobId) {
+        self.blocks.forget_job(id);
+        self.jobs.get(id).error = None;
+        self.finish_job(id, Ok(()));
     }
 
     fn finish_job(&mut self, id: JobId, outcome: Result<()>) {
@@ -286,7 +321,12 @@ impl JobsCtx<'_> {
 
     pub(super) fn on_completion(&mut self, completion: Completion) {
         let (ticket, outcome) = match completion {
-            Completion::Read(ticket, read) => return self.blocks().write_move(ticket, read),
+            Completion::Read(ticket, read) => {
+                return match self.jobs.waiting.remove(&ticket) {
+                    Some(Then::Head(ino)) => self.head_read(ino, read),
+                    _ => self.blocks().write_move(ticket, read),
+                };
+            }
             Completion::Done(ticket, outcome) => (ticket, outcome),
         };
         match self.jobs.waiting.remove(&ticket) {
@@ -296,7 +336,13 @@ impl JobsCtx<'_> {
             Some(Then::Started(reply)) => self.resume_work(outcome, reply),
             Some(Then::Close(reply)) => self.close_log(outcome, reply),
             Some(Then::Answer(stored, reply)) => self.env.answer(reply, stored.and(outcome)),
-            None => {}
+            Some(Then::Head(_)) | None => {}
+        }
+    }
+
+    pub(super) fn on_stream_event(&mut self, event: &StreamEvent) {
+        if let StreamEvent::Viewed(ino, viewed) = *event {
+            self.on_viewed(ino, viewed);
         }
     }
 
@@ -304,6 +350,11 @@ impl JobsCtx<'_> {
         match *event {
             FileEvent::ProtectionChanged => self.resync_soon("copies", Notice::IfItFails),
             FileEvent::LayoutChanged(ino) => self.restripe_soon(ino),
+            FileEvent::WidthChanged(top) => _ = self.begin_restripe(top),
+            FileEvent::Settled(ino) => {
+                self.spare_anew(ino);
+                self.drain_soon();
+            }
         }
     }
 
@@ -312,6 +363,7 @@ impl JobsCtx<'_> {
             BlockEvent::JobProgressed => self.jobs.step_by(self.env.now),
             BlockEvent::ResyncWanted => self.resync_soon("resync", Notice::IfItFails),
             BlockEvent::EncodeWanted => self.encode_soon(),
+            BlockEvent::Staged => self.drain_soon(),
             _ => {}
         }
     }
@@ -322,10 +374,19 @@ impl JobsCtx<'_> {
                 self.recheck_damage();
                 self.resync_if_needed();
                 self.encode_soon();
+                self.drain_soon();
+                self.survey_for_spares();
             }
             DiskEvent::Recovered => {
                 self.resync_if_needed();
                 self.encode_soon();
+            }
+            DiskEvent::Failed(disk) if self.disks[disk].is_flash() => self.drain_soon(),
+            DiskEvent::Woke => {
+                let Jobs { encoding, draining, wishes, .. } = &mut *self.jobs;
+                [encoding, draining, &mut wishes.chore]
+                    .into_iter()
+                    .for_each(|it| it.note_woken_disk(self.env.now));
             }
             DiskEvent::Wiped(disk) => self.wiped(disk),
             _ => {}

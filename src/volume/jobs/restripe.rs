@@ -1,4 +1,4 @@
-//! Cuts files anew, so that their extents are the blocks that their layout asks for.
+//! Cuts files anew, so that their extents are the blocks that their layout asks for, on the disks that their width does.
 
 use super::walk::Next;
 use super::{Goal, Job, JobsCtx, Notice, Phase};
@@ -16,6 +16,7 @@ use std::time::Duration;
 
 /// How often to look whether a file that was just closed is on disk and has its index.
 const JUST_CLOSED: Duration = Duration::from_millis(50);
+const EXTENTS_A_STEP: usize = 16;
 
 /// Returns the bytes that this adds to the job.
 fn add(files: &mut BTreeSet<Ino>, ino: Ino, inode: &Inode) -> u64 {
@@ -28,7 +29,7 @@ impl JobsCtx<'_> {
         let total = add(&mut files, top, self.catalog.inode(top)?);
         let id = self.begin_job(
             "restripe",
-            Goal::Restripe { files, listing: Some(Walk::from(top)) },
+            Goal::Restripe { files, listing: Some(Walk::from(top)), follows_width: true, is_cramped: false },
             Notice::Always,
         );
         self.jobs.get(id).total = total;
@@ -36,14 +37,19 @@ impl JobsCtx<'_> {
     }
 
     pub(super) fn restripe_soon(&mut self, ino: Ino) {
-        if self.env.options.read_only || self.next_recut(ino, 0, 1).is_none() {
+        if self.env.options.read_only || self.next_recut(ino, 0, 1, 0..0).is_none() {
             return;
         }
         let is_queued = |job: &&Job| job.phase == Phase::Queued && matches!(job.goal, Goal::Restripe { .. });
         let id = self.jobs.list.iter().rfind(is_queued).map(|job| job.id).unwrap_or_else(|| {
             self.begin_job(
                 "restripe",
-                Goal::Restripe { files: BTreeSet::new(), listing: None },
+                Goal::Restripe {
+                    files: BTreeSet::new(),
+                    listing: None,
+                    follows_width: false,
+                    is_cramped: false,
+                },
                 Notice::IfItFails,
             )
         });
@@ -56,7 +62,7 @@ impl JobsCtx<'_> {
 
     /// Goes on finding the files below the directory of a restripe. False if there are more to find.
     pub(super) fn list_files(&mut self, id: JobId) -> bool {
-        let Job { goal: Goal::Restripe { files, listing }, total, .. } = self.jobs.get(id) else {
+        let Job { goal: Goal::Restripe { files, listing, .. }, total, .. } = self.jobs.get(id) else {
             return true;
         };
         let enter = |ino, inode: &Inode| {
@@ -69,10 +75,16 @@ impl JobsCtx<'_> {
 
     /// The next blocks from `offset` on that are not cut as they should be, up to about `limit` bytes.
     /// If the last ends inside a chunk, the rest of that chunk follows as a stopgap extent.
-    fn next_recut(&mut self, ino: Ino, offset: u64, limit: u64) -> Option<(Vec<Range<u64>>, u64)> {
+    /// The extents that begin in `misplaced` count as wrongly cut.
+    fn next_recut(
+        &mut self, ino: Ino, offset: u64, limit: u64, misplaced: Range<u64>,
+    ) -> Option<(Vec<Range<u64>>, u64)> {
         let (cutter, extents) = (self.files().cutter(ino, true), self.catalog.tree().extents(ino)?);
         let is_right = |extent: &Extent| {
             let block = cutter.block_at(extent.offset);
+            if misplaced.contains(&extent.offset) {
+                return false;
+            }
             // The runs of a group are cut where its disks are filled evenly, whatever the blocks.
             if self.catalog.tree().groups().cover_of(extent).is_some() {
                 return cutter.index.is_none() || extent.end() <= block.end;
@@ -114,12 +126,38 @@ impl JobsCtx<'_> {
             self.jobs.step_by(self.env.now + JUST_CLOSED);
             return Next::Wait;
         }
-        let Some((blocks, end)) =
-            self.next_recut(ino, offset, self.window() / 2).filter(|(_, end)| *end > offset)
-        else {
-            return Next::File;
+        let (misplaced, seen_until) = self.misplaced(id, ino, offset);
+        let next =
+            self.next_recut(ino, offset, self.window() / 2, misplaced).filter(|(_, end)| *end > offset);
+        match next.filter(|(blocks, _)| seen_until.is_none_or(|until| blocks[0].start < until)) {
+            Some((blocks, end)) => {
+                self.begin_move(id, Plan::recut(ino, blocks));
+                Next::At(end)
+            }
+            None => seen_until.map_or(Next::File, Next::At),
+        }
+    }
+
+    /// The next stretch that lies on other disks than the file's width asks for. If that has not been looked for to
+    /// the file's end, also how far.
+    fn misplaced(&mut self, id: JobId, ino: Ino, offset: u64) -> (Range<u64>, Option<u64>) {
+        let at_start = (offset == 0).then(|| self.blocks().is_cramped(ino));
+        let Goal::Restripe { follows_width: true, is_cramped, .. } = &mut self.jobs.get(id).goal else {
+            return (0..0, None);
         };
-        self.begin_move(id, Plan::recut(ino, blocks));
-        Next::At(end)
+        *is_cramped = at_start.unwrap_or(*is_cramped);
+        if *is_cramped {
+            return (offset..u64::MAX, None);
+        }
+        let extents = self.catalog.tree().extents_within(ino, &(offset..u64::MAX));
+        let (extents, mut blocks) = (Vec::from_iter(extents.take(EXTENTS_A_STEP).cloned()), self.blocks());
+        let astray =
+            Vec::from_iter(extents.iter().map(|extent| (extent.range(), blocks.is_astray(ino, extent))));
+        let run = astray
+            .into_iter()
+            .skip_while(|(_, is_astray)| !is_astray)
+            .take_while(|(_, is_astray)| *is_astray);
+        let misplaced = run.map(|(range, _)| range).reduce(|first, last| first.start..last.end);
+        (misplaced.unwrap_or(0..0), extents.get(EXTENTS_A_STEP - 1).map(Extent::end))
     }
 }

@@ -41,6 +41,7 @@ impl JobsCtx<'_> {
         let Some(Review { end, plan }) = self.blocks().review_extent(id, ino, offset, ordinal, is_open)
         else {
             self.blocks().end_packing_file(id, ino, false);
+            self.blocks().drop_spares_that_must_leave(ino);
             if self.files().cutter(ino, true).index.is_some() {
                 self.restripe_soon(ino);
             }

@@ -28,6 +28,8 @@ impl JobsCtx<'_> {
     /// Runs the oldest job of each goal.
     pub(in crate::volume) fn run_timers(&mut self) {
         self.encode_if_due();
+        self.drain_if_due();
+        self.spare_if_due();
         if self.jobs.next_step.take_if(|at| *at <= self.env.now).is_none() || self.jobs.closed {
             return;
         }
@@ -45,6 +47,7 @@ impl JobsCtx<'_> {
             match phase {
                 _ if not_before > self.env.now => self.jobs.step_by(not_before),
                 Phase::Queued => self.begin_pass(id),
+                Phase::Walking if matches!(self.jobs.get(id).goal, Goal::Spare) => self.fill_flash(id),
                 Phase::Walking => self.walk(id),
                 Phase::Committing | Phase::Finished => {}
             }
@@ -71,10 +74,11 @@ impl JobsCtx<'_> {
                 *roles = self.disks.members().map(|(disk, member)| (disk, member.role)).collect();
                 (*marks, job.total) = (self.blocks.resync_marks(), self.catalog.census().stored());
             }
-            Goal::Restripe { .. } => {}
+            Goal::Drain => job.total = self.catalog.census().staged(),
+            Goal::Restripe { .. } | Goal::Spare => {}
         }
         (job.phase, job.passes) = (Phase::Walking, job.passes + 1);
-        self.blocks.begin_pass(id, self.env.wall);
+        self.blocks.begin_pass(id, self.env.wall, job.is_patient && !is_short);
         self.jobs.step_by(self.env.now);
     }
 
@@ -109,6 +113,7 @@ impl JobsCtx<'_> {
                 _ if has_failed => None,
                 Goal::Encode { .. } => self.catalog.census().next_loose_file(from),
                 Goal::Restripe { files, .. } => files.range(from..).next().copied(),
+                Goal::Drain => self.catalog.census().next_staged_file(from),
                 Goal::Recheck => self.catalog.damage().files_from(from).next(),
                 _ => self.catalog.tree().from(from).next().map(|(ino, _)| ino),
             };
@@ -136,6 +141,8 @@ impl JobsCtx<'_> {
                 Goal::Resync { .. } => self.resync_next(id, ino, offset),
                 Goal::Restripe { .. } => self.recut_next(id, ino, offset),
                 Goal::Encode { .. } => self.encode_next(id, ino, offset),
+                Goal::Drain => self.drain_next(id, ino, offset),
+                Goal::Spare => Next::File,
             };
             let job = self.jobs.get(id);
             match next {
@@ -161,13 +168,16 @@ impl JobsCtx<'_> {
     fn wind_up(&mut self, id: JobId) -> bool {
         let job = self.jobs.get(id);
         job.at.0 = Ino(u64::MAX);
-        match job.goal {
-            Goal::Encode { thorough } => {
-                self.blocks().seek_room(id)
-                    || self.blocks().empty_a_bin(id, if thorough { Sweep::Thorough } else { Sweep::Quiet })
-            }
-            _ => self.blocks().empty_a_bin(id, Sweep::All),
-        }
+        let sweep = match job.goal {
+            Goal::Encode { thorough: true } => Sweep::Thorough,
+            Goal::Encode { thorough: false } => Sweep::Quiet,
+            _ => Sweep::All,
+        };
+        let JobsCtx { env, disks, space, catalog, blocks, files, .. } = self;
+        let mut blocks = BlocksCtx { env, disks, space, catalog, blocks };
+        blocks.open_lanes(id, sweep)
+            || (sweep != Sweep::All && blocks.seek_room(id, |ino, range| files.is_changing(ino, range)))
+            || blocks.empty_a_bin(id, sweep)
     }
 
     /// Reads the bytes that `plan` moves, through the cache. The move goes on when they have come.
@@ -189,6 +199,8 @@ impl JobsCtx<'_> {
             Goal::Recheck => self.finish_job(id, Ok(())),
             Goal::Resync { .. } => self.end_resync(id),
             Goal::Encode { thorough } => self.end_encode(id, thorough),
+            Goal::Drain => self.end_drain(id),
+            Goal::Spare => self.finish_chore(id),
             Goal::Restripe { .. } => {
                 if skipped == 0 || !self.try_again(id) {
                     self.after_commit(Then::Finish(id));

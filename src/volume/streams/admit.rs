@@ -1,10 +1,12 @@
 //! Describes the streams to the admission policy, and acts on the answer.
 
 use super::StreamsCtx;
-use crate::admission::{Demand, Refusal};
+use super::sites::Whereabouts;
+use crate::admission::{Demand, Refusal, Site, spread};
 use crate::cache::plan::{Plan, revise};
+use crate::meta::inode::ROOT;
 use crate::stream::state::{Standing, Stream};
-use crate::units::{Bytes, Direction, Ino, Rate, StreamId};
+use crate::units::{Bytes, Direction, Ino, Rate, StreamId, Time};
 use std::time::Duration;
 
 /// A stream's zone is the mean over this many points in the rest of its file, looked up this often.
@@ -20,22 +22,23 @@ impl StreamsCtx<'_> {
         self.blocks().read_zone(&places)
     }
 
+    /// A stream's zone with its expiry, and its site. Recordings all share one zone, which is not kept.
+    fn locate(&mut self, stream: Whereabouts) -> ((f64, Time), Site) {
+        let reads = stream.direction == Direction::Read;
+        let zone = if reads { self.read_zone(stream.ino, stream.position) } else { 0.0 };
+        ((zone, self.env.now + ZONE_LIFE), self.site_of(stream))
+    }
+
     pub(super) fn refresh_zones(&mut self) {
-        let stale = |stream: &&Stream| {
-            stream.is_running() && stream.direction == Direction::Read && stream.zone.1 <= self.env.now
-        };
-        let stale = Vec::from_iter(
-            self.streams.each().filter(stale).map(|stream| (stream.id, stream.ino, stream.position())),
-        );
-        for (id, ino, position) in stale {
-            let zone = self.read_zone(ino, position);
-            self.streams.edit(id, |stream| stream.zone = (zone, self.env.now + ZONE_LIFE));
+        let stale = self.streams.each().filter(|stream| stream.is_running() && stream.zone.1 <= self.env.now);
+        for (id, whereabouts) in Vec::from_iter(stale.map(|stream| (stream.id, Whereabouts::of(stream)))) {
+            let found = self.locate(whereabouts);
+            self.streams.edit(id, |stream| (stream.zone, stream.site) = found);
         }
     }
 
     pub(super) fn demand(&self, stream: &Stream, write_zone: f64) -> Option<Demand> {
         let (index, reads) = (stream.index.as_ref()?, stream.direction == Direction::Read);
-        let inode = self.catalog.tree().get(stream.ino).or_else(|| self.catalog.tree().get(stream.directory));
         let fastest = self.streams.titles.fastest(stream.ino).map(|(_, rendition)| &rendition.map);
         let reserved = fastest.map_or(index, |map| &map.index);
         Some(Demand {
@@ -50,8 +53,9 @@ impl StreamsCtx<'_> {
             position: Bytes(stream.position()),
             swing: index.mean().bytes_in(stream.swing(self.env.now)),
             file_size: fastest.map(|map| map.mean_file_size()),
-            protection: inode.map_or(self.catalog.default_protection(), |inode| inode.attributes.protection),
+            protection: self.protection_of(stream.ino, stream.directory),
             zone: if reads { stream.zone.0 } else { write_zone },
+            site: stream.site.clone(),
             service: stream.service,
             started: stream.started,
             admitted_from_memory: stream.admitted_from_memory,
@@ -92,7 +96,16 @@ impl StreamsCtx<'_> {
         let plan = self.revise_plan(Plan::default(), demands);
         let restless = self.with_jumps(demands);
         let Some((newcomer, others)) = restless.split_last() else { return Ok(plan) };
-        self.ask_gate(others, |gate, situation| gate.admit(situation, newcomer)).map(|()| plan)
+        self.ask_gate(others, |gate, situation| gate.admit(situation, newcomer))?;
+        let follows = |id: &StreamId| {
+            self.streams.get(*id).is_some_and(|it| it.standing == Standing::Reserved && it.supply.from_memory)
+        };
+        let on_disks = demands.iter().filter(|demand| !demand.supply.from_memory);
+        let displaced = Vec::from_iter(on_disks.map(|demand| demand.id).filter(follows));
+        if !displaced.is_empty() {
+            self.ask_gate(&restless, |gate, situation| gate.carries_displaced(situation, &displaced))?;
+        }
+        Ok(plan)
     }
 
     fn plan_if_carried(&mut self, demands: &mut [Demand]) -> Option<Plan> {
@@ -101,9 +114,7 @@ impl StreamsCtx<'_> {
     }
 
     fn demand_of_newcomer(&mut self, stream: &mut Stream) -> Option<Demand> {
-        if stream.direction == Direction::Read {
-            stream.zone = (self.read_zone(stream.ino, stream.position()), self.env.now + ZONE_LIFE);
-        }
+        (stream.zone, stream.site) = self.locate(Whereabouts::of(stream));
         stream.admitted_from_memory = false;
         let write_zone = self.blocks().write_zone();
         self.demand(stream, write_zone)
@@ -156,7 +167,8 @@ impl StreamsCtx<'_> {
         self.test(&mut alone).is_ok()
     }
 
-    /// Whether `count` more readers of `rate`, each on a title of its own, would be let in.
+    /// Whether `count` more readers of `rate`, each on a title of its own, would be let in. Narrow titles are taken
+    /// to lie on the disks that have most time left.
     pub fn has_room_for(&mut self, count: u64, rate: Rate) -> bool {
         let mut demands = self.demands(Stream::is_running);
         demands.extend(self.absent_cameras(Stream::is_running, None));
@@ -164,11 +176,16 @@ impl StreamsCtx<'_> {
         // Midway through what is stored.
         let template =
             Demand { zone: self.blocks().write_zone() / 2.0, ..self.steady_demand(Direction::Read, rate) };
+        let present = demands.len();
         demands.extend((0..count).map(|n| Demand {
             id: StreamId(u64::MAX - count + n),
             file: Ino(u64::MAX - n),
             ..template.clone()
         }));
+        if let Some(width) = self.blocks().locator().narrow_width(ROOT) {
+            let (present, newcomers) = demands.split_at_mut(present);
+            self.ask_gate(present, |_, situation| spread(situation, newcomers, width));
+        }
         self.test(&mut demands).is_ok()
     }
 }

@@ -51,7 +51,7 @@ pub struct Folder {
     /// When the whole load was last seen.
     confirmed: Time,
     /// Deleting the newest recording says that the cameras will not be back.
-    last_file: Ino,
+    pub last_file: Ino,
     stored: (Load, Time),
 }
 

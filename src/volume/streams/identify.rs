@@ -104,6 +104,7 @@ impl Streams {
         let [Some(from), Some(to)] = self.all.get_disjoint_mut([&from, &to]) else { return };
         (to.standing, to.owed, to.viewing.lent_to) = (Standing::Reserved, false, None);
         (to.supply, to.zone, to.admitted_from_memory) = (from.supply, from.zone, from.admitted_from_memory);
+        to.site = from.site.clone();
         from.standing = Standing::Idle;
     }
 }

@@ -1,7 +1,7 @@
 //! The room that admission keeps for what is not being asked for now: jumps, paused viewers and absent cameras.
 
 use super::StreamsCtx;
-use crate::admission::{Demand, Supply};
+use crate::admission::{Demand, Site, Supply};
 use crate::stream::state::{Standing, Stream};
 use crate::units::{Bytes, Direction, Ino, Rate, StreamId};
 use std::borrow::Cow;
@@ -25,6 +25,7 @@ impl StreamsCtx<'_> {
             file_size: None,
             protection: self.catalog.default_protection(),
             zone: 0.0,
+            site: Site::Striped,
             service: None,
             started: self.env.now,
             admitted_from_memory: false,
@@ -66,10 +67,14 @@ impl StreamsCtx<'_> {
         &mut self, counts: impl Fn(&Stream) -> bool, except: Option<Ino>,
     ) -> Vec<Demand> {
         let (zone, mut demands) = (self.blocks().write_zone(), Vec::new());
-        for (ino, folder, absent) in
-            self.held_places(counts).into_iter().filter(|place| Some(place.0) != except)
-        {
-            let mut camera = Demand { zone, ..self.steady_demand(Direction::Write, folder.load.each()) };
+        let places =
+            self.held_places(counts).into_iter().filter(|place| Some(place.0) != except && place.2 > 0);
+        let places = places.map(|(ino, folder, absent)| (ino, folder.load.each(), folder.last_file, absent));
+        for (ino, rate, last_file, absent) in Vec::from_iter(places) {
+            // The cameras are expected back where the last of them recorded.
+            let directory = self.catalog.tree().get(last_file).map_or(ino, |file| file.parent);
+            let site = self.write_site(last_file, directory);
+            let mut camera = Demand { zone, site, ..self.steady_demand(Direction::Write, rate) };
             if let Some(inode) = self.catalog.tree().get(ino) {
                 (camera.protection, camera.service) =
                     (inode.attributes.protection, self.service_of(ino, inode.attributes.uid));

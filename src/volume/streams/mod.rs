@@ -14,19 +14,23 @@ mod report;
 mod rerate;
 mod reuse;
 mod review;
+mod sites;
 mod situation;
 mod start;
 #[cfg(test)]
 pub mod tests;
 mod titles;
+mod viewed;
+mod wake;
 
 pub use begin::IfFull;
 pub use folders::RECORDING_LOAD;
 pub use recorders::Funding;
 pub use reuse::Reuse;
 pub use titles::{Evidence, Title};
+pub use viewed::Viewed;
 
-use super::blocks::{BlockEvent, Blocks, BlocksCtx};
+use super::blocks::{BlockEvent, Blocks, BlocksCtx, Locator};
 use super::buffers::{BufferEvent, Buffers, BuffersCtx};
 use super::catalog::Catalog;
 use super::disks::{DiskEvent, Disks};
@@ -50,6 +54,8 @@ pub enum StreamEvent {
     RoomFreed,
     /// Another second has passed in which something was going on.
     Reviewed,
+    /// Only in a pool with flash.
+    Viewed(Ino, Viewed),
 }
 
 struct Refused {
@@ -67,6 +73,8 @@ pub struct Activity {
     pub writers: u64,
     pub bulk_writers: u64,
     pub bulk_readers: u64,
+    /// Those that play, however long ago they last read.
+    pub readers: u64,
 }
 
 pub struct Streams {
@@ -80,6 +88,7 @@ pub struct Streams {
     watched: FxHashMap<Ino, Time>,
     folders: folders::Folders,
     habits: Habits,
+    playing: viewed::Playing,
     starts: start::Starts,
     gate: Gate,
     /// A job is at work that empties the disks that are leaving.
@@ -118,6 +127,7 @@ impl Streams {
             watched: FxHashMap::default(),
             folders: folders::Folders::default(),
             habits: Habits::default(),
+            playing: Default::default(),
             starts: start::Starts::default(),
             gate: Gate::new(env.options.admission.clone()),
             is_resyncing: false,
@@ -248,6 +258,10 @@ impl StreamsCtx<'_> {
     fn blocks(&mut self) -> BlocksCtx<'_> {
         let StreamsCtx { env, disks, space, catalog, blocks, .. } = self;
         BlocksCtx { env, disks, space, catalog, blocks }
+    }
+
+    fn locator(&self) -> Locator<'_> {
+        Locator { env: self.env, disks: self.disks, catalog: self.catalog }
     }
 
     fn buffers(&mut self) -> BuffersCtx<'_> {

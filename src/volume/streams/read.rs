@@ -13,9 +13,14 @@ use crate::volume::buffers::Recipient;
 use crate::volume::env::Reply;
 use crate::volume::error::Error;
 use std::ops::Range;
+use std::time::Duration;
 
 /// Bounds the work of one call on a title in very many pieces.
 const MAX_ACCESSES_A_CALL: usize = 256;
+/// Flash has no arm to spare, and short accesses let a crowd that starts together take turns.
+const FLASH_ACCESS: u64 = 4 * CELL;
+/// After a longer rest, a reader's disks are seen to at once and not at the next review.
+const RESTED: Duration = Duration::from_secs(1);
 
 pub struct Read {
     pub stream: StreamId,
@@ -83,19 +88,27 @@ impl StreamsCtx<'_> {
             return self.env.answer(reply, Err(Error::BadHandle));
         };
         let read = base + range.start..base + range.end;
+        let has_rested = now.since(stream.last_io) > RESTED;
         let (has_sought, requester) = (stream.follow(&read, file_end, now), requester(stream, file));
         let urgency = stream.urgency(&stream.cursors[0], read.start, now, Some(length(&range)));
         let is_copying = stream.is_far_ahead(now);
         let gives_up = !std::mem::replace(&mut stream.viewing.is_copying, is_copying) && is_copying;
         if has_sought {
-            let first = range.start..(stream.first_access_end(&read) - base).next_multiple_of(CELL);
-            stream.cursors[0].frontier = (base + first.end).min(file_end);
+            let stream = &self.streams.all[&id];
+            let end = stream
+                .first_access_end(&read)
+                .min(self.probe_limit(stream, &stream.cursors[0]).unwrap_or(u64::MAX));
+            let first = range.start..(end - base).next_multiple_of(CELL);
+            self.streams.edit(id, |stream| stream.cursors[0].frontier = (base + first.end).min(file_end));
             self.buffers().fetch(requester, &first, urgency);
         }
         if gives_up {
             self.give_up_reservation(id);
         }
         self.read_ahead(id);
+        if has_sought || has_rested {
+            self.wake_ahead(id);
+        }
         self.buffers.touch(requester, &range, now);
         if let Some(data) = self.buffers.gather(self.catalog.tree(), file, &range) {
             self.streams.counters.hit_bytes += length(&range);
@@ -146,7 +159,8 @@ impl StreamsCtx<'_> {
         else {
             return;
         };
-        let Window { target, access } = stream.window(cursor, now, self.bulk_window(), block);
+        let window = stream.window(cursor, now, self.bulk_window(), block);
+        let Window { target, access } = self.adjust_for_sleep(stream, cursor, window);
         if cursor.frontier >= target {
             return;
         }
@@ -159,6 +173,8 @@ impl StreamsCtx<'_> {
                     if accesses.len() == MAX_ACCESSES_A_CALL {
                         break 'parts;
                     }
+                    let is_on_flash = self.locator().bytes_on_flash(file, &(at..at + 1)) > 0;
+                    let access = if is_on_flash { access.min(FLASH_ACCESS) } else { access };
                     let is_whole = access >= block || access >= length(&extent.range());
                     let end = if is_whole {
                         extent.end()

@@ -44,6 +44,8 @@ impl StreamsCtx<'_> {
         self.review_folders();
         self.refresh_zones();
         self.review_load();
+        self.review_wakes();
+        let is_played = self.review_viewers();
         let is_owed =
             |stream: &Stream| stream.standing == Standing::Postponed && stream.owed && stream.is_running();
         self.disks.set_has_postponed(self.streams.each().any(is_owed));
@@ -52,7 +54,7 @@ impl StreamsCtx<'_> {
         };
         let (is_working, is_waiting) =
             (self.disks.measure_load(elapsed), self.buffers().expire_reads(now - LONGEST_WAIT));
-        if !(is_waiting || is_working || self.streams.each().any(is_alive)) {
+        if !(is_waiting || is_working || is_played || self.streams.each().any(is_alive)) {
             self.streams.next_review = Time::NEVER;
         }
         self.streams.events.push_back(StreamEvent::Reviewed);
@@ -63,6 +65,7 @@ impl StreamsCtx<'_> {
         streams.activity = Activity::default();
         for stream in streams.all.values_mut() {
             stream.pace.tick();
+            streams.activity.readers += u64::from(stream.direction == Direction::Read && stream.is_running());
             if stream.closed.is_some() {
                 continue;
             }
@@ -114,7 +117,8 @@ impl StreamsCtx<'_> {
 
     /// How far every disk could fall behind: the best of the last reviews, since one busy moment is no backlog.
     fn cushion(&mut self) -> Duration {
-        let least = self.disks.each().map(|(_, slot)| slot.queue().cushion(self.env.now)).reduce(f64::min);
+        let turning = self.disks.each().filter(|(_, slot)| !slot.is_waking(self.env.now));
+        let least = turning.map(|(_, slot)| slot.queue().cushion(self.env.now)).reduce(f64::min);
         let cushions = &mut self.streams.cushions;
         cushions.rotate_right(1);
         cushions[0] = seconds(least.unwrap_or(0.0).max(0.0));

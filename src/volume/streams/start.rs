@@ -89,7 +89,10 @@ impl StreamsCtx<'_> {
         let range = range.start..stream.opening(base + range.start, self.env.now)?.end - base;
         let extents = self.catalog.tree().extents_within(ino, &range).take(EXTENTS_WEIGHED);
         let mut parts = Vec::from_iter(extents.map(|extent| common(&extent.range(), &range)));
-        parts.retain(|part| self.buffers.resident_bytes(self.blocks, ino, part) < length(part));
+        let on_flash = |part: &Range<u64>| self.locator().bytes_on_flash(ino, part);
+        parts.retain(|part| {
+            self.buffers.resident_bytes(self.blocks, ino, part).max(on_flash(part)) < length(part)
+        });
         (!parts.is_empty()).then_some((ino, parts))
     }
 

@@ -147,7 +147,10 @@ fn a_log_page_with_no_good_copy_stops_the_mount_rather_than_hide_files() {
     let (shelf, _) = stocked(2, 2);
     for segment in Assembly::of(shelf.disks()).unwrap().pool.log {
         let shelf = shelf.snapshot();
-        segment.places.iter().for_each(|&place| rot(&shelf, place));
+        // A segment may begin with a commit whose parity makes up for one page.
+        for page in 0..segment.pages.min(2) {
+            segment.places.iter().for_each(|place| rot(&shelf, place.after(u64::from(page) * PAGE)));
+        }
         assert!(matches!(refusal(&shelf, &[0, 1], degraded()), PoolError::Damaged(_)));
     }
 }

@@ -3,7 +3,7 @@
 use super::parity::without;
 use super::pool::{Pool, degraded};
 use super::seeds;
-use super::specimen::{log_records, parity_specimen, specimen};
+use super::specimen::{flash_specimen, log_records, parity_specimen, specimen};
 use crate::disk::memory::Shelf;
 use crate::disk::{Disk, PAGE};
 use crate::layout::CELL;
@@ -332,6 +332,11 @@ fn damaged_and_crafted_parity_never_panics() {
 #[ignore = "takes minutes"]
 fn damaged_and_crafted_parity_never_panics_at_length() {
     fuzz(Format::V2, parity_specimen(), 4000);
+}
+
+#[test]
+fn damaged_and_crafted_flash_never_panics() {
+    fuzz(Format::V2, flash_specimen(), 300);
 }
 
 #[test]

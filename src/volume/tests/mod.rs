@@ -6,6 +6,7 @@ mod formats;
 mod fuzz;
 mod health;
 mod history;
+mod home;
 mod indexing;
 mod members;
 mod model;

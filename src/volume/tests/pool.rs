@@ -25,7 +25,7 @@ pub const COPIES: &[u8] = b"user.cmfs.copies";
 pub const PARITY: &[u8] = b"user.cmfs.parity";
 const UUID: u128 = 0x1234_5678_9abc_4def_8123_4567_89ab_cdef;
 
-pub struct Pool(Harness);
+pub struct Pool(pub Harness);
 
 pub fn formatted(count: usize, size: u64, copies: u8) -> Shelf {
     formatted_as(Format::NEWEST, count, size, copies)
@@ -60,7 +60,7 @@ fn format_as(version: Format, shelf: &Shelf, protection: Protection, uuid: u128)
     let disks: Vec<_> = shelf.disks().into_iter().map(|disk| (disk, Profile::hard_disk())).collect();
     let settings =
         Settings { label: "test".into(), protection, block: Bytes(BLOCK), round: Duration::from_secs(1) };
-    volume::format::format_as(version, &disks, settings, uuid).unwrap();
+    volume::format::format_as(version, &disks, Default::default(), settings, uuid).unwrap();
 }
 
 /// An unmounted pool of 32 MiB disks with a few files of different sizes.
@@ -153,7 +153,11 @@ impl Pool {
 
     /// A new file in the root directory, open for writing.
     pub fn create(&mut self, name: &str) -> Result<(Ino, HandleId)> {
-        let ino = self.with(|e| e.files().make(ROOT, name.as_bytes(), node(Kind::File)))?.ino;
+        self.create_in(ROOT, name)
+    }
+
+    pub fn create_in(&mut self, dir: Ino, name: &str) -> Result<(Ino, HandleId)> {
+        let ino = self.with(|e| e.files().make(dir, name.as_bytes(), node(Kind::File)))?.ino;
         Ok((ino, self.open_file(ino, true)?))
     }
 
@@ -172,10 +176,26 @@ impl Pool {
 
     /// Creates, writes, syncs and closes.
     pub fn put(&mut self, name: &str, bytes: &[u8]) -> Result<Ino> {
-        let (ino, handle) = self.create(name)?;
+        self.put_in(ROOT, name, bytes)
+    }
+
+    pub fn put_in(&mut self, dir: Ino, name: &str, bytes: &[u8]) -> Result<Ino> {
+        let (ino, handle) = self.create_in(dir, name)?;
         let outcome = self.write(handle, 0, bytes).and_then(|()| self.sync(ino));
         self.with(|e| e.files().release(handle));
         outcome.map(|()| ino)
+    }
+
+    /// The same for a pool that keeps no bytes.
+    pub fn put_hollow(&mut self, dir: Ino, name: &str, size: u64) -> Result<Ino> {
+        let (ino, handle) = self.create_in(dir, name)?;
+        let written = split(0..size, MIB).try_for_each(|piece| {
+            let source = Source::hollow(piece.start, piece.end - piece.start);
+            self.wait(|e, reply| e.files().write(handle, source, reply)).map(drop)
+        });
+        self.sync(ino).expect("what was taken is stored");
+        self.with(|e| e.files().release(handle));
+        written.map(|()| ino)
     }
 
     pub fn read(&mut self, handle: HandleId, range: Range<u64>) -> Result<Vec<u8>> {
@@ -275,7 +295,7 @@ impl Pool {
         })
     }
 
-    /// What copies and runs of groups take of `disk`.
+    /// What copies, spares and runs of groups take of `disk`.
     pub fn held_by(&mut self, disk: DiskId) -> u64 {
         let (extents, groups) = (self.extents(), self.groups());
         let runs = groups.iter().flat_map(|group| &group.runs).map(|run| (run.place, run.len));
@@ -285,7 +305,17 @@ impl Pool {
                 extents.iter().filter(|extent| tree.catalog.tree().groups().cover_of(extent).is_none());
             Vec::from_iter(loose.flat_map(|extent| extent.places.iter().map(|&place| (place, extent.stored))))
         });
-        runs.chain(copies).filter(|(place, _)| place.disk() == disk).map(|(_, len)| u64::from(len)).sum()
+        let spares = self.with(|e| {
+            let files = e.files();
+            let spares =
+                files.catalog.tree().spares().from(ROOT).flat_map(|(_, spare)| spare.extents.from(0));
+            Vec::from_iter(spares.map(|spare| (spare.places[0], spare.stored)))
+        });
+        runs.chain(copies)
+            .chain(spares)
+            .filter(|(place, _)| place.disk() == disk)
+            .map(|(_, len)| u64::from(len))
+            .sum()
     }
 
     #[track_caller]
@@ -300,8 +330,11 @@ impl Pool {
     /// Once the pool is at rest, only the log and the files of `model` may take space. None may be open.
     #[track_caller]
     pub fn assert_no_leak(&mut self, model: &Model) {
-        self.idle(Duration::from_secs(10));
-        self.finish_jobs();
+        // On a full pool of narrow files, the last writes wait while groups are merged.
+        for _ in 0..if self.status().width.is_some() { 4 } else { 1 } {
+            self.idle(Duration::from_secs(10));
+            self.finish_jobs();
+        }
         let (status, log) = (self.status(), self.with(|e| e.files().catalog.pool().log.clone()));
         assert_eq!(status.space.files, model.below(ROOT).len() as u64, "inodes");
         assert_eq!(status.cache.unwritten, Bytes(0));

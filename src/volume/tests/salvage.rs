@@ -49,6 +49,11 @@ impl LogPage {
         log_pages(shelf).into_iter().find(names).unwrap()
     }
 
+    /// The trailer ends with the number of its commit's parity pages. The commit that a mount begins with has one.
+    fn has_parity(&self) -> bool {
+        self.bytes[PAGE as usize - 4..] != [0; 4]
+    }
+
     fn overwrite(&self, shelf: &Shelf, bytes: &[u8]) {
         for place in &self.places {
             let disk = shelf.disk(place.disk().index());
@@ -107,10 +112,15 @@ fn any_one_page_of_twenty_synced_files_stops_the_mount_and_costs_at_most_two() {
             pool.close().unwrap();
         }
         let pages = log_pages(&start);
+        assert!(pages.iter().filter(|page| !page.has_parity()).count() as u64 >= FILES);
         // After a crash, nothing shows that the last commit was ever whole.
         for (number, page) in pages.iter().enumerate().take(pages.len() - usize::from(!unmounted)) {
             let shelf = start.crashed(1);
             page.zero(&shelf);
+            if page.has_parity() {
+                assert_eq!(whole_files(&mut Pool::mount(&shelf)), FILES, "page {number}");
+                continue;
+            }
             assert!(is_refused(&shelf), "page {number}");
             let (findings, mut pool) = repair(&shelf);
             assert!(
@@ -175,7 +185,9 @@ fn pages_of_the_first_release_are_salvaged_too() {
     let shelf = synced_files(2).0.crashed(1);
     let mut pages = log_pages(&shelf).into_iter();
     for segment in Assembly::of(shelf.disks()).unwrap().pool.log {
-        for (number, mut page) in (0..segment.pages).zip(pages.by_ref()) {
+        for (number, mut page) in
+            (0..segment.pages).zip(pages.by_ref()).filter(|(_, page)| !page.has_parity())
+        {
             page.bytes[PAGE as usize - 12..].fill(0);
             segment.stamp(number, &mut page.bytes);
             page.overwrite(&shelf, &page.bytes);

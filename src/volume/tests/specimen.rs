@@ -1,5 +1,6 @@
 //! Small pools that between them have every kind of record: the source of `tests/format-*.img.gz`, and of fuzzing.
 
+use super::home::arranged;
 use super::pool::{BLOCK, Pool, formatted_as, node, protected};
 use crate::admission::Calibration;
 use crate::disk::memory::Shelf;
@@ -117,11 +118,34 @@ pub fn parity_specimen() -> Shelf {
     shelf.crashed(0)
 }
 
+/// Three disks with parity 1 and width 1, and a fourth of flash, left as by a power cut.
+pub fn flash_specimen() -> Shelf {
+    let shelf = arranged(&[MIN_DISK_SIZE; 3], &[MIN_DISK_SIZE], Protection::parity(1), "1");
+    let mut pool = Pool::mount(&shelf);
+    let (film, handle) = pool.create("film").unwrap();
+    pool.with(|e| e.files().declare_index(film, "mp4", RateIndex::constant(5 * BLOCK, Rate(20_000))))
+        .unwrap();
+    pool.write(handle, 0, &pattern(5 * BLOCK)).unwrap();
+    pool.with(|e| e.files().release(handle));
+    pool.put("poster", &pattern(CELL + 5000)).unwrap();
+    pool.put("dropped", &pattern(9000)).unwrap();
+    pool.idle(Duration::from_secs(60));
+    pool.with(|e| e.files().unlink(ROOT, b"dropped")).unwrap();
+    pool.put("undrained", &pattern(300_000)).unwrap();
+    shelf.crashed(0)
+}
+
 /// The payload of every commit in the log, read as `docs/format.md` describes it.
 pub fn log_payloads(shelf: &Shelf) -> Vec<Vec<u8>> {
     let (mut commits, mut payload) = (Vec::new(), Vec::new());
-    for segment in Assembly::of(shelf.disks()).unwrap().pool.log {
-        let (place, mut pages) = (segment.places[0], vec![0; segment.bytes() as usize]);
+    let pool = Assembly::of(shelf.disks()).unwrap().pool;
+    let has_flash = pool.each_member().any(|(_, member)| member.is_flash());
+    for segment in pool.log {
+        // Flash comes last, and gets every commit.
+        let (place, mut pages) = (
+            segment.places[if has_flash { segment.places.len() - 1 } else { 0 }],
+            vec![0; segment.bytes() as usize],
+        );
         shelf.disk(place.disk().index()).read(place.address(), &mut [IoSliceMut::new(&mut pages)]).unwrap();
         for (number, page) in (0u32..).zip(pages.chunks(PAGE as usize)) {
             let summed = [&segment.nonce.to_le_bytes()[..], &number.to_le_bytes(), &page[4..]].concat();
@@ -161,7 +185,8 @@ fn has_every_kind_of_record() {
     };
     let [first, second] = [Format::V1, Format::V2].map(|format| kinds(format, specimen(format)));
     assert_eq!(first, second);
-    assert_eq!(&second | &kinds(Format::V2, parity_specimen()), HashSet::from_iter(0..KINDS));
+    let features = &kinds(Format::V2, parity_specimen()) | &kinds(Format::V2, flash_specimen());
+    assert_eq!(&second | &features, HashSet::from_iter(0..KINDS));
     let next: Vec<u8> = [KINDS].into_iter().chain([0; 100]).collect();
     assert!(postcard::take_from_bytes::<Record>(&next).is_err(), "there is a record {KINDS}, too");
 }
@@ -186,7 +211,8 @@ fn the_one_with_parity_has_a_dead_tenant_and_loose_copies() {
 #[test]
 #[ignore = "writes target/specimen*.img.gz, to be kept in tests/ when a new format is released"]
 fn write_image() {
-    for (name, shelf) in [("specimen", specimen(Format::NEWEST)), ("specimen-parity", parity_specimen())] {
+    let features = [("specimen-parity", parity_specimen()), ("specimen-flash", flash_specimen())];
+    for (name, shelf) in [("specimen", specimen(Format::NEWEST))].into_iter().chain(features) {
         let file = std::fs::File::create(format!("{}/target/{name}.img.gz", env!("CARGO_MANIFEST_DIR")));
         let mut packed = flate2::write::GzEncoder::new(file.unwrap(), flate2::Compression::best());
         for disk in shelf.disks() {

@@ -1,6 +1,6 @@
 //! Matroska and WebM: a Segment of timestamped clusters of blocks, and usually cues that list them.
 
-mod ebml;
+pub mod ebml;
 mod tracks;
 
 use crate::media::chunked::{self, Chunks, Timeline};
@@ -14,10 +14,10 @@ use tracks::{Block, Tracks};
 
 const EBML: u64 = 0x1a45_dfa3;
 const DOC_TYPE: u64 = 0x4282;
-const SEEK_HEAD: u64 = 0x114d_9b74;
-const SEEK: u64 = 0x4dbb;
-const SEEK_ID: u64 = 0x53ab;
-const SEEK_POSITION: u64 = 0x53ac;
+pub const SEEK_HEAD: u64 = 0x114d_9b74;
+pub const SEEK: u64 = 0x4dbb;
+pub const SEEK_ID: u64 = 0x53ab;
+pub const SEEK_POSITION: u64 = 0x53ac;
 const INFO: u64 = 0x1549_a966;
 const TIMESTAMP_SCALE: u64 = 0x2a_d7b1;
 const DURATION: u64 = 0x4489;
@@ -27,7 +27,8 @@ const SIMPLE_BLOCK: u64 = 0xa3;
 const BLOCK_GROUP: u64 = 0xa0;
 const BLOCK: u64 = 0xa1;
 const BLOCK_DURATION: u64 = 0x9b;
-const CUES: u64 = 0x1c53_bb6b;
+pub const CUES: u64 = 0x1c53_bb6b;
+pub const ATTACHMENTS: u64 = 0x1941_a469;
 const CUE_POINT: u64 = 0xbb;
 const CUE_TIME: u64 = 0xb3;
 const CUE_TRACK_POSITIONS: u64 = 0xb7;
@@ -36,7 +37,7 @@ const CUE_CLUSTER_POSITION: u64 = 0xf1;
 const CUE_RELATIVE_POSITION: u64 = 0xf0;
 /// What else may lie among the blocks: Void, CRC-32, Position, PrevSize, SilentTracks and EncryptedBlock, then
 /// Tags, Chapters and Attachments.
-const OTHERS: [u64; 9] = [0xec, 0xbf, 0xa7, 0xab, 0x5854, 0xaf, 0x1254_c367, 0x1043_a770, 0x1941_a469];
+const OTHERS: [u64; 9] = [0xec, 0xbf, 0xa7, 0xab, 0x5854, 0xaf, 0x1254_c367, 0x1043_a770, ATTACHMENTS];
 
 /// This many blocks in a row, at most so many seconds apart, confirm a block boundary.
 const RUN: usize = 4;

@@ -1,6 +1,6 @@
 //! MP4 and QuickTime. The `moov` box, at either end, lists the time and size of every sample.
 
-mod atom;
+pub mod atom;
 mod fragments;
 mod segment;
 mod tables;

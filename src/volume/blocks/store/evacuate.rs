@@ -58,7 +58,15 @@ impl BlocksCtx<'_> {
         if !gone && part.evacuations >= MAX_EVACUATIONS {
             return false;
         }
-        let elsewhere = self.place_copy(part.stored(), &Vec::from_iter(part.extent().disks()), None);
+        let may_wait =
+            !gone && store.urgency.due.is_none() && self.disks[from].is_worth_waiting_for(self.env.now);
+        if may_wait && part.ino.is_some_and(|ino| self.is_narrow(ino)) {
+            return true;
+        }
+        let (extent, is_spare) = (part.extent(), self.is_making_spare(&store.owner));
+        let holders = Vec::from_iter(extent.disks());
+        let prefer = part.ino.and_then(|ino| self.next_disk_for(ino, &extent, &holders));
+        let elsewhere = if is_spare { None } else { self.place_copy(part.stored(), &holders, prefer) };
         // Doing without a copy is better than stalling, but not for a disk that is merely slow.
         let is_dispensable = matches!(store.owner, Owner::File(..))
             && part.new_places().any(|place| self.disks[place.disk()].is_well())

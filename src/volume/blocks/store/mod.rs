@@ -170,6 +170,19 @@ impl Stores {
         self.all.values().filter_map(Store::batch).any(|batch| batch.overwrites)
     }
 
+    /// The new bytes under way to each disk as their first copy.
+    pub fn coming_home(&self) -> FxHashMap<DiskId, u64> {
+        let mut coming = FxHashMap::default();
+        for part in
+            self.all.values().filter(|store| store.batch().is_some()).flat_map(|it| &it.placement.parts)
+        {
+            part.new_places()
+                .take(1)
+                .for_each(|home| *coming.entry(home.disk()).or_default() += part.stored());
+        }
+        coming
+    }
+
     fn writing(&mut self, id: StoreId, place: Place, request: RequestId) -> Copy {
         self.by_request.insert(request, id);
         Copy { place, request, stage: Stage::Writing }
@@ -289,6 +302,7 @@ impl BlocksCtx<'_> {
     pub fn record_store(&mut self, id: StoreId, cutter: Option<&Cutter>) -> Batch {
         let (owner, placement) = self.take_store(id).finish();
         let batch = self.end_batch(owner);
+        self.drop_spares(batch.ino, &batch.range);
         if batch.overwrites {
             self.clear(batch.ino, &whole_pages(&batch.range));
         }

@@ -6,6 +6,7 @@ mod bursts;
 mod cameras;
 mod classes;
 mod dead_disks;
+mod narrow;
 mod rerated;
 mod reuse;
 mod scale;

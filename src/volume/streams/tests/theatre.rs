@@ -27,6 +27,8 @@ pub struct Client {
     pub paused: bool,
     pub stalls: u32,
     direction: Direction,
+    /// Where in the file `offset` counts from.
+    start: u64,
     /// When byte 0 plays.
     origin: Option<Time>,
     /// Set while a call is under way, and true once it has been answered.
@@ -81,15 +83,15 @@ impl Theatre {
         let model: Model = "hdd-7200".parse().unwrap();
         let (mut arms, slowdowns) =
             (vec![Arm::new(model, size); disks], Arc::new(Mutex::new(vec![1.0; disks])));
-        let factors = slowdowns.clone();
+        let (factors, mut flash) = (slowdowns.clone(), Arm::new(Model::Ssd, size));
         let timing = move |disk: crate::units::DiskId, now, access| {
-            let arm = &mut arms[disk.index()];
+            let arm = arms.get_mut(disk.index()).unwrap_or(&mut flash);
             let time = match access {
                 Access::Read { address, len } => arm.serve(now, Direction::Read, address, len),
                 Access::Write { address, len } => arm.serve(now, Direction::Write, address, len),
                 Access::Flush => arm.flush(),
             };
-            time.mul_f64(factors.lock()[disk.index()])
+            time.mul_f64(factors.lock().get(disk.index()).copied().unwrap_or(1.0))
         };
         let settings = Settings {
             label: String::new(),
@@ -139,6 +141,7 @@ impl Theatre {
             paused: false,
             stalls: 0,
             direction,
+            start: 0,
             origin,
             call: None,
         });
@@ -150,6 +153,19 @@ impl Theatre {
         let ino = self.title();
         let handle = self.open(ino, &program(self.titles))?;
         Ok(self.seat(handle, Direction::Read))
+    }
+
+    pub fn watch(&mut self, ino: Ino) -> Result<usize> {
+        self.watch_from(ino, 0)
+    }
+
+    /// A viewer who is no other's user, and begins at `offset`.
+    pub fn watch_from(&mut self, ino: Ino, offset: u64) -> Result<usize> {
+        let serial = 100_000 + self.clients.len() as u32;
+        let handle = self.open(ino, &Opener { uid: serial, ..program(serial) })?;
+        let client = self.seat(handle, Direction::Read);
+        self.clients[client].start = offset;
+        Ok(client)
     }
 
     pub fn record(&mut self, dir: Ino, name: &str, opener: &Opener) -> Result<usize> {
@@ -216,7 +232,7 @@ impl Theatre {
             return false;
         }
         let (answered, handle, offset) =
-            (client.call.insert(Arc::default()).clone(), client.handle, client.offset);
+            (client.call.insert(Arc::default()).clone(), client.handle, client.start + client.offset);
         self.pool.with(|engine| match reads {
             true => engine.files().read(
                 handle,

@@ -46,7 +46,7 @@ pub fn without(shelf: &Shelf, absent: &[usize]) -> Vec<Arc<dyn Disk>> {
 /// The pool on `shelf` mounts by itself and has all of `model`, whichever `count` disks are absent beside those
 /// that are `gone` already.
 #[track_caller]
-fn assert_survives(shelf: &Shelf, gone: &[usize], count: u8, model: &Model) {
+pub fn assert_survives(shelf: &Shelf, gone: &[usize], count: u8, model: &Model) {
     for absent in choices(shelf, count).filter(|absent| !absent.iter().any(|bay| gone.contains(bay))) {
         println!("without {absent:?}");
         let disks = without(&shelf.snapshot(), &[gone, &absent].concat());

@@ -19,7 +19,7 @@ pub fn shelf_for(seed: u64, size: u64) -> (Shelf, u8) {
     (protected(&Vec::from_iter(sizes.iter().map(|part| part * size)), Protection::parity(parity)), parity)
 }
 
-fn finish(mut workload: Workload, shelf: &Shelf, parity: u8) {
+pub fn finish(mut workload: Workload, shelf: &Shelf, parity: u8) {
     workload.close_files();
     workload.pool.assert_no_leak(&workload.model);
     let scrub = workload.pool.run(Task::Scrub);
