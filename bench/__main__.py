@@ -7,15 +7,16 @@ import resource
 import signal
 import sys
 import time
+from collections.abc import Iterator
 from dataclasses import asdict, fields
 from pathlib import Path
 
-from . import audience, cameras, coding, faults, memory, parity, patterns, scale, streams
-from .programs import BenchError
+from . import audience, cameras, coding, faults, home, memory, parity, patterns, scale, streams
+from .programs import BenchError, Json
 from .report import report
 from .settings import FULL_TITLE_SECONDS, Audience, Settings
 from .shelf import TRACK_RATES
-from .systems import PARITY, SNAPRAID, SYSTEMS
+from .systems import PARITY, SNAPRAID, SYSTEMS, WITH_FLASH
 
 MEASURE = {
     "streams": streams.measure,
@@ -30,6 +31,7 @@ MEASURE = {
 POOLS = ("cmfs", "mergerfs-tuned")
 STREAMING = (*POOLS, "btrfs-tuned")
 # Each group: its suite, its loads and the systems that it runs on by default.
+# In `home`, each load has systems of its own.
 GROUPS: dict[str, tuple[str, tuple[str, ...], tuple[str, ...]]] = {
     "table": ("streams", tuple(streams.TABLE), STREAMING),
     "sweep": ("streams", streams.SWEEP, STREAMING),
@@ -42,6 +44,7 @@ GROUPS: dict[str, tuple[str, tuple[str, ...], tuple[str, ...]]] = {
     "scale": ("scale", scale.LOADS, ("cmfs",)),
     "faults": ("faults", tuple(faults.LOADS), ("cmfs-2copies",)),
     "parity": ("parity", parity.LOADS, ("cmfs-parity", "cmfs", SNAPRAID)),
+    "home": ("home", tuple(home.USUAL_SYSTEMS), ()),
     "code": ("code", coding.LOADS, ("cmfs",)),
 }
 
@@ -57,7 +60,7 @@ def parse() -> argparse.Namespace:
     add = parser.add_argument
     add("what", nargs="*", default=list(GROUPS), help="groups, loads or numbers of viewers (default: all)")
     add("--systems", type=lambda text: text.split(","), help=f"comma-separated, from {', '.join(SYSTEMS)}")
-    add("--seconds", type=int, help="length of a load (45; 100 for audience)")
+    add("--seconds", type=int, help="length of a load (45; 100 for audience; 30 for the crowds of home)")
     add("--title-seconds", type=int, default=FULL_TITLE_SECONDS, help="length of a title (%(default)s)")
     add("--rate", type=int, default=5_000_000, help="bytes a second of titles and recordings (%(default)s)")
     add("--model", choices=TRACK_RATES, help="the disks' timing (nas; x15 for audience)")
@@ -93,7 +96,8 @@ def parse() -> argparse.Namespace:
 
 def settings_for(suite: str, args: argparse.Namespace) -> Settings:
     # Slow disks fill up with few viewers, and those who rest need time to come back.
-    seconds, model, options = (100, "x15", "cache=1G") if suite == "audience" else (45, "nas", "cache=2G")
+    usual = {"audience": (100, "x15", "cache=1G"), "home": (30, "nas", "cache=2G")}
+    seconds, model, options = usual.get(suite, (45, "nas", "cache=2G"))
     return Settings(
         seconds=args.seconds or seconds,
         title_seconds=args.title_seconds,
@@ -108,6 +112,10 @@ def settings_for(suite: str, args: argparse.Namespace) -> Settings:
 
 
 def can_run(group: str, load: str, system: str) -> bool:
+    if group == "home":
+        return home.can_run(load, system)
+    if system in WITH_FLASH:
+        return False
     if group == "parity":
         return parity.can_run(load, system)
     if group == "code":
@@ -131,15 +139,30 @@ def plan(names: list[str], systems: list[str] | None) -> dict[tuple[str, str], l
             raise BenchError(f"no group or load is named {name}; --help lists them")
         suite, loads, usual = GROUPS[group]
         named = loads if name == group else [name]
-        fit = [
-            (system, load) for system in systems or usual for load in named if can_run(group, load, system)
+        offered = [
+            (system, load) for load in named for system in systems or home.USUAL_SYSTEMS.get(load, usual)
         ]
+        fit = [(system, load) for system, load in offered if can_run(group, load, system)]
         if not fit:
+            usual = home.USUAL_SYSTEMS.get(named[0], usual)
             raise BenchError(f"{name} cannot run on those systems; it usually runs on {', '.join(usual)}")
         for system, load in fit:
             if load not in (chosen := runs.setdefault((suite, system), [])):
                 chosen.append(load)
     return runs
+
+
+def measure(runs: dict[tuple[str, str], list[str]], args: argparse.Namespace) -> Iterator[Json]:
+    """`home` comes last and gets all its systems together, because it runs some side by side."""
+    homes = {}
+    for (suite, system), loads in runs.items():
+        if suite == "home":
+            homes[system] = loads
+            continue
+        for measured in MEASURE[suite](system, loads, settings_for(suite, args)):
+            yield {"suite": suite, "system": system, **measured}
+    for measured in home.measure(homes, settings_for("home", args)):
+        yield {"suite": "home", **measured}
 
 
 def main() -> None:
@@ -156,12 +179,10 @@ def main() -> None:
     results = args.results or Path(time.strftime("target/bench/%Y%m%d-%H%M%S.jsonl"))
     results.parent.mkdir(parents=True, exist_ok=True)
     with results.open("a") as saved:
-        for (suite, system), loads in runs.items():
-            settings = settings_for(suite, args)
-            for measured in MEASURE[suite](system, loads, settings):
-                result = {"suite": suite, "system": system, **measured}
-                print(json.dumps(result), flush=True)
-                print(json.dumps(result | {"settings": asdict(settings)}), file=saved, flush=True)
+        for result in measure(runs, args):
+            settings = settings_for(result["suite"], args)
+            print(json.dumps(result), flush=True)
+            print(json.dumps(result | {"settings": asdict(settings)}), file=saved, flush=True)
     print(f"\n{report(results)}\nSaved in {results}")
 
 

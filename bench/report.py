@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
-from . import cameras
+from . import cameras, targets
 from .plot import sweep_svg
 from .programs import Json
 
@@ -175,6 +175,8 @@ def report(path: Path) -> str:
     for suite in ("scale", "faults"):
         lines += table(suite.title(), heads, map(detail_row, of(suite)))
     lines += table("Parity", [*heads, "Ratios"], (parity_row(r, of("parity")) for r in of("parity")))
+    heads = ["Load", "System", "Figure", "Measured", "Target", "Met", "Beside it"]
+    lines += table("Home", heads, targets.rows(of("home")))
     heads = ["Load", "cmfs", "ISA-L", "ISA-L, all runs at once", "Finding the factors, µs"]
     lines += table("The parity code, GB/s on one core", heads, map(code_row, of("code")))
 

@@ -15,9 +15,22 @@ from .settings import Settings
 from .shelf import Shelf, set_queue
 
 SNAPRAID = "mergerfs-snapraid"
-PARITY = {"cmfs-parity": 1, "cmfs-parity2": 2, "cmfs-parity3": 3, SNAPRAID: 1}
+STRIPED, STRIPED_FLASH = "cmfs-parity", "cmfs-parity-flash"
+NARROW, NARROW_FLASH = "cmfs-narrow", "cmfs-narrow-flash"
+WITH_FLASH = (STRIPED_FLASH, NARROW_FLASH)
+PARITY = {
+    STRIPED: 1,
+    "cmfs-parity2": 2,
+    "cmfs-parity3": 3,
+    STRIPED_FLASH: 1,
+    NARROW: 1,
+    NARROW_FLASH: 1,
+    SNAPRAID: 1,
+}
 SYSTEMS = ("cmfs", "cmfs-2copies", "mergerfs", "mergerfs-tuned", "btrfs", "btrfs-tuned", "tmpfs", *PARITY)
 TUNED_READ_AHEAD_KB = 16384
+# A run writes a whole library in a minute, which must not use up the flash's allowance for the day.
+FLASH_WRITES = "flash_writes=1024G"
 UNDECLARED, DECLARED = "recordings", "declared"
 
 
@@ -75,7 +88,9 @@ class Filesystem:
             protection = (
                 f"--parity={runs}" if (runs := parity(self.system)) else f"--copies={copies(self.system)}"
             )
-            run(CMFS, "mkfs", "--force", protection, *options, *self.settings.mkfs_options, *members)
+            layout = ["--width=1"] if self.system in (NARROW, NARROW_FLASH) else []
+            layout += [f"--fast={device}" for device in self.disks.flash]
+            run(CMFS, "mkfs", "--force", protection, *layout, *options, *self.settings.mkfs_options, *members)
             return
         with self.disks.untimed():
             if self.system.startswith("btrfs"):
@@ -92,10 +107,15 @@ class Filesystem:
         pool.mkdir(exist_ok=True)
         with ExitStack() as undo:
             if self.system.startswith("cmfs"):
-                chosen = (self.settings.mount_options, policy and f"admission={policy}")
+                flash = self.disks.flash
+                chosen = (
+                    flash and FLASH_WRITES,
+                    self.settings.mount_options,
+                    policy and f"admission={policy}",
+                )
                 options = [word for option in chosen if option for word in ("-o", option)]
                 daemon = subprocess.Popen(
-                    [CMFS, "mount", "--foreground", *options, *self.disks.members, pool]
+                    [CMFS, "mount", "--foreground", *options, *self.disks.members, *flash, pool]
                 )
             elif self.system.startswith("mergerfs"):
                 daemon = self._start_mergerfs(pool, undo)
@@ -140,6 +160,11 @@ class Filesystem:
         pooled = branches[: len(branches) - parity(self.system)]
         return subprocess.Popen(["mergerfs", "-f", "-o", options, ":".join(map(str, pooled)), pool])
 
+    def sync(self) -> None:
+        """Writes out what mergerfs's branches hold back, which would otherwise wake their disks later."""
+        if self.system.startswith("mergerfs"):
+            run("sync", "--file-system", *self._branches())
+
     def finish(self, pool: Mount) -> None:
         """Returns when no background work is left, and all that was written has its parity."""
         if self.system.startswith("cmfs"):
@@ -178,10 +203,10 @@ class Filesystem:
         return self.observe(pool, lambda: json.loads(rig("play", pool.path, **load)))
 
     def observe(self, pool: Mount, work: Callable[[], Json]) -> Json:
-        """The result of `work`, plus what the disks and the daemon did meanwhile."""
-        before, began, stolen = self.disks.stats(), time.monotonic(), stolen_seconds()
+        """The result of `work`, plus what the hard disks and the daemon did meanwhile."""
+        before, began, stolen = self.disks.hard_disk_stats(), time.monotonic(), stolen_seconds()
         result = work()
-        elapsed, after = time.monotonic() - began, self.disks.stats()
+        elapsed, after = time.monotonic() - began, self.disks.hard_disk_stats()
         total = {key: sum(b[key] - a[key] for a, b in zip(before, after, strict=True)) for key in after[0]}
         result["disks"] = {
             "mb_s": round((total["read_bytes"] + total["written_bytes"]) / elapsed / 1e6),

@@ -5,6 +5,7 @@ mod disks;
 mod drive;
 mod media;
 mod micro;
+mod motor;
 mod platter;
 mod play;
 mod turnover;
@@ -13,7 +14,7 @@ use clap::Parser;
 
 #[derive(Parser)]
 enum Command {
-    /// Serve emulated hard disks as image files until unmounted.
+    /// Serve emulated disks as image files until unmounted.
     Disks(disks::Args),
     /// Write a library of self-checking WAV files.
     Fill(media::Args),

@@ -17,6 +17,9 @@ pub struct Args {
     /// Viewer i plays title i, modulo --titles.
     #[arg(long)]
     viewers: u64,
+    /// Each viewer leaves after this many seconds of the title.
+    #[arg(long)]
+    watch: Option<f64>,
     /// How many titles the viewers share [default: one each].
     #[arg(long)]
     titles: Option<u64>,
@@ -56,6 +59,12 @@ pub struct Args {
     /// this many seconds. Those who pause are reported apart.
     #[arg(long)]
     scatter: Option<f64>,
+    /// Every viewer pauses for this many seconds with the file open, and is reported among those who pause.
+    #[arg(long, conflicts_with_all = ["scatter", "list_stalled"])]
+    pause: Option<f64>,
+    /// --scatter and --pause act this many seconds after the start [default: halfway].
+    #[arg(long)]
+    pause_at: Option<f64>,
     /// Also print the numbers of the viewers who stalled.
     #[arg(long, conflicts_with = "scatter")]
     list_stalled: bool,
@@ -64,11 +73,13 @@ pub struct Args {
 #[derive(Default)]
 struct Session {
     startup: f64,
+    /// Seconds that the first read after a pause took.
+    resume: f64,
     stalls: u64,
     bytes: u64,
 }
 
-/// What a viewer does halfway through the run.
+/// What a viewer does at --pause-at.
 enum Whim {
     Leave,
     Pause(f64),
@@ -121,8 +132,13 @@ impl Show<'_> {
     fn view(&self, id: u64, arrival: f64, mut whim: Option<Whim>) -> Result<Session> {
         self.wait_until(arrival);
         let (mut origin, mut startup, mut stalls) = (None, None, 0);
+        let (mut resumed_at, mut resume) = (None, 0.0);
+        let whim_at = self.args.pause_at.unwrap_or(self.args.seconds as f64 / 2.0);
         let bytes = self.read(id, |from, to| {
             let now = self.now();
+            if let Some(then) = resumed_at.take() {
+                resume = now - then;
+            }
             match origin {
                 None if to < PREROLL => {}
                 None => (origin, startup) = (Some(now), Some(now - arrival)),
@@ -132,18 +148,19 @@ impl Show<'_> {
                 }
                 Some(zero) => self.wait_until(zero + to - self.args.buffer),
             }
-            match whim.take_if(|_| now > self.args.seconds as f64 / 2.0) {
+            match whim.take_if(|_| now > whim_at) {
                 Some(Whim::Leave) => return false,
                 Some(Whim::Pause(length)) => {
                     self.wait_until(self.now() + length);
                     origin = origin.map(|zero| zero + length);
+                    resumed_at = Some(self.now());
                 }
                 None => {}
             }
-            true
+            self.args.watch.is_none_or(|length| to < length)
         })?;
         let stalls = stalls + u64::from(startup.is_none());
-        Ok(Session { startup: startup.unwrap_or(self.now() - arrival), stalls, bytes })
+        Ok(Session { startup: startup.unwrap_or(self.now() - arrival), resume, stalls, bytes })
     }
 
     /// A stall is the camera's buffer overflowing because writes fell behind.
@@ -209,7 +226,7 @@ fn summary(sessions: &[Result<Session>]) -> String {
     startups.sort_by(f64::total_cmp);
     let percentile = |p: usize| startups.get(startups.len() * p / 100).copied().unwrap_or(0.0);
     format!(
-        r#"{{"offered":{},"refused":{refused},"errors":{},"wrong_bytes":{wrong},"admitted":{},"clean":{},"stalls":{},"startup_ms_p50":{:.0},"startup_ms_p95":{:.0}}}"#,
+        r#"{{"offered":{},"refused":{refused},"errors":{},"wrong_bytes":{wrong},"admitted":{},"clean":{},"stalls":{},"startup_ms_p50":{:.0},"startup_ms_p95":{:.0},"resume_ms_max":{:.0},"bytes":{}}}"#,
         sessions.len(),
         errors().count() - refused - wrong,
         admitted.len(),
@@ -217,6 +234,8 @@ fn summary(sessions: &[Result<Session>]) -> String {
         admitted.iter().map(|session| session.stalls).sum::<u64>(),
         percentile(50),
         percentile(95),
+        admitted.iter().map(|session| session.resume * 1e3).fold(0.0, f64::max),
+        admitted.iter().map(|session| session.bytes).sum::<u64>(),
     )
 }
 
@@ -229,15 +248,18 @@ fn stalled_viewers(sessions: &[Result<Session>]) -> String {
 pub fn run(args: &Args) -> Result<()> {
     let show = &Show { args, start: Instant::now() };
     let titles = args.titles.unwrap_or(args.viewers);
-    let stored = (0..).take_while(|&id| media::path(&args.dir, id).exists()).count() as u64;
+    // Only readers need the library's end. Looking for a title that is not there can wake every disk.
+    let sought = if args.readers > 0 { u64::MAX } else { titles };
+    let stored = (0..sought).take_while(|&id| media::path(&args.dir, id).exists()).count() as u64;
     if stored < titles + args.readers {
         return Err(Error::other(format!("{} titles needed, {stored} found", titles + args.readers)));
     }
     let arrival = |i: u64, of: u64| args.ramp * i as f64 / of as f64;
-    let whim = |i: u64| match (args.scatter?, i / titles) {
+    let scatter = |i: u64| match (args.scatter?, i / titles) {
         (_, 0) => Some(Whim::Leave),
         (longest, place) => (place % 2 == 1).then(|| Whim::Pause(longest * i as f64 / args.viewers as f64)),
     };
+    let whim = |i: u64| args.pause.map(Whim::Pause).or_else(|| scatter(i));
     scope(|s| {
         let view = |i| s.spawn(move || show.view(i % titles, arrival(i, args.viewers), whim(i)));
         let record =
