@@ -6,7 +6,7 @@ use super::placing::Placement;
 use super::store::Part;
 use crate::disk::PAGE;
 use crate::layout::free::FreeSpace;
-use crate::layout::group::{Group, Run, Tenant};
+use crate::layout::group::{Group, GroupId, Run, Tenant};
 use crate::layout::protection::Protection;
 use crate::layout::{CELL, length, round_down, whole_pages};
 use crate::units::{DiskId, Ino};
@@ -102,9 +102,13 @@ impl BlocksCtx<'_> {
         is_wide.then(|| Shape { run: bank.room.min(longest), bank, parity })
     }
 
-    pub(super) fn is_grouped(&self, ino: Ino, offset: u64) -> bool {
+    pub(super) fn group_at(&self, ino: Ino, offset: u64) -> Option<GroupId> {
         let tree = self.catalog.tree();
-        tree.extent_at(ino, offset).is_some_and(|extent| tree.groups().cover_of(extent).is_some())
+        Some(tree.groups().cover_of(tree.extent_at(ino, offset)?)?.id)
+    }
+
+    pub(super) fn is_grouped(&self, ino: Ino, offset: u64) -> bool {
+        self.group_at(ino, offset).is_some()
     }
 
     /// A block, except on disks so small that their workspace could not take a group of those.

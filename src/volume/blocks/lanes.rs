@@ -312,8 +312,7 @@ impl BlocksCtx<'_> {
             return self.skip(job);
         }
         // An old group frees nothing until all have left it.
-        let tree = self.catalog.tree();
-        bin.sort_by_key(|ino, offset| Some(tree.groups().cover_of(tree.extent_at(ino, offset)?)?.id));
+        bin.sort_by_key(|ino, offset| self.group_at(ino, offset));
         self.backlog(job).steps.push_back(Step::Pack(protection, bin));
         Planned::NotThis
     }

@@ -126,10 +126,6 @@ impl Moves {
 }
 
 impl Blocks {
-    pub(super) fn is_moving(&self, ino: Ino) -> bool {
-        self.moves.all.values().flat_map(|found| &found.loads).any(|load| load.ino == ino)
-    }
-
     /// The bytes have moved, which a spare does not mind.
     pub(super) fn invalidate_within(&mut self, ino: Ino, range: &Range<u64>) {
         self.invalidate(ino, range, |found| !found.is_spare);

@@ -209,6 +209,11 @@ impl JobsCtx<'_> {
         (BlocksCtx { env, disks, space, catalog, blocks }, streams)
     }
 
+    fn blocks_and_files(&mut self) -> (BlocksCtx<'_>, &Files) {
+        let JobsCtx { env, disks, space, catalog, blocks, files, .. } = self;
+        (BlocksCtx { env, disks, space, catalog, blocks }, files)
+    }
+
     fn buffers(&mut self) -> BuffersCtx<'_> {
         let JobsCtx { env, disks, space, catalog, blocks, buffers, .. } = self;
         BuffersCtx { env, disks, space, catalog, blocks, buffers }

@@ -10,7 +10,7 @@ use crate::meta::spares::{Interest, Tier, Worth};
 use crate::promises::{LONGEST_PROBE, SPIN_UP_COVER};
 use crate::scheduler::request::{Flow, Urgency};
 use crate::units::{Ino, MIB};
-use crate::volume::blocks::{JobId, Requester, Sparing};
+use crate::volume::blocks::{BlocksCtx, JobId, Requester, Sparing};
 use crate::volume::buffers::Recipient;
 use crate::volume::env::{PAUSE, WORK_A_TURN};
 use crate::volume::error::Result;
@@ -252,7 +252,7 @@ impl JobsCtx<'_> {
 
     fn must_wait_to_read(&mut self, id: JobId, ino: Ino, range: &Range<u64>) -> bool {
         let JobsCtx { env, disks, space, catalog, blocks, buffers, .. } = self;
-        let mut blocks = crate::volume::blocks::BlocksCtx { env, disks, space, catalog, blocks };
+        let mut blocks = BlocksCtx { env, disks, space, catalog, blocks };
         blocks.must_wait_to_read(id, ino, range, |part| buffers.cached_until(ino, part.start) >= part.end)
     }
 

@@ -3,7 +3,7 @@
 use super::{Goal, Job, JobsCtx, Phase, Then};
 use crate::meta::inode::ROOT;
 use crate::units::Ino;
-use crate::volume::blocks::{BlocksCtx, JobId, Plan, Planned, Requester, Sweep, Wanted};
+use crate::volume::blocks::{JobId, Plan, Planned, Requester, Sweep, Wanted};
 use crate::volume::buffers::Recipient;
 use crate::volume::env::{PAUSE, WORK_A_TURN};
 use crate::volume::error::Error;
@@ -159,9 +159,8 @@ impl JobsCtx<'_> {
     fn next_plan(&mut self, id: JobId) -> Planned {
         // Runs keep their length for good, so a busy moment must not make them short.
         let memory = self.window().max(self.env.options.cache.0 / 8);
-        let JobsCtx { env, disks, space, catalog, blocks, files, .. } = self;
-        BlocksCtx { env, disks, space, catalog, blocks }
-            .next_plan(id, memory, |ino, range| files.is_changing(ino, range))
+        let (mut blocks, files) = self.blocks_and_files();
+        blocks.next_plan(id, memory, |ino, range| files.is_changing(ino, range))
     }
 
     /// One step of what follows the last file. False if there is none left.
@@ -173,8 +172,7 @@ impl JobsCtx<'_> {
             Goal::Encode { thorough: false } => Sweep::Quiet,
             _ => Sweep::All,
         };
-        let JobsCtx { env, disks, space, catalog, blocks, files, .. } = self;
-        let mut blocks = BlocksCtx { env, disks, space, catalog, blocks };
+        let (mut blocks, files) = self.blocks_and_files();
         blocks.open_lanes(id, sweep)
             || (sweep != Sweep::All && blocks.seek_room(id, |ino, range| files.is_changing(ino, range)))
             || blocks.empty_a_bin(id, sweep)
@@ -182,8 +180,7 @@ impl JobsCtx<'_> {
 
     /// Reads the bytes that `plan` moves, through the cache. The move goes on when they have come.
     pub(super) fn begin_move(&mut self, id: JobId, plan: Plan) {
-        let JobsCtx { env, disks, space, catalog, blocks, files, .. } = self;
-        let mut blocks = BlocksCtx { env, disks, space, catalog, blocks };
+        let (mut blocks, files) = self.blocks_and_files();
         for Wanted { ticket, ino, range, urgency } in
             blocks.begin_move(id, plan, |ino, at| files.is_changing(ino, at))
         {

@@ -21,10 +21,15 @@ mod specimen;
 mod steps;
 mod workload;
 
-/// `count` seeds, or only `CMFS_SEED`. Each is printed as it is drawn, so that a failure shows it.
 fn seeds(count: u64) -> impl Iterator<Item = u64> {
+    seeds_among(0..count)
+}
+
+/// The `usual` seeds, or only `CMFS_SEED`. Each is printed as it is drawn, so that a failure shows it.
+fn seeds_among(usual: impl Iterator<Item = u64>) -> impl Iterator<Item = u64> {
     let chosen = std::env::var("CMFS_SEED").ok().map(|text| text.parse().expect("CMFS_SEED is a number"));
-    chosen.map_or(0..count, |seed: u64| seed..seed + 1).inspect(|seed| println!("CMFS_SEED={seed}"))
+    let seeds = chosen.map_or_else(|| Vec::from_iter(usual), |seed: u64| vec![seed]);
+    seeds.into_iter().inspect(|seed| println!("CMFS_SEED={seed}"))
 }
 
 fn noise(seed: u64, len: u64) -> Vec<u8> {

@@ -307,7 +307,8 @@ impl BlocksCtx<'_> {
             self.clear(batch.ino, &whole_pages(&batch.range));
         }
         // Joining moves the edges of chunks, which a move relies on.
-        self.record_placement(placement, cutter.filter(|_| !self.blocks.is_moving(batch.ino)));
+        let is_moving = self.blocks.moves.any_within(batch.ino, &(0..u64::MAX));
+        self.record_placement(placement, cutter.filter(|_| !is_moving));
         batch
     }
 

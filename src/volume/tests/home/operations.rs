@@ -11,10 +11,13 @@ use crate::volume::tests::operations::{exercise, mount};
 use crate::volume::tests::parity::operations::finish;
 use crate::volume::tests::pool::{BLOCK, Pool};
 use crate::volume::tests::workload::{Promise, Workload};
-use crate::volume::tests::{noise, seeds};
+use crate::volume::tests::{noise, seeds, seeds_among};
 use crate::volume::{Error, MIN_DISK_SIZE, ROOT, Task};
 use fastrand::Rng;
 use std::time::Duration;
+
+/// Seeds whose pools run out of the room that encoding needs.
+const TIGHTEST: [u64; 3] = [50, 94, 140];
 
 /// With how many of its devices may die.
 fn shelf_for(seed: u64, size: u64) -> (Shelf, u8) {
@@ -40,8 +43,8 @@ fn on_roomy_pools(count: u64) {
     }
 }
 
-fn on_nearly_full_pools(count: u64) {
-    for seed in seeds(count) {
+fn on_nearly_full_pools(seeds: impl Iterator<Item = u64>) {
+    for seed in seeds {
         let ((shelf, tolerance), mut rng) = (shelf_for(seed, MIN_DISK_SIZE), Rng::with_seed(seed));
         let mut pool = mount(&shelf, &mut rng);
         let (left, ballast) = (MIB + rng.u64(..2 * MIB), noise(seed, MIB));
@@ -120,7 +123,7 @@ fn agree_with_the_model() {
 
 #[test]
 fn agree_with_the_model_on_a_nearly_full_pool() {
-    on_nearly_full_pools(7);
+    on_nearly_full_pools(seeds_among((0..7).chain(TIGHTEST)));
 }
 
 #[test]
@@ -142,7 +145,7 @@ fn agree_at_length() {
 #[test]
 #[ignore = "takes minutes"]
 fn agree_at_length_on_a_nearly_full_pool() {
-    on_nearly_full_pools(210);
+    on_nearly_full_pools(seeds(210));
 }
 
 #[test]
