@@ -130,6 +130,13 @@ impl Buffers {
         self.cache.evict(|ino, range| Outlook { pinned: pinned(ino, range), ..outlook(ino, range) })
     }
 
+    /// Gives up `range`, unless a read waits for some of it.
+    pub fn evict_within(&mut self, ino: Ino, range: &Range<u64>) {
+        if !waiters::any_within(self.waiters.get(&ino), range) {
+            self.cache.remove(ino, range);
+        }
+    }
+
     pub fn next_event(&mut self) -> Option<BufferEvent> {
         self.events.pop_front()
     }

@@ -3,6 +3,7 @@
 
 mod admit;
 mod begin;
+mod crowd;
 mod evict;
 mod folders;
 mod identify;

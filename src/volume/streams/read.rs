@@ -109,6 +109,7 @@ impl StreamsCtx<'_> {
         if has_sought || has_rested {
             self.wake_ahead(id);
         }
+        self.drop_behind(file, &range);
         self.buffers.touch(requester, &range, now);
         if let Some(data) = self.buffers.gather(self.catalog.tree(), file, &range) {
             self.streams.counters.hit_bytes += length(&range);
@@ -160,7 +161,8 @@ impl StreamsCtx<'_> {
             return;
         };
         let window = stream.window(cursor, now, self.bulk_window(), block);
-        let Window { target, access } = self.adjust_for_sleep(stream, cursor, window);
+        let window = self.adjust_for_sleep(stream, cursor, window);
+        let Window { target, access } = self.adjust_for_crowd(stream, cursor, window);
         if cursor.frontier >= target {
             return;
         }

@@ -17,8 +17,6 @@ const FILES_FORESEEN: usize = 32;
 const MOVING: Duration = Duration::from_secs(2);
 /// A probe is over sooner than this, and a viewer has read at least the second span by then.
 const PLAYING_AFTER: (Duration, Duration) = (Duration::from_secs(2), Duration::from_secs(1));
-/// Seconds of work queued on flash that only a crowd of viewers brings about. It will need the disks' help.
-const CROWDED: f64 = 0.2;
 
 impl StreamsCtx<'_> {
     /// If the reader is on flash and may be no more than a probe, where flash ends for it.
@@ -31,8 +29,7 @@ impl StreamsCtx<'_> {
         };
         let has_lasted =
             cursor.last_read.since(cursor.placed) >= PLAYING_AFTER.0 && played >= PLAYING_AFTER.1;
-        let is_crowded = self.disks.flash().any(|(_, slot)| slot.queue().wait_for(0, 0) > CROWDED);
-        if played >= LONGEST_PROBE || has_lasted || is_crowded {
+        if played >= LONGEST_PROBE || has_lasted || self.is_flash_crowded() {
             return None;
         }
         let blocks = self.locator();
