@@ -38,6 +38,9 @@ const CHOICES: usize = 128;
 const USUAL_STROKE: f64 = 0.1;
 /// After this long every flow may have another turn at the slack.
 const LONGEST_PASS: Duration = Duration::from_secs(2);
+/// A start that is late anyway gives way to streams that play and have less than this left, for the second span.
+const ABOUT_TO_STALL: Duration = Duration::from_millis(80);
+const STARTS_YIELD_FOR: Duration = Duration::from_secs(1);
 
 struct Entry {
     request: Request,
@@ -294,6 +297,9 @@ impl Queue {
         if let Some(&start) = self.starts.first() {
             // A stream that is about to stall comes before the first read of a new one.
             let due = self.entries[&start].request.urgency.due.unwrap_or(now);
+            if let Some(id) = self.about_to_stall(now).filter(|_| due < now && now < due + STARTS_YIELD_FOR) {
+                return Some((id, Claim::Deadline));
+            }
             if self.by_due.first().is_none_or(|&(first, id)| first >= due || self.starts.contains(&id)) {
                 return Some((start, Claim::Deadline));
             }
@@ -333,6 +339,14 @@ impl Queue {
             }
             _ => Some((self.next_by_deadline(now, for_bulk)?, Claim::Deadline)),
         }
+    }
+
+    /// The most pressing read of a stream that plays, if it cannot wait for a line of starts.
+    fn about_to_stall(&self, now: Time) -> Option<RequestId> {
+        let pressing = self.by_due.iter().take_while(|(due, _)| *due < now + ABOUT_TO_STALL);
+        let mut reads = pressing.map(|&(_, id)| (id, &self.entries[&id].request));
+        let plays = |it: &Request| it.direction == Some(Direction::Read) && it.urgency.haste != Haste::Start;
+        reads.find(|(_, request)| plays(request)).map(|(id, _)| id)
     }
 
     /// Whether an access that slack began can end before the deadlines need the disk.
@@ -462,6 +476,16 @@ mod tests {
         assert_eq!(queue.next(Time(0)).unwrap().part.len, 2 * MIB);
         add(&mut queue, 1, (9, 2, Urgency { haste: Haste::Start, ..due(0.2) }));
         assert_eq!(served(&mut queue), [1, 0]);
+    }
+
+    #[test]
+    fn a_late_start_gives_way_to_a_stream_that_is_about_to_stall_but_not_for_ever() {
+        let first = |now: f64, spare: f64| {
+            let start = Urgency { haste: Haste::Start, ..due(0.2) };
+            let mut queue = queue(&[(1, 2, start), (9, 2, due(now + spare))]);
+            queue.next(Time(0) + seconds(now)).unwrap().id.0
+        };
+        assert_eq!([first(0.19, 0.05), first(0.5, 0.05), first(0.5, 0.5), first(1.5, 0.05)], [0, 1, 0, 0]);
     }
 
     #[test]
