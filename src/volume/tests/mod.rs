@@ -28,8 +28,8 @@ fn seeds(count: u64) -> impl Iterator<Item = u64> {
 /// The `usual` seeds, or only `CMFS_SEED`. Each is printed as it is drawn, so that a failure shows it.
 fn seeds_among(usual: impl Iterator<Item = u64>) -> impl Iterator<Item = u64> {
     let chosen = std::env::var("CMFS_SEED").ok().map(|text| text.parse().expect("CMFS_SEED is a number"));
-    let seeds = chosen.map_or_else(|| Vec::from_iter(usual), |seed: u64| vec![seed]);
-    seeds.into_iter().inspect(|seed| println!("CMFS_SEED={seed}"))
+    let usual = chosen.is_none().then_some(usual).into_iter().flatten();
+    usual.chain(chosen).inspect(|seed| println!("CMFS_SEED={seed}"))
 }
 
 fn noise(seed: u64, len: u64) -> Vec<u8> {
