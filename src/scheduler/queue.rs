@@ -38,9 +38,10 @@ const CHOICES: usize = 128;
 const USUAL_STROKE: f64 = 0.1;
 /// After this long every flow may have another turn at the slack.
 const LONGEST_PASS: Duration = Duration::from_secs(2);
-/// A start that is late anyway gives way to streams that play and have less than this left, for the second span.
+/// A start that is late anyway gives way to streams that play and have less than this left.
 const ABOUT_TO_STALL: Duration = Duration::from_millis(80);
-const STARTS_YIELD_FOR: Duration = Duration::from_secs(1);
+/// It does so for no longer than this, so that it still comes within a second.
+const STARTS_YIELD_FOR: Duration = Duration::from_millis(500);
 
 struct Entry {
     request: Request,

@@ -78,6 +78,10 @@ impl Scenario {
         if awaits_parity || self.disks.flash.is_some() || self.disks.sleep.is_some() {
             stage.rest(self.disks.sleep.map_or(Duration::ZERO, |sleep| sleep.after));
         }
+        // Filling flash leaves openings in memory, which would flatter every start.
+        for &(ino, _) in &library {
+            stage.harness.with(|e| e.files().drop_cached(ino));
+        }
         let parts = self.audience.parts(&library, stage.harness.now(), self.options.seed);
         Ok((stage, parts))
     }

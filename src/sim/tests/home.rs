@@ -75,7 +75,7 @@ fn a_crowd_that_is_too_much_for_flash_alone_starts_at_once_with_the_help_of_the_
     scenario.disks.flash = Some(Bytes(32 * GIB));
     (scenario.audience.arrive_over, scenario.options.cache) = (Duration::ZERO, Bytes(2 * GIB));
     let outcome = scenario.run().unwrap();
-    assert!(outcome.clean >= 115 && outcome.startup_p95_ms < 1000.0, "{}", brief(&outcome));
+    assert!(outcome.clean == 120 && outcome.startup_p95_ms < 1000.0, "{}", brief(&outcome));
     // By then it has read over 2 GiB. Fresh memory for all of that would starve it on a real machine.
     let early = outcome.timeline.iter().find(|sample| sample.time_s >= 3.0).unwrap();
     assert!(early.cache_used < Bytes(GIB * 3 / 2), "{early:?}");

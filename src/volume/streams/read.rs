@@ -98,7 +98,8 @@ impl StreamsCtx<'_> {
             let end = stream
                 .first_access_end(&read)
                 .min(self.probe_limit(stream, &stream.cursors[0]).unwrap_or(u64::MAX));
-            let first = range.start..(end - base).next_multiple_of(CELL);
+            let len = self.limit_on_flash(file, range.start, end.saturating_sub(read.start));
+            let first = range.start..range.end.max(range.start + len).next_multiple_of(CELL);
             self.streams.edit(id, |stream| stream.cursors[0].frontier = (base + first.end).min(file_end));
             self.buffers().fetch(requester, &first, urgency);
         }
@@ -126,6 +127,12 @@ impl StreamsCtx<'_> {
                 self.streams.rewind(file, offset);
             }
         }
+    }
+
+    /// The length of an access from `offset` on, which would be `len` on a hard disk.
+    fn limit_on_flash(&self, file: Ino, offset: u64, len: u64) -> u64 {
+        let is_on_flash = self.locator().bytes_on_flash(file, &(offset..offset + 1)) > 0;
+        if is_on_flash { len.min(FLASH_ACCESS) } else { len }
     }
 
     /// What one reader that goes flat out may hold: enough to keep every disk busy, if there is that much.
@@ -175,8 +182,7 @@ impl StreamsCtx<'_> {
                     if accesses.len() == MAX_ACCESSES_A_CALL {
                         break 'parts;
                     }
-                    let is_on_flash = self.locator().bytes_on_flash(file, &(at..at + 1)) > 0;
-                    let access = if is_on_flash { access.min(FLASH_ACCESS) } else { access };
+                    let access = self.limit_on_flash(file, at, access);
                     let is_whole = access >= block || access >= length(&extent.range());
                     let end = if is_whole {
                         extent.end()
